@@ -16,7 +16,7 @@ from ._problem import Problem
 from ._result import Result
 from ._run import run
 from ._sample import resume, sample
-from ._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump
+from ._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
 from ._start import HeadStart
 from ._storage import load
 from ._verdict import ConvergenceWarning
@@ -39,6 +39,7 @@ __all__ = [
     "KalmanJump",
     "LogNormal",
     "LogUniform",
+    "ManifoldHMC",
     "MultivariateNormal",
     "Normal",
     "Problem",

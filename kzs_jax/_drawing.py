@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from ._case import Case
-from ._predictive import Predictive, map_rows, pooled_leaves, predictive, spaced
+from ._predictive import Predictive, map_rows, pooled_leaves, predictive, require_draws, spaced
 from ._problem import Problem, with_functions
 from ._result import Result
 from ._verdict import flat_convergence, kept_draws, labels, notable
@@ -29,8 +29,7 @@ def literal(text: str) -> str:
 
 def chosen_draws(result: Result, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
     """(chains, draws) by label. A name without an index stands for all of that parameter's entries."""
-    if not kept_draws(result):
-        raise ValueError("This result holds no draws yet. Carry it on with kzs.resume.")
+    require_draws(result.draws)
     names, columns = labels(result), result._columns(result.draws)
     if parameters is None:
         return {names[index]: columns[:, :, index] for index in notable(result, most)}

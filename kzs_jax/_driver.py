@@ -127,12 +127,8 @@ class Driver:
         """False if the run was interrupted."""
         recorder, until = self.recorder, self.goal.until
         for draws in _stages(self.goal, recorder.generations - self.plan.warmup):
-            if until is not None:
-                try:
-                    require_room(self.plan, self.target.size, draws, self.keep_warmup, recorder.state)
-                except MemoryError as error:
-                    warnings.warn(f"Stopping before the targets are met. {error}", stacklevel=4)
-                    return True
+            if until is not None and not self._has_room(draws):
+                return True
             recorder.reserve(draws)
             while (left := self.plan.warmup + draws - recorder.generations) > 0:
                 count = self._run_chunk(left, pressed)
@@ -146,6 +142,16 @@ class Driver:
             if until is not None and targets_met(recorder.result(interrupted=False)):
                 break
         return True
+
+    def _has_room(self, draws: int) -> bool:
+        """On every host, since all must stop together."""
+        fits = True
+        try:
+            require_room(self.plan, self.target.size, draws, self.keep_warmup, self.recorder.state)
+        except MemoryError as error:
+            warnings.warn(f"Stopping before the targets are met. {error}", stacklevel=5)
+            fits = False
+        return bool(least_of_all(fits, self.target.mesh))
 
     def _run_chunk(self, left: int, pressed: threading.Event) -> int | None:
         """The generations done: none once the cap on model runs is reached, and None after Ctrl-C."""

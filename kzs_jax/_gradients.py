@@ -15,10 +15,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PyTree
 
 from ._arrays import matmul
-from ._plan import as_key
+from ._keys import key_of, key_words
 from ._predictive import map_rows, pooled_leaves
 from ._priors import FixedSupportPrior
-from ._problem import Problem, log_likelihood_at, priors_of, with_functions
+from ._problem import Problem, log_likelihood_at, priors_of, with_functions, with_prepared_noise
 from ._result import Result
 from ._run import run_unguarded
 from ._target import Target
@@ -80,7 +80,7 @@ def expectation(
     `result`, which must come from this problem at these very values.
     """
     leaves = _draws(problem, key, result, settings)
-    problem = Target(problem).problem
+    problem = with_prepared_noise(problem)
 
     def one(values: list[Array]) -> tuple[PyTree, Array]:
         parameters, log_density = _moving_density(problem, values)
@@ -99,9 +99,9 @@ def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **
     Wong 1996), which needs many more independent draws than parameters, and is NaN with fewer than 4k draws.
     The gradient needs no such number.
     """
-    run_key, bridge_key = jax.random.split(jax.random.wrap_key_data(as_key(key), impl="threefry2x32"))
+    run_key, bridge_key = jax.random.split(key_of(key_words(key)))
     leaves = _draws(problem, run_key, result, settings)
-    problem = Target(problem).problem
+    problem = with_prepared_noise(problem)
     log_density = map_rows(lambda values: _moving_density(problem, values)[1], leaves)
     change = logsumexp(log_density - stop_gradient(log_density)) - jnp.log(len(log_density))
     return stop_gradient(_bridge(_fixed(problem), leaves, bridge_key)) + change

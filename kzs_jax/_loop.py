@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ._keys import KeyWords, key_of
 from ._plan import Plan
 from ._problem import parameter_arrays
 from ._samplers.base import Generation
 from ._start import Start, start_chains
 from ._target import Cost, Target
-
-KeyWords = UInt32[Array, " 2"]
 
 
 class Trace(NamedTuple):
@@ -34,7 +33,7 @@ class Trace(NamedTuple):
 
 
 def _stream(key: KeyWords, number: Any) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
+    return jax.random.fold_in(key_of(key), number)
 
 
 @eqx.filter_jit

@@ -1,13 +1,11 @@
 """The checked settings of a run."""
 
 import dataclasses
-import numbers
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, UInt32
+from jaxtyping import Array
 
 from ._checks import require_count
 from ._problem import Problem, log_likelihood_at
@@ -52,6 +50,11 @@ class Goal:
 
     draws: int | None
     until: Until | None = None
+
+    @property
+    def certain_draws(self) -> int:
+        """Those that will be made whatever the diagnostics say."""
+        return 0 if self.until else self.draws or 0
 
 
 def make_plan(
@@ -98,17 +101,3 @@ def check_problem(problem: Problem) -> None:
             "JAX cannot trace the model: it passes a parameter to NumPy, or to Python's if or float. Write it "
             "with jax.numpy, or wrap it as kzs.ExternalModel(fn, output_shape)."
         ) from error
-
-
-def as_key(key: Any) -> UInt32[Array, " 2"]:
-    """Any integer or JAX key as the words of a threefry key, whose stream is the same on every device."""
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        key = jax.random.key(int(key))
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer):
-        key = jax.random.key(key)
-    elif dtype == jnp.uint32 and shape == (2,):
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    elif dtype is None or shape != () or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"key must be an integer or one JAX key, not {key!r:.60}.")
-    return jax.random.bits(key, (2,), jnp.uint32)

@@ -10,10 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._checks import require_count
-from ._plan import as_key
-from ._problem import Problem, errors_at, pointwise_log_likelihood, predict, with_functions
+from ._keys import key_of, key_words
+from ._problem import (
+    Problem,
+    errors_at,
+    parameter_shapes,
+    pointwise_log_likelihood,
+    predict,
+    with_functions,
+    with_prepared_noise,
+)
 from ._result import Result
-from ._target import Target
 from ._trees import named_leaves
 
 _BATCH = 20
@@ -30,19 +37,21 @@ class Predictive(NamedTuple):
     log_likelihood: Float[np.ndarray, "draws *data"]
 
 
+def require_draws(draws: PyTree) -> None:
+    if not all(leaf.size for leaf in jax.tree.leaves(draws)):
+        raise ValueError("This result holds no draws yet. Carry it on with kzs.resume.")
+
+
 def pooled_leaves(problem: Problem, draws: PyTree) -> list[Any]:
     """Each leaf as (chains × draws, ...), in the prior's order, also where `load` has flattened the tree."""
     found = named_leaves(draws)
-    wanted = named_leaves(
-        eqx.filter_eval_shape(lambda u: eqx.filter(problem.from_normal(u), eqx.is_array), jnp.zeros(problem.size))
-    )
+    wanted = named_leaves(parameter_shapes(problem))
     if {name: leaf.shape[2:] for name, leaf in found.items()} != {name: leaf.shape for name, leaf in wanted.items()}:
         raise ValueError(
             f"The draws' parameters {list(found)} do not match the problem's {list(wanted)} in name or shape. "
             "Pass the problem that made this result, and one run, not a batch."
         )
-    if not all(leaf.size for leaf in found.values()):
-        raise ValueError("This result holds no draws yet. Carry it on with kzs.resume.")
+    require_draws(draws)
     return [found[name].reshape(-1, *found[name].shape[2:]) for name in wanted]
 
 
@@ -62,7 +71,7 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
 
 @eqx.filter_jit
 def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predictive:
-    problem = Target(problem).problem
+    problem = with_prepared_noise(problem)
 
     def one(values: list[Array], key: Array) -> Predictive:
         parameters = with_functions(problem, values)
@@ -72,13 +81,13 @@ def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predicti
         noisy = problem.noise.simulate(key, parameters, prediction)
         return Predictive(prediction, noisy, residual, pointwise_log_likelihood(problem, errors))  # type: ignore[arg-type]
 
-    return map_rows(one, leaves, jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(leaves[0])))
+    return map_rows(one, leaves, jax.random.split(key_of(key), len(leaves[0])))
 
 
 def predict_draws(problem: Problem, leaves: list[Any], key: Any) -> Predictive:
     if problem.forward is None:
         raise ValueError("This problem has only a log-likelihood, so there is nothing to predict.")
-    return jax.tree.map(np.asarray, _predict_rows(problem, leaves, as_key(key)))
+    return jax.tree.map(np.asarray, _predict_rows(problem, leaves, key_words(key)))
 
 
 def predictive(problem: Problem, result: Result, draws: int = 200, key: Any = 0) -> Predictive:

@@ -119,6 +119,17 @@ def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
     return eqx.filter(problem.from_normal(u), eqx.is_array)
 
 
+def parameter_shapes(problem: Problem) -> PyTree:
+    return jax.eval_shape(lambda u: parameter_arrays(problem, u), jnp.zeros(problem.size))
+
+
+def with_prepared_noise(problem: Problem) -> Problem:
+    """With the work done once that every evaluation of the noise would repeat."""
+    if problem.noise is None:
+        return problem
+    return eqx.tree_at(lambda p: p.noise, problem, problem.noise.prepared(problem.data))
+
+
 def with_functions(problem: Problem, arrays: PyTree) -> PyTree:
     """The tree that the model expects, from one draw's arrays."""
     leaves = iter(jax.tree.leaves(arrays))

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
@@ -16,14 +15,14 @@ from ._checks import is_traced, require_count
 from ._devices import check_mesh, is_writer, on_every_device
 from ._driver import Checkpointer, Driver
 from ._files import require_writable
-from ._loop import Trace, begin
+from ._launch import launch
+from ._loop import begin
 from ._memory import require_room
-from ._plan import Goal, Until, as_key, check_problem, make_plan
-from ._problem import Problem, parameter_arrays, prior_probe
+from ._plan import Goal, Until, check_problem, make_plan
+from ._problem import Problem, parameter_shapes
 from ._result import Result
 from ._same_problem import require_same_problem
 from ._samplers.base import Sampler
-from ._start import as_start, require_sound_start
 from ._storage import load
 from ._target import Target
 from ._trees import named_leaves, with_named_leaves
@@ -76,26 +75,7 @@ def sample(
         )
     check_mesh(mesh, plan.chains)
     checkpointer = _checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
-    target = Target(problem, mesh)
-    target, key, start = on_every_device((target, as_key(key), as_start(problem, start, plan.chains)), target.mesh)
-    shapes = eqx.filter_eval_shape(begin, target, plan, key, start)
-    require_room(plan, problem.size, fixed_draws if until is None else 0, keep_warmup, shapes)
-    state, startup = begin(target, plan, key, start)
-    require_sound_start(problem, state.chains, startup)
-    no_draws = _no_draws(problem, plan.chains)
-    result = Result(
-        draws=no_draws,
-        warmup_draws=no_draws if keep_warmup else None,
-        data=problem.data,
-        _trace=Trace.blank(0, plan.chains),
-        _startup=startup,
-        _state={},
-        _key=key,
-        _prior_probe=prior_probe(problem),
-        _plan=plan,
-        _goal=goal,
-        _names=problem._names,
-    )
+    target, state, result = launch(problem, key, plan, goal, start, keep_warmup, mesh, on_device=False)
     return Driver(target, jax.tree.map(np.asarray, result), state, checkpointer, progress).finish()
 
 
@@ -133,21 +113,16 @@ def resume(
     target = Target(problem, mesh)
     target = on_every_device(target, target.mesh)
     shapes, _ = eqx.filter_eval_shape(begin, target, plan, result._key, None)
-    require_room(plan, problem.size, 0 if goal.until else goal.draws or 0, result.warmup_draws is not None, shapes)
+    require_room(plan, problem.size, goal.certain_draws, result.warmup_draws is not None, shapes)
     state = on_every_device(with_named_leaves(shapes, result._state), target.mesh)
 
     def as_prior_tree(tree: PyTree) -> PyTree:
-        return None if tree is None else with_named_leaves(_no_draws(problem, plan.chains), named_leaves(tree))
+        return None if tree is None else with_named_leaves(parameter_shapes(problem), named_leaves(tree))
 
     result = dataclasses.replace(
         result, draws=as_prior_tree(result.draws), warmup_draws=as_prior_tree(result.warmup_draws), _goal=goal
     )
     return Driver(target, result, state, checkpointer, progress).finish()
-
-
-def _no_draws(problem: Problem, chains: int) -> PyTree:
-    shapes = jax.eval_shape(lambda u: parameter_arrays(problem, u), jnp.zeros(problem.size))
-    return jax.tree.map(lambda leaf: np.zeros((chains, 0, *leaf.shape), leaf.dtype), shapes)
 
 
 def _checked(until: Until | None) -> Until | None:

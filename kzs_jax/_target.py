@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict
+from ._problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict, with_prepared_noise
 
 Generation = Int[Array, ""]
 CHAIN_AXIS = "chains"
@@ -61,9 +61,7 @@ class Target(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(self, problem: Problem, mesh: Mesh | None = None):
-        if problem.noise is not None:
-            problem = eqx.tree_at(lambda p: p.noise, problem, problem.noise.prepared(problem.data))
-        self.problem = problem
+        self.problem = with_prepared_noise(problem)
         self.mesh = None if mesh is None else Mesh(mesh.devices.ravel(), (CHAIN_AXIS,))
 
     @property

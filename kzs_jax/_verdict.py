@@ -7,6 +7,7 @@ import numpy as np
 from . import diagnostics
 from ._samplers.exact_kalman import ExactKalman
 from ._samplers.kalman_hmc import KalmanHMC
+from ._samplers.manifold_hmc import ManifoldHMC
 from ._trees import scalar_labels
 
 if TYPE_CHECKING:
@@ -17,6 +18,11 @@ LEAST_ESS = 100
 _DIVERGENT_SHARE = 0.005
 _LEAST_DRAWS = 8
 _SCREENED_VALUES = 200_000
+# With these steps a chain takes hundreds of them to cross the posterior.
+_TINY_STEPS: dict[type, float] = {ExactKalman: 0.005, KalmanHMC: 0.03}
+_THIN_SHEET = (
+    "The steps are tiny, as on a thin, curved posterior. If JAX can differentiate the model, try ManifoldHMC()."
+)
 
 
 class ConvergenceWarning(UserWarning):
@@ -80,15 +86,23 @@ def advice(result: "Result") -> list[str]:
         steps.append("The fit was still improving after warm-up: run again with a longer warmup.")
     else:
         steps.append("Draw more with kzs.resume(problem, result, draws=...), or the command kzs resume --draws.")
-    if isinstance(sampler, KalmanHMC):
+    if isinstance(sampler, KalmanHMC | ManifoldHMC):
         if result.divergences:
             steps.append("Against divergences, raise KalmanHMC's target_acceptance.")
+        if _takes_tiny_steps(result):
+            steps.append(_THIN_SHEET)
         steps.append("If the traces sit in separate modes, use ExactKalman(), which jumps between them.")
     elif isinstance(sampler, ExactKalman):
-        steps.append("A longer warmup learns the model better. If JAX can differentiate it, try KalmanHMC().")
+        longer = "A longer warmup learns the model better. If JAX can differentiate it, try KalmanHMC()."
+        steps.append(_THIN_SHEET if _takes_tiny_steps(result) else longer)
     elif result.data is not None:
         steps.append("Try ExactKalman() or KalmanHMC(), which mix much faster with many parameters.")
     return steps
+
+
+def _takes_tiny_steps(result: "Result") -> bool:
+    tiny = _TINY_STEPS.get(type(result._plan.sampler))
+    return tiny is not None and bool(np.exp(result._state["tuning.log_step"]) < tiny)
 
 
 def _still_climbing(result: "Result") -> bool:

@@ -26,7 +26,7 @@ from posteriors import EVERY_SAMPLER, piled, sample  # noqa: E402
 mesh = jax.make_mesh((4,), ("devices",))
 for name in ["ExactKalman"] if distributed else EVERY_SAMPLER:
     path = folder / f"{name}.npz"
-    draws = 1000 if name in ("ExactKalman", "KalmanHMC") else 4000
+    draws = 1000 if name in ("ExactKalman", "KalmanHMC", "ManifoldHMC") else 4000
     result = sample(piled(), EVERY_SAMPLER[name], mesh=mesh, draws=draws // 2, checkpoint=path)
     result = kzs.resume(piled(), result, draws=draws // 2, mesh=mesh, checkpoint=path, progress=False)
 np.save(folder / f"seen by {jax.process_index()}.npy", result.draws)

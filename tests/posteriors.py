@@ -10,11 +10,13 @@ import kzs_jax as kzs
 EVERY_SAMPLER = {
     "ExactKalman": kzs.ExactKalman(),
     "KalmanHMC": kzs.KalmanHMC(),
+    "ManifoldHMC": kzs.ManifoldHMC(),
     "DreamKZS": kzs.DreamKZS(),
     "DreamZS": kzs.DreamZS(),
     "AM": kzs.AM(kalman=True),
     "DRAM": kzs.DRAM(),
 }
+HAMILTONIAN = kzs.KalmanHMC | kzs.ManifoldHMC
 # With a few hundred such checks in the suite, a sound sampler passes them all but about one time in 500.
 Z_LIMIT = 4.5
 
@@ -92,7 +94,7 @@ def linear_posterior(matrix, data, cov):
 
 def sample(problem, sampler, key=0, **settings):
     """Tests that keep these chains and this warm-up share a compiled loop."""
-    draws = 1000 if isinstance(sampler, kzs.KalmanHMC) else 4000
+    draws = 1000 if isinstance(sampler, HAMILTONIAN) else 4000
     return kzs.sample(
         problem, key, sampler, **({"chains": 8, "warmup": 600, "draws": draws, "progress": False} | settings)
     )
@@ -102,7 +104,7 @@ def enough(sampler):
     """Lengths for the banana. A random walk needs its full default warm-up to get in from the arms."""
     if isinstance(sampler, kzs.AM | kzs.DRAM):
         return {"warmup": 6000, "draws": 30_000}
-    return {"draws": 2000 if isinstance(sampler, kzs.KalmanHMC) else 12_000}
+    return {"draws": 2000 if isinstance(sampler, HAMILTONIAN) else 12_000}
 
 
 def assert_same_run(first, second):

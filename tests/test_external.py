@@ -60,7 +60,7 @@ def test_posterior_and_the_count_of_runs_and_failures():
     assert_normal(draws, *linear_posterior(simulators.MATRIX, DATA, 0.25 * np.eye(3)))
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY_SAMPLER if name != "KalmanHMC"])
+@pytest.mark.parametrize("name", [name for name in EVERY_SAMPLER if "HMC" not in name])
 def test_serial_and_parallel_runs_give_the_same_draws(name):
     def run(executor):
         model = kzs.ExternalModel(simulators.raising, 3, executor)

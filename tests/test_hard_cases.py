@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from posteriors import EVERY_SAMPLER, assert_means, assert_normal, linear_posterior, sample
+from posteriors import EVERY_SAMPLER, HAMILTONIAN, assert_means, assert_normal, linear_posterior, sample
 
 pytestmark = pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)
 
@@ -69,6 +69,7 @@ def test_hundred_thousand_data(sampler):
     if isinstance(sampler, kzs.DreamKZS | kzs.AM):
         sampler = type(sampler)(kalman=kzs.KalmanJump(members=10))
     problem = kzs.Problem(lambda x: jnp.full(n, x), kzs.Normal(0, 1), data, kzs.GaussianNoise(1))
-    draws = 400 if isinstance(sampler, kzs.ExactKalman | kzs.KalmanHMC) else 2500
-    result = sample(problem, sampler, chains=2, warmup=400, draws=draws)
+    draws = 400 if isinstance(sampler, kzs.ExactKalman | HAMILTONIAN) else 2500
+    warmup = 40 if isinstance(sampler, kzs.ManifoldHMC) else 400
+    result = sample(problem, sampler, chains=2, warmup=warmup, draws=draws)
     assert_means((result.draws - data.sum() / (n + 1)) ** 2 * (n + 1), 1)

@@ -17,6 +17,7 @@ from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kal
 from kzs_jax._target import Target
 from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves._geometry import Chart, Metric, Shear
+from kzs_jax.moves._manifold import Frame
 from posteriors import Z_LIMIT, features
 
 CHAINS, GENERATIONS = 20_000, 12
@@ -80,7 +81,8 @@ def largest_drift(sampler, spoil=lambda state, _: state):
         return jax.lax.scan(step, state, jnp.arange(GENERATIONS, dtype=jnp.int32))[0].chains.position
 
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
-    before = exact_draws(CHAINS * (5 if isinstance(sampler, kzs.DRAM) else 1))
+    # The manifold move is far more wrong without its own, and far dearer.
+    before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(sampler), 1)))
     after = np.asarray(advance(before))
     assert (after != before).any(axis=1).mean() > 0.5
     change = features(after) - features(before)
@@ -104,6 +106,7 @@ CORRECTED = {
     "exact Kalman": (kzs.ExactKalman(), with_wrong_geometry, exact_kalman, "exact_kalman_correction", nothing),
     "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
+    "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
     "Hastings jump": (jump("hastings"), with_wrong_history, kalman_jump, "kalman_jump_correction", nothing),
     "second try": (
         kzs.DRAM(initial_sd=0.25, shrink=2.0, adapt_every=1000),

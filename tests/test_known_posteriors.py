@@ -70,6 +70,20 @@ def test_kalman_jump_stops_early_only_where_it_fails():
     assert last_use(folded(3000.0)) < 400
 
 
+def test_shortened_kalman_jumps_stay_in_the_prior():
+    """The model is nearly flat over most of the prior, so a whole jump overshoots to where it has saturated."""
+    problem = kzs.Problem(lambda x: jnp.tanh(x - 3), kzs.Normal(0, 1, shape=2), [1.0, 1.0], kzs.GaussianNoise(0.001))
+
+    def longest_jump(**settings):
+        sampler = kzs.DreamKZS(kalman=kzs.KalmanJump(1.0, members=8, start=0, **settings))
+        result = sample(
+            problem, sampler, warmup=10, draws=0, keep_warmup=True, start=np.linspace(-1, 1, 16).reshape(8, 2)
+        )
+        return np.abs(np.diff(result.warmup_draws, axis=1, prepend=np.linspace(-1, 1, 16).reshape(8, 1, 2))).max()
+
+    assert longest_jump() == pytest.approx(1) and longest_jump(longest=None) > 10
+
+
 def test_local_kalman_jump_serves_every_mode():
     problem = kzs.Problem(jnp.square, kzs.Normal(0, 1, shape=2), [1.0, 1.0], kzs.GaussianNoise(0.1))
     runs = {

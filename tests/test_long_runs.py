@@ -170,7 +170,9 @@ def test_stopping_rule_and_its_cap(sampler):
     assert met.rhat.max() <= 1.02 and 500 <= min(met.ess_bulk.min(), met.ess_tail.min()) < 2000
     cap = met.warmup_evaluations + 1000
     capped = sample(gaussian(), sampler, draws=None, until=kzs.Until(cap, ess=10**6))
-    assert cap - 100 < capped.evaluations <= cap and "reached its cap" in capped.summary()
+    # A generation starts only if its worst case fits, and ManifoldHMC's is 3 steps of 33 runs for each chain.
+    worst = 8 * 3 * 33 if isinstance(sampler, kzs.ManifoldHMC) else 100
+    assert cap - worst < capped.evaluations <= cap and "reached its cap" in capped.summary()
 
 
 def test_device_memory_does_not_grow_with_the_run(monkeypatch):

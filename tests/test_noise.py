@@ -86,7 +86,7 @@ def test_simulated_noise_follows_the_density(make, distribution):
 
 
 @pytest.mark.parametrize(
-    "sampler", [kzs.ExactKalman(), kzs.KalmanHMC(), kzs.DreamKZS()], ids=lambda s: type(s).__name__
+    "sampler", [kzs.ExactKalman(), kzs.KalmanHMC(), kzs.ManifoldHMC(), kzs.DreamKZS()], ids=lambda s: type(s).__name__
 )
 def test_inferred_student_noise_gives_the_posterior_by_quadrature(sampler):
     data = 2 + 0.3 * np.random.default_rng(0).standard_t(4, 60)

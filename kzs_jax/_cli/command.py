@@ -17,7 +17,7 @@ from .._case import Case
 from .._plan import Until, make_plan
 from .._result import Result
 from .._sample import resume, sample
-from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC
+from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
 from .._storage import load
 from .._verdict import ConvergenceWarning
@@ -26,6 +26,7 @@ from . import folder, sources
 _SAMPLERS = {
     "exact-kalman": ExactKalman(),
     "kalman-hmc": KalmanHMC(),
+    "manifold-hmc": ManifoldHMC(),
     "dream-kzs": DreamKZS(),
     "dream-zs": DreamZS(),
     "am": AM(),

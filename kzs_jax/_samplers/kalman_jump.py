@@ -51,6 +51,9 @@ class KalmanJump(eqx.Module):
         start: The first generation that may use it. By default, once the history could fill an ensemble.
         stop: The generation that ends it, T_K. By default `mode` decides.
         rate: The jump rate, γ_K.
+        longest: In warm-up, shorten an uncorrected jump until no coordinate moves more than this many prior
+            sds. Far from the data, a strongly nonlinear model otherwise throws chains out of the prior.
+            None leaves it whole, as in the paper.
         stop_below: End it for good once its recent acceptance rate falls below this in warm-up.
         local: Keep only this share of a larger ensemble: the members that are nearest the chain and fit
             best (Zhang and others 2018). For targets with several modes; 0.1 is usual.
@@ -62,6 +65,7 @@ class KalmanJump(eqx.Module):
     start: int | None = None
     stop: int | None = None
     rate: float = 1.0
+    longest: float | None = 1.0
     stop_below: float = 0.0
     local: float | None = None
 
@@ -69,6 +73,8 @@ class KalmanJump(eqx.Module):
         require_share(self.probability, "KalmanJump's probability")
         require_share(self.stop_below, "KalmanJump's stop_below")
         require_positive(self.rate, "KalmanJump's rate")
+        if self.longest is not None:
+            require_positive(self.longest, "KalmanJump's longest")
         if self.mode not in _MODES:
             raise ValueError(f"KalmanJump's mode must be one of {_MODES}, not {self.mode!r}.")
         for name, least in (("members", 2), ("start", 0), ("stop", 0)):
@@ -138,15 +144,19 @@ def _ensemble(jump: KalmanJump, key: PRNGKeyArray, history: History, chain: Poin
     return take(history.points, rows)
 
 
-def _jump(jump: KalmanJump, history: History, key: PRNGKeyArray, chain: Point) -> tuple[Array, _Reverse | None]:
+def _jump(
+    jump: KalmanJump, history: History, warming: Bool[Array, ""], key: PRNGKeyArray, chain: Point
+) -> tuple[Array, _Reverse | None]:
     ensemble_key, noise_key, sign_key = jax.random.split(key, 3)
     ensemble = _ensemble(jump, ensemble_key, history, chain)
     noise = jax.random.normal(noise_key, chain.residual.shape)
     if jump.mode != "hastings":
         outputs = -residual_in_units_of(ensemble, chain.log_scale)
         sign = jax.random.rademacher(sign_key, ()) if jump.mode == "symmetric" else 1
-        step = sign * kalman_jump(ensemble.position, outputs, chain.residual + noise)
-        return chain.position + jump.rate * step, None
+        step = jump.rate * sign * kalman_jump(ensemble.position, outputs, chain.residual + noise)
+        if jump.longest is not None:
+            step /= jnp.maximum(1, warming * jnp.abs(step).max() / jump.longest)
+        return chain.position + step, None
     # The reverse jump must have the same gain, so the noise level cannot be the chain's own.
     log_scale = ensemble.log_scale.mean(axis=0)
     reach, view = gain_range(kalman_gain(ensemble.position, -residual_in_units_of(ensemble, log_scale)))
@@ -192,7 +202,7 @@ def propose_and_run(
         count = len(chains.position)
         at_once = max(1, _HISTORY_VALUES // (_members(jump, target.size) * (target.size + chains.residual.shape[1])))
         positions, reverse = target.over_chains(
-            eqx.Partial(_jump, jump, history),
+            eqx.Partial(_jump, jump, history, generation < warmup),
             jax.random.split(key, count),
             chains,
             at_once=at_once,

@@ -1,5 +1,6 @@
 """The whitened model's Jacobian at a point, from finite differences or from JVPs and VJPs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,14 @@ def _outputs(point: Point, log_scale: Float[Array, " n_or_0"]) -> Float[Array, "
     return jnp.concatenate([-residual_in_units_of(point, log_scale), 2**0.5 * point.log_scale])
 
 
+def residual_slopes(point: Point, matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+    """From G: the Jacobian of the residuals themselves, and the gradient of the summed log noise levels."""
+    if not point.log_scale.size:
+        return -matrix, jnp.zeros_like(point.position)
+    model, noise = jnp.split(matrix, 2)
+    return -model - point.residual[:, None] * noise / 2**0.5, noise.sum(axis=0) / 2**0.5
+
+
 def seen_through(view: View, rows: Float[Array, "*batch rows"]) -> Float[Array, "*batch rank"]:
     return rows if view is None else matmul(rows, view)
 
@@ -49,12 +58,20 @@ class Lineariser(eqx.Module):
         max_rank: None for finite differences alone. Otherwise the most JVPs or VJPs that one Jacobian takes.
         spread: Whether to share finite differences over the mesh; not inside a function that is already mapped.
         chart: The coordinates of finite differences, if they are not the standard normal ones.
+        by_rows: Whether to take VJPs even where columns would be fewer.
     """
 
     target: Target
     max_rank: int | None = eqx.field(static=True)
     spread: bool = eqx.field(static=True, default=True)
     chart: Chart | None = None
+    by_rows: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def exact(target: Target) -> "Lineariser":
+        """For whole Jacobians, never from finite differences."""
+        whole = Lineariser(target, max_rank=2 * target.problem.data.size)
+        return dataclasses.replace(whole, by_rows=not whole._has_forward_mode())
 
     @property
     def rows(self) -> int:
@@ -63,7 +80,7 @@ class Lineariser(eqx.Module):
 
     @property
     def _by_columns(self) -> bool:
-        return self.max_rank is None or self.target.size <= min(self.rows, self.max_rank)
+        return self.max_rank is None or (not self.by_rows and self.target.size <= min(self.rows, self.max_rank))
 
     @property
     def rank(self) -> int:
@@ -146,9 +163,8 @@ class Lineariser(eqx.Module):
 
     def _has_forward_mode(self) -> bool:
         """A `custom_vjp`, which ODE solvers often use, has none."""
-        zeros = jnp.zeros(self.target.size)
         try:
-            jax.jit(lambda u: jax.jvp(self._outputs_near, (u,), (u,), has_aux=True)[1]).trace(zeros).lower()
+            _some_jvp.lower(Lineariser(self.target, max_rank=1))
         except (TypeError, NotImplementedError):
             return False
         return True
@@ -165,6 +181,13 @@ class Lineariser(eqx.Module):
         batches, size = self._batches(count)
         indices = jnp.minimum(jnp.arange(batches * size), count - 1).reshape(batches, size)
         return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:]), jax.lax.map(batch, indices))
+
+
+@eqx.filter_jit
+def _some_jvp(lineariser: Lineariser) -> Float[Array, " rows"]:
+    """Jitted so that a model already tried is not traced again."""
+    zeros = jnp.zeros(lineariser.target.size)
+    return jax.jvp(lineariser._outputs_near, (zeros,), (zeros,), has_aux=True)[1]
 
 
 def local_step() -> float:

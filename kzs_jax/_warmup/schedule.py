@@ -17,9 +17,8 @@ from .._target import Cost, Generation, Point
 from ..moves._geometry import Chart
 from .geometry import FEW_PARAMETERS, Geometry, fit_geometry, prior_geometry
 from .linearise import BATCH, Lineariser, local_step
-from .search import DONE, MOST_ROUNDS, Search, most_round_runs, search_round, start_search, strays
+from .search import DONE, SEARCH_SHARE, Search, hosts_of, most_search_runs, search_on, start_search, strays
 
-_SEARCH_SHARE = 0.15
 _REFIT_SHARES = (0.22, 0.45)
 _MOST_JACOBIANS = 96
 _FIRST_JACOBIANS = 4
@@ -93,10 +92,6 @@ class Schedule(eqx.Module):
         return max(1, self._affordable // self._group) * self._group
 
     @property
-    def _rounds_per_generation(self) -> int:
-        return -(-MOST_ROUNDS // max(1, int(_SEARCH_SHARE * self.warmup)))
-
-    @property
     def _uniform(self) -> Bool[np.ndarray, " k"]:
         priors = priors_of(self.lineariser.target.problem)
         return np.concatenate(
@@ -109,7 +104,7 @@ class Schedule(eqx.Module):
 
     def _refit_due(self, generation: Generation) -> Bool[Array, ""]:
         first, second = (generation == int(share * self.warmup) for share in _REFIT_SHARES)
-        return (first | second) & (generation > _SEARCH_SHARE * self.warmup)
+        return (first | second) & (generation > SEARCH_SHARE * self.warmup)
 
     def is_final(self, generation: Generation) -> Bool[Array, ""]:
         """Whether the geometry will not change again."""
@@ -132,9 +127,9 @@ class Schedule(eqx.Module):
 
     def most_runs(self, learned: Learned, generation: Generation) -> Int[Array, ""]:
         searching = learned.search.stage != DONE
-        search = self._rounds_per_generation * most_round_runs(self.lineariser, self.chains)
+        search = most_search_runs(self.lineariser, learned.search, self.warmup)
         fit = (self._jacobians + 1) * self.lineariser.most_runs
-        return searching * min(search, 2**30) + (searching | self._refit_due(generation)) * fit
+        return search + (searching | self._refit_due(generation)) * fit
 
     def prepare(self, key: PRNGKeyArray, learned: Learned, chains: Point, generation: Generation) -> Preparation:
         """Search or refit, if this generation calls for it."""
@@ -144,12 +139,7 @@ class Schedule(eqx.Module):
 
         def work(before: Preparation) -> Preparation:
             learned, chains, cost, _ = before
-            last_round = learned.search.rounds + self._rounds_per_generation
-            search, chains, cost = jax.lax.while_loop(
-                lambda progress: (progress[0].stage != DONE) & (progress[0].rounds < last_round),
-                lambda progress: search_round(self.lineariser, progress),
-                (learned.search, chains, cost),
-            )
+            search, chains, cost = search_on(self.lineariser, (learned.search, chains, cost), self.warmup)
             after = before._replace(learned=learned._replace(search=search), chains=chains, cost=cost)
             return when(~after.searching, lambda ready: self._refit(key, ready), after)
 
@@ -172,8 +162,7 @@ class Schedule(eqx.Module):
         learned, chains, cost, _ = before
         first = learned.fits == 0
         lost = strays(self.lineariser.target, chains, optimised=first)
-        # Each stray joins a different sound chain, in turn, so that the modes keep their shares.
-        hosts = jnp.argsort(lost, stable=True)[(jnp.cumsum(lost) - 1) % jnp.maximum(jnp.sum(~lost), 1)]
+        hosts = hosts_of(lost)
         chains = select(lost, take(chains, hosts), chains)
         archive = select(first, _restarted(learned.archive, chains), _without_strays(learned.archive, lost, hosts))
 

@@ -19,7 +19,8 @@ from .._target import Cost, Point, Target, residual_in_units_of
 from .linearise import Lineariser, local_step, scores, seen_through
 
 SHARED, OWN, DONE = range(3)
-MOST_ROUNDS = 40
+SEARCH_SHARE = 0.15
+_MOST_ROUNDS = 40
 _SHARED_ROUNDS = 10
 _SHARED_STEPS = 2
 _SHARED_FROM = 40
@@ -60,21 +61,37 @@ def start_search(lineariser: Lineariser, chains: Point, warmup: int) -> Search:
     return Search(jnp.int32(stage), jnp.int32(0), jnp.int32(0), chains, descent)
 
 
-def search_round(lineariser: Lineariser, progress: Progress) -> Progress:
+def search_on(lineariser: Lineariser, progress: Progress, warmup: int) -> Progress:
+    """One generation's share of the search, if any of it is left."""
+    last_round = progress[0].rounds + _rounds_per_generation(warmup)
+    return jax.lax.while_loop(
+        lambda progress: (progress[0].stage != DONE) & (progress[0].rounds < last_round),
+        lambda progress: _round(lineariser, progress),
+        progress,
+    )
+
+
+def most_search_runs(lineariser: Lineariser, search: Search, warmup: int) -> Int[Array, ""]:
+    """A bound on the model runs of the next `search_on`."""
+    each = lineariser.most_runs + _attempts(lineariser) * (1 + _CORRECTIONS)
+    return (search.stage != DONE) * min(_rounds_per_generation(warmup) * len(search.starts.position) * each, 2**30)
+
+
+def _rounds_per_generation(warmup: int) -> int:
+    return -(-_MOST_ROUNDS // max(1, int(SEARCH_SHARE * warmup)))
+
+
+def _round(lineariser: Lineariser, progress: Progress) -> Progress:
     stage = progress[0].stage
     if _shares(lineariser):
         progress = when(stage == SHARED, lambda p: _shared_round(lineariser, *p), progress)
     search, chains, cost = when(stage == OWN, lambda p: _own_round(lineariser, *p), progress)
     rounds = search.rounds + 1
     return (
-        search._replace(rounds=rounds, stage=jnp.where(rounds < MOST_ROUNDS, search.stage, DONE)),
+        search._replace(rounds=rounds, stage=jnp.where(rounds < _MOST_ROUNDS, search.stage, DONE)),
         chains,
         cost,
     )
-
-
-def most_round_runs(lineariser: Lineariser, chains: int) -> int:
-    return chains * (lineariser.most_runs + _attempts(lineariser) * (1 + _CORRECTIONS))
 
 
 def strays(target: Target, chains: Point, optimised: Bool[Array, ""]) -> Bool[Array, " chains"]:
@@ -90,6 +107,11 @@ def strays(target: Target, chains: Point, optimised: Bool[Array, ""]) -> Bool[Ar
     limit = _chi_square_limit(target)
     unfit = (chi_square.min() < limit) & (chi_square > jnp.maximum(~optimised * limit, chi_square.min() + 30))
     return ~(gap <= 12 + min(k, 60) / 2 + 7 * (k / 2) ** 0.5) | (unfit & (gap > 15))
+
+
+def hosts_of(lost: Bool[Array, " chains"]) -> Int[Array, " chains"]:
+    """The chain that each stray joins: a different sound one in turn, so that the modes keep their shares."""
+    return jnp.argsort(lost, stable=True)[(jnp.cumsum(lost) - 1) % jnp.maximum(jnp.sum(~lost), 1)]
 
 
 def _chi_square_limit(target: Target) -> Float[Array, ""]:

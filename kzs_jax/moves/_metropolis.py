@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._keys import key_of
+
 Output = TypeVar("Output")
 
 
@@ -23,7 +25,7 @@ def mixture(
     # One block of random bits serves as both the choice and the move's key: small draws cost as much as large.
     bits = jax.random.bits(key, (3,), jnp.uint32)
     index = pick(unit_interval(bits[0]), jnp.asarray(weights))
-    return index, jax.lax.switch(index, moves, jax.random.wrap_key_data(bits[1:], impl="threefry2x32"))
+    return index, jax.lax.switch(index, moves, key_of(bits[1:]))
 
 
 def metropolis(

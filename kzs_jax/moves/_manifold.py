@@ -1,0 +1,165 @@
+"""A Hamiltonian move along the surface that the residuals trace (Au, Graham and Thiery 2023).
+
+Taken together, position and residuals (u, r(u)) are standard normal but for being tied to a surface. However
+thin the posterior is in u, it is as wide as the prior on that surface, and steps are limited by its bend alone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import matmul, select, when
+from .._target import Cost, Point
+
+Lifted = Float[Array, "*chains k_plus_n"]
+Flags = Bool[Array, " chains"]
+MOST_ITERATIONS = 16
+# A way back counts as having returned if it ends within this many tolerances.
+_RETURN_SLACK = 30
+# Where the model is steep a tiny gap is a large residual, which may be off by this many tolerances.
+_RESIDUAL_SLACK = 100
+
+
+class Frame(NamedTuple):
+    """The surface near one point: the thin SVD of the residuals' Jacobian D."""
+
+    left: Float[Array, "*chains n rank"]
+    strengths: Float[Array, "*chains rank"]
+    right: Float[Array, "*chains rank k"]
+    noise_slope: Float[Array, "*chains k"]
+    """The gradient of the summed log noise levels."""
+
+    @property
+    def log_area(self) -> Float[Array, "*chains"]:
+        """The surface's area over a unit volume of u: ln det(I + DᵀD) / 2."""
+        return jnp.log1p(self.strengths**2).sum(axis=-1) / 2
+
+    def along(self, vector: Lifted) -> Lifted:
+        """The part of a vector that is tangent to the surface."""
+        position, residual = jnp.split(vector, [self.right.shape[1]])
+        seen = matmul(self.right, position)
+        kept = (seen + self.strengths * matmul(residual, self.left)) / (1 + self.strengths**2)
+        return jnp.concatenate([position + matmul(kept - seen, self.right), matmul(self.left, self.strengths * kept)])
+
+    def across(self, aim: Lifted, height: Float[Array, " rank"]) -> Float[Array, " k"]:
+        """The position at `height` from `aim`, in an orthonormal basis of the normal directions that move it."""
+        tilt = height * self.strengths / jnp.sqrt(1 + self.strengths**2)
+        return aim[: self.right.shape[1]] - matmul(tilt, self.right)
+
+    def gap(self, aim: Lifted, height: Float[Array, " rank"], residual: Float[Array, " n"]) -> Float[Array, " rank"]:
+        """How much higher the surface is, to first order, given the model's residual at `across(aim, height)`."""
+        cosines = (1 + self.strengths**2) ** -0.5
+        return cosines * (matmul(residual - aim[self.right.shape[1] :], self.left) - cosines * height)
+
+
+class Paths(NamedTuple):
+    end: Point
+    frames: Frame
+    momenta: Lifted
+    broken: Flags
+    """Whether a step did not find the surface, or could not be retraced. The path must then be rejected."""
+    cost: Cost
+
+
+def _lifted(points: Point) -> Lifted:
+    return jnp.concatenate([points.position, points.residual], axis=-1)
+
+
+def _tolerance() -> float:
+    """In prior sds, and clear of a solver's rounding."""
+    return 1e-5 if jnp.result_type(float) == jnp.float64 else 5e-4
+
+
+def _within(vectors: Array, tolerance: float) -> Flags:
+    return jnp.mean(vectors**2, axis=-1) < tolerance**2
+
+
+class _Broyden(NamedTuple):
+    """Broyden's method for one chain. Its inverse Jacobian is I + columnsᵀ rows."""
+
+    height: Float[Array, " rank"]
+    step: Float[Array, " rank"]
+    gap: Float[Array, " rank"]
+    columns: Float[Array, "iterations rank"]
+    rows: Float[Array, "iterations rank"]
+
+    def stepped(self, gap: Float[Array, " rank"], iteration: Int[Array, ""]) -> "_Broyden":
+        change = self.gap - gap
+        change += matmul(matmul(self.rows, change), self.columns)
+        column = jnp.where(iteration > 0, (self.step - change) / matmul(self.step, change), 0)
+        row = self.step + matmul(matmul(self.columns, self.step), self.rows)
+        columns, rows = self.columns.at[iteration].set(column), self.rows.at[iteration].set(row)
+        step = gap + matmul(matmul(rows, gap), columns)
+        return _Broyden(self.height + step, step, gap, columns, rows)
+
+
+def _land(evaluate: Callable[[Array], Point], paths: Paths, aims: Lifted) -> tuple[Point, Flags, Cost]:
+    """From each aim, go at right angles to the path's frame until on the surface. Also says who got there."""
+    start, frames = paths.end, paths.frames
+    count, rank = frames.strengths.shape
+
+    def iterate(carry: tuple[Array, _Broyden, Point, Flags, Flags, Cost]) -> tuple:
+        iteration, solver, found, landed, lost, cost = carry
+        positions = jax.vmap(Frame.across)(frames, aims, solver.height)
+        lost |= ~landed & ~jnp.isfinite(positions).all(axis=1)
+        # Chains run as one batch, so those that are through still need a harmless input.
+        points = evaluate(select(landed | lost, start.position, positions))
+        gaps = jax.vmap(Frame.gap)(frames, aims, solver.height, points.residual)
+        lost |= ~landed & points.failed
+        lands = ~landed & ~lost & _within(gaps * (1 + frames.strengths / _RESIDUAL_SLACK), _tolerance())
+        solver = jax.vmap(_Broyden.stepped, (0, 0, None))(solver, gaps, iteration)
+        found = select(lands, points, found)
+        return iteration + 1, solver, found, landed | lands, lost, cost.plus(Cost.of_running(points))
+
+    zeros, updates = jnp.zeros((count, rank)), jnp.zeros((count, MOST_ITERATIONS, rank))
+    solver = _Broyden(zeros, zeros, zeros, updates, updates)
+    _, _, found, landed, _, cost = jax.lax.while_loop(
+        lambda carry: (carry[0] < MOST_ITERATIONS) & ~(carry[3] | carry[4]).all(),
+        iterate,
+        (jnp.int32(0), solver, start, jnp.zeros(count, bool), paths.broken, paths.cost),
+    )
+    return found, landed, cost
+
+
+def follow_surface(
+    evaluate: Callable[[Float[Array, "chains k"]], Point],
+    frames_at: Callable[[Float[Array, "chains k"]], tuple[Frame, Cost]],
+    start: Point,
+    frames: Frame,
+    momenta: Lifted,
+    step_size: Float[Array, ""],
+    steps: Int[Array, ""],
+) -> Paths:
+    """RATTLE steps from tangent `momenta`, each retraced to check that it is reversible (Lelièvre and others 2019).
+
+    The force leaves out the gradient of `Frame.log_area`, which would take second derivatives. Any force keeps
+    the steps reversible and volume-preserving, so the Metropolis rule makes up for it.
+    """
+
+    def half_kick(points: Point, frames: Frame, momenta: Lifted) -> Lifted:
+        force = _lifted(points._replace(position=points.position + frames.noise_slope))
+        return jax.vmap(Frame.along)(frames, momenta - step_size / 2 * force)
+
+    # The way out and the way back take turns in one loop, so that the model is compiled once for both.
+    def leg(carry: tuple[Array, Paths, Lifted]) -> tuple[Array, Paths, Lifted]:
+        number, paths, previous = carry
+        back, here = number % 2 == 1, _lifted(paths.end)
+        moving = half_kick(paths.end, paths.frames, jnp.where(back, -paths.momenta, paths.momenta))
+        points, landed, cost = _land(evaluate, paths, here + step_size * moving)
+        retraced = _within(points.position - previous[:, : points.position.shape[1]], _RETURN_SLACK * _tolerance())
+        paths = paths._replace(broken=~landed | (back & ~retraced), cost=cost)
+
+        def arrive(paths: Paths) -> Paths:
+            frames, spent = frames_at(points.position)
+            velocities = (_lifted(points) - here) / jnp.where(step_size > 0, step_size, 1)
+            return Paths(points, frames, half_kick(points, frames, velocities), paths.broken, paths.cost.plus(spent))
+
+        return number + 1, when(~back & ~paths.broken.all(), arrive, paths), here
+
+    paths = Paths(start, frames, momenta, jnp.zeros(len(momenta), bool), Cost.of())
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < 2 * steps) & ~carry[1].broken.all(), leg, (jnp.int32(0), paths, _lifted(start))
+    )[1]
