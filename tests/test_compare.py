@@ -89,6 +89,9 @@ def test_the_lead_is_a_marked_bound_when_no_peer_converged() -> None:
     assert report.lead(rows) == ("exact-kalman", "emcee", 10, True)
     assert "at least 10×" in report.markdown(rows)
     assert report.document(rows)["leads"]["linear-10"]["is_lower_bound"]
+    # 64 half chains at this R-hat imply an ESS of 305.
+    rows[1] |= {"rhat": 1.1, "chains": 32}
+    assert report.lead(rows).ratio == pytest.approx(40 / (305 / 25), rel=0.01)
 
 
 @pytest.mark.parametrize("ours", [row("dream-kzs", ess_per_second=1), row("dream-kzs", "not converged", seconds=50)])

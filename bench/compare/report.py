@@ -31,9 +31,8 @@ def lead(rows: list[Row]) -> Lead | None:
     """For one problem's rows. None unless one of ours converged and a peer ran."""
     ours, peers = ([row for row in rows if SAMPLERS[row["sampler"]].role == role] for role in ("ours", "peer"))
     our_rates, peer_rates = _rates(ours), _rates(peers)
-    # A peer that did not converge made fewer than MIN_ESS usable draws in its time.
     ceilings = {
-        row["sampler"]: MIN_ESS / row["seconds"]
+        row["sampler"]: _granted_ess(row) / row["seconds"]
         for row in peers
         if row["status"] in ("not converged", "warm-up unfinished")
     }
@@ -42,6 +41,12 @@ def lead(rows: list[Row]) -> Lead | None:
         return None
     best, rival = max(our_rates, key=our_rates.__getitem__), max(rivals, key=rivals.__getitem__)
     return Lead(best, rival, our_rates[best] / rivals[rival], is_lower_bound=not peer_rates)
+
+
+def _granted_ess(row: Row) -> float:
+    """What a peer that did not converge is credited with: the ESS that its R-hat implies, and at least MIN_ESS."""
+    rhat = row.get("rhat") or 0
+    return max(MIN_ESS, 2 * row["chains"] / (rhat**2 - 1)) if rhat > MAX_RHAT else MIN_ESS
 
 
 def _rates(rows: list[Row]) -> dict[str, float]:
@@ -115,7 +120,7 @@ def _lead_sentence(rows: list[Row]) -> str:
     if found.is_lower_bound:
         return (
             f"No peer converged. {ours} has **at least {ratio}×** the best peer's ESS per second: a lower bound, "
-            f"which grants {peer} an ESS of {MIN_ESS} in its seconds."
+            f"which grants {peer} the ESS that its R-hat implies, and at least {MIN_ESS}."
         )
     return f"{ours} has **{ratio}×** the ESS per second of {peer}" + (
         ": we lose this problem." if found.ratio < 1 else "."

@@ -58,7 +58,7 @@ class ManifoldHMC(Sampler):
     target_acceptance: float = 0.8
     max_steps: int = 32
     move_names: ClassVar = ("manifold",)
-    defaults: ClassVar = Lengths(chains=4, warmup=40, draws=300)
+    defaults: ClassVar = Lengths(chains=8, warmup=40, draws=200)
 
     def __check_init__(self) -> None:
         require_share(self.target_acceptance, "target_acceptance")

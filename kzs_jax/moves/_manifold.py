@@ -1,4 +1,4 @@
-"""A Hamiltonian move along the surface that the residuals trace (Au, Graham and Thiery 2023).
+"""A Hamiltonian move along the surface that the residuals trace (Au, Graham and Thiery, arXiv 2003.03950).
 
 Taken together, position and residuals (u, r(u)) are standard normal but for being tied to a surface. However
 thin the posterior is in u, it is as wide as the prior on that surface, and steps are limited by its bend alone.

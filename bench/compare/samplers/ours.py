@@ -14,6 +14,8 @@ from .run import SEED, Run, draw_limit
 # Each resume has a fixed cost, so the blocks are few.
 _FIRST_BLOCK, _GROWTH = 10, 20
 _CLOSE_ENOUGH = 0.05
+# The default warm-up would take too much of the cap. A linear model needs hardly any.
+_HAMILTONIAN_LENGTHS = {"hmodel": {"chains": 4, "warmup": 100}, "aquifer": {"chains": 4, "warmup": 150}}
 
 
 def exact_kalman(posterior: Posterior, clock: Clock, settings: Row) -> Run:
@@ -22,7 +24,7 @@ def exact_kalman(posterior: Posterior, clock: Clock, settings: Row) -> Run:
 
 
 def kalman_hmc(posterior: Posterior, clock: Clock, settings: Row) -> Run:
-    lengths = {} if posterior.name == "hmodel" else {"chains": 4, "warmup": 150}
+    lengths = _HAMILTONIAN_LENGTHS.get(posterior.name, {"chains": 16, "warmup": 30})
     return _sample(kzs.KalmanHMC(), lengths, posterior, clock, settings)
 
 

@@ -1,7 +1,6 @@
 """spotpy's DREAM, with the Metropolis rule on the log posterior."""
 
 import contextlib
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,8 @@ from .run import SEED, Run
 
 # Option 2 accepts with exp(new - old). The default, 6, halves the exponent and so widens the posterior.
 _OPTIONS = {"nChains": 7, "nCr": 3, "delta": 3, "c": 0.1, "eps": 1e-5, "acceptance_test_option": 2}
+# More runs than any cap allows, yet few enough for spotpy to print the time that they would take.
+_ENDLESS = 2**31
 
 
 class _Finished(Exception):
@@ -61,7 +62,7 @@ class _Dream(spotpy.algorithms.dream):
         # Only the newest states are ever read, so a short store serves a run of any length.
         self.bestpar[:, 0] = self.bestpar[:, 1]
         self.nChainruns = [1] * self.nChains
-        self.repetitions = self.status.repetitions = sys.maxsize
+        self.repetitions = self.status.repetitions = _ENDLESS
         self._after_generation(self.bestpar[:, 0])
         return [np.inf]
 
