@@ -26,31 +26,35 @@ def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, mos
     arviz = optional("arviz", "arviz")
     chosen = _drawing.chosen_draws(result, parameters, most)
     columns = {_drawing.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
-    if not arviz.__version__.startswith("0."):
-        return getattr(arviz, plot)(arviz.from_dict({"posterior": columns}), backend="matplotlib").viz["figure"].item()
-    axes = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))(
-        arviz.from_dict(posterior=columns), **old_options
-    )
-    figure = (axes.flat[0] if hasattr(axes, "flat") else axes).figure
+    if arviz.__version__.startswith("0."):
+        draw = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))
+        axes = draw(arviz.from_dict(posterior=columns), **old_options)
+        figure = (axes.flat[0] if hasattr(axes, "flat") else axes).figure
+    else:
+        figure = (
+            getattr(arviz, plot)(arviz.from_dict({"posterior": columns}), backend="matplotlib").viz["figure"].item()
+        )
+    rows, across = figure.axes[0].get_gridspec().get_geometry()
+    figure.set_size_inches(min(11, 5 * across), min(11, 0.6 + 2.1 * rows))
     figure.set_layout_engine("constrained")
     return figure
 
 
 def traces(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """Each chain's draws in order."""
-    return _with_arviz("plot_trace", result, parameters, 6)
+    return _with_arviz("plot_trace", result, parameters, 8)
 
 
 def marginals(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """Each parameter's posterior density."""
-    return _with_arviz("plot_dist", result, parameters, 9)
+    return _with_arviz("plot_dist", result, parameters, 9, textsize=10)
 
 
 def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """The joint posterior of each pair of parameters."""
     if len(_drawing.chosen_draws(result, parameters, 5)) < 2:
         raise ValueError("pairs needs at least two parameters. Use marginals for one.")
-    return _with_arviz("plot_pair", result, parameters, 5, kind="hexbin", figsize=(9, 9))
+    return _with_arviz("plot_pair", result, parameters, 5, kind="hexbin", textsize=10)
 
 
 def progress(result: Result) -> Figure:

@@ -143,4 +143,5 @@ class ManifoldHMC(Sampler):
 def _frame(lineariser: Lineariser, position: Float[Array, " k"]) -> tuple[Frame, Cost]:
     point, matrix, cost = lineariser.at(position, 0.0, None)
     slopes, noise_slope = residual_slopes(point, matrix)
-    return Frame(*jnp.linalg.svd(slopes, full_matrices=False), noise_slope), cost
+    left, strengths, right = jnp.linalg.svd(slopes, full_matrices=False)
+    return Frame(left, strengths, right, noise_slope), cost

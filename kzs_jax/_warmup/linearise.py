@@ -164,7 +164,7 @@ class Lineariser(eqx.Module):
     def _has_forward_mode(self) -> bool:
         """A `custom_vjp`, which ODE solvers often use, has none."""
         try:
-            _some_jvp.lower(Lineariser(self.target, max_rank=1))
+            _some_jvp.lower(Lineariser(self.target, max_rank=1))  # type: ignore[attr-defined]
         except (TypeError, NotImplementedError):
             return False
         return True
