@@ -22,7 +22,6 @@ _FIRST_DRAWS, _BLOCK_PASSES = 10, 50_000
 VARIANTS = {
     "exact": (kzs.ExactKalman(), 20, 1200),
     "no-shear": (kzs.ExactKalman(shear=False), 20, 1200),
-    "own-geometry": (kzs.ExactKalman(), 1, 24_000),
     "hmc": (kzs.KalmanHMC(max_steps=32), 8, 100),
     "manifold": (kzs.ManifoldHMC(), 4, 40),
 }

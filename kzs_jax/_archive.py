@@ -86,10 +86,11 @@ def parallel_directions(
     crossovers: Float[Array, " chains"],
     scales: Float[Array, " chains"],
     unit_jumps: Float[Array, " chains"],
+    uniform: Bool[Array, "chains k"] | None = None,
     **settings: Any,
 ) -> Proposal:
     return jax.vmap(
-        lambda key, position, crossover, scale, unit: parallel_direction(
+        lambda key, position, crossover, scale, unit, uniform: parallel_direction(
             key,
             position,
             archive.states,
@@ -97,9 +98,10 @@ def parallel_directions(
             crossover=crossover,
             scale=scale,
             unit_jump=unit,
+            uniform=uniform,
             **settings,
         )
-    )(jax.random.split(key, len(positions)), positions, crossovers, scales, unit_jumps)
+    )(jax.random.split(key, len(positions)), positions, crossovers, scales, unit_jumps, uniform)
 
 
 def snookers(key: PRNGKeyArray, positions: Positions, archive: Archive, **settings: Any) -> Proposal:

@@ -6,10 +6,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict, with_prepared_noise
+from ._priors import LogUniform, Uniform
+from ._problem import (
+    Problem,
+    errors_at,
+    log_likelihood_at,
+    pointwise_log_likelihood,
+    predict,
+    priors_of,
+    with_prepared_noise,
+)
 
 Generation = Int[Array, ""]
 CHAIN_AXIS = "chains"
@@ -75,6 +85,12 @@ class Target(eqx.Module):
     @property
     def observed(self) -> Bool[Array, " n"]:
         return ~jnp.isnan(self.problem.data.ravel())
+
+    @property
+    def uniform(self) -> Bool[np.ndarray, " k"]:
+        """Which parameters have a prior that is flat, in them or in their log."""
+        flat = [np.full(prior.shape, isinstance(prior, Uniform | LogUniform)) for prior in priors_of(self.problem)]
+        return np.concatenate([entries.ravel() for entries in flat])
 
     def at(self, position: Float[Array, " k"]) -> Point:
         """One model run."""

@@ -127,8 +127,12 @@ def test_move_is_invariant_only_with_its_correction(name, monkeypatch):
     assert largest_drift(sampler, spoil) > Z_LIMIT
 
 
-def test_parallel_direction_is_invariant():
-    assert largest_drift(kzs.DreamZS(snooker=0, pairs=2, archive_every=1000)) < Z_LIMIT
+def test_parallel_direction_is_invariant_and_in_own_units_only_with_its_correction(monkeypatch):
+    sampler = kzs.DreamZS(snooker=0, pairs=2, own_units=0.5, archive_every=1000)
+    monkeypatch.setattr(Target, "uniform", np.array([True, False, True]))
+    assert largest_drift(sampler) < Z_LIMIT
+    monkeypatch.setattr(Chart, "log_stretch", lambda self, u: jnp.zeros(()))
+    assert largest_drift(sampler) > Z_LIMIT
 
 
 def test_random_sign_does_not_make_the_kalman_jump_exact():

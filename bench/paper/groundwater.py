@@ -76,12 +76,12 @@ def _domain(runs: Runs, case: kzs.Case) -> None:
 
 
 def plume(runs: Runs) -> None:
-    """One seed: DREAM(ZS) takes a million runs."""
+    """One seed: DREAM(ZS) takes a million runs. Both samplers keep to normal coordinates."""
     case = cases.plume()
     _domain(runs, case)
     found = {
-        "DreamKZS": runs.get("plume-DreamKZS", case.problem, PAIR["DreamKZS"], 0, 20, 5000, thin=5),
-        "DreamZS": runs.get("plume-DreamZS", case.problem, PAIR["DreamZS"], 0, 20, 50_000, thin=50),
+        "DreamKZS": runs.get("plume-DreamKZS", case.problem, kzs.DreamKZS(own_units=0), 0, 20, 5000, thin=5),
+        "DreamZS": runs.get("plume-DreamZS", case.problem, kzs.DreamZS(own_units=0), 0, 20, 50_000, thin=50),
     }
     figure, axes = grid(8, 2, 1.15, sharex="col", sharey="row")
     for column, (name, result) in zip(axes.T, found.items(), strict=True):

@@ -38,12 +38,13 @@ class _Dream(Sampler):
     snooker_rate: tuple[float, float] = eqx.field(default=(1.2, 2.2), kw_only=True, converter=tuple)
     spread: float = eqx.field(default=0.05, kw_only=True)
     jitter: float = eqx.field(default=1e-6, kw_only=True)
+    own_units: float = eqx.field(default=0.75, kw_only=True)
     initial_archive: int | None = eqx.field(default=None, kw_only=True)
     archive_capacity: int | None = eqx.field(default=None, kw_only=True)
     archive_every: int = eqx.field(default=10, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("parallel", "snooker", "unit_jump", "spread", "jitter"):
+        for name in ("parallel", "snooker", "unit_jump", "spread", "jitter", "own_units"):
             require_share(getattr(self, name), name)
         for name in ("pairs", "crossovers", "archive_every"):
             require_count(getattr(self, name), name, 1)
@@ -81,6 +82,10 @@ class _Dream(Sampler):
         used = draw_crossovers(crossover_key, crossover, len(before.position))
 
         def parallel(key: PRNGKeyArray) -> Proposal:
+            uniform = None
+            if self.own_units and target.uniform.any():
+                key, units_key = jax.random.split(key)
+                uniform = target.uniform & jax.random.bernoulli(units_key, self.own_units, (len(used), 1))
             return parallel_directions(
                 key,
                 before.position,
@@ -88,6 +93,7 @@ class _Dream(Sampler):
                 (used + 1.0) / self.crossovers,
                 jnp.full(len(used), self.jump_scale),
                 jnp.full(len(used), self.unit_jump),
+                uniform,
                 pairs=self.pairs,
                 spread=self.spread,
                 jitter=self.jitter,
@@ -125,6 +131,8 @@ class DreamZS(_Dream):
         snooker_rate: The range of γ_S.
         spread: The half-width of λ, ν.
         jitter: The sd of ζ, the square root of β.
+        own_units: The share of parallel direction jumps in which parameters with a uniform prior move in
+            their own units, as in the paper. The rest use normal coordinates, which serve better against a bound.
         initial_archive: Prior draws in the first archive, m₀. By default 10k, within a memory bound.
         archive_capacity: The archive's largest size. By default 10,000 more than m₀, within that bound.
         archive_every: Generations between additions to the archive, K.

@@ -11,8 +11,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._archive import Archive
 from .._arrays import select, take, when
-from .._priors import LogUniform, Uniform
-from .._problem import priors_of
 from .._target import Cost, Generation, Point
 from ..moves._geometry import Chart
 from .geometry import FEW_PARAMETERS, Geometry, fit_geometry, prior_geometry
@@ -92,13 +90,6 @@ class Schedule(eqx.Module):
         return max(1, self._affordable // self._group) * self._group
 
     @property
-    def _uniform(self) -> Bool[np.ndarray, " k"]:
-        priors = priors_of(self.lineariser.target.problem)
-        return np.concatenate(
-            [np.full(prior.shape, isinstance(prior, Uniform | LogUniform)).ravel() for prior in priors]
-        )
-
-    @property
     def _has_many_parameters(self) -> bool:
         return self.lineariser.target.size > FEW_PARAMETERS
 
@@ -116,7 +107,7 @@ class Schedule(eqx.Module):
         capacity += -capacity % self.chains
         geometry = prior_geometry(self._jacobians, self.lineariser.rank, k, self.shear)
         archive = Archive(jnp.zeros((capacity, k)), jnp.int32(0))
-        chart = Chart(jnp.zeros(k if self.charted and self._uniform.any() else 0, bool))
+        chart = Chart(jnp.zeros(k if self.charted and self.lineariser.target.uniform.any() else 0, bool))
         return Learned(
             start_search(self.lineariser, chains, self.warmup),
             chart,
@@ -202,7 +193,11 @@ class Schedule(eqx.Module):
         least = _FLAT_SENSITIVITY if self._has_many_parameters else 1
         sensitive = jnp.linalg.norm(learned.geometry.linearisation, axis=0) > least
         used = jnp.arange(len(positions))[:, None] < count
-        return Chart(self._uniform & sensitive & (jnp.mean(jnp.abs(positions), axis=0, where=used) < _FLAT_REACH))
+        return Chart(
+            self.lineariser.target.uniform
+            & sensitive
+            & (jnp.mean(jnp.abs(positions), axis=0, where=used) < _FLAT_REACH)
+        )
 
     def _linearise(
         self, learned: Learned, chart: Chart, positions: Positions, count: Int[Array, ""]

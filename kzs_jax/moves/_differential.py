@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ._geometry import Chart
 from ._metropolis import Proposal, unit_interval
 
 
@@ -31,13 +32,15 @@ def parallel_direction(
     scale: ArrayLike = 1.0,
     spread: float = 0.05,
     jitter: float = 1e-6,
+    uniform: Bool[Array, " k"] | None = None,
 ) -> Proposal:
     """A jump parallel to the differences of `pairs` pairs among the archive's first `size` rows.
 
     Each coordinate takes part with probability `crossover`, and at least one does. With probability
     `unit_jump` the jump is instead one whole difference in every coordinate (γ = 1), which carries a chain
     from one mode to another. `scale` multiplies the other jumps' rate γ. `spread` and `jitter` are the
-    paper's ν and the square root of its β.
+    paper's ν and the square root of its β. Coordinates marked `uniform` jump in the units of a uniform
+    prior, and fold round its bounds.
     """
     (k,) = position.shape
     bits = jax.random.bits(key, (2 * k + 2 * pairs + 2,), jnp.uint32)
@@ -49,12 +52,16 @@ def parallel_direction(
     whole = unit_interval(unit) < unit_jump
     chosen = (label <= crossover) | whole
     chosen = chosen | (~chosen.any() & (jnp.arange(k, dtype=jnp.uint32) == fallback % k))
-    members = [archive[row] for row in _distinct_rows(rows, size)]
+    chart = Chart(jnp.zeros(0, bool) if uniform is None else uniform)
+    members = [chart.enter(archive[row]) for row in _distinct_rows(rows, size)]
     differences = [first - second for first, second in zip(members[::2], members[1::2], strict=True)]
     rate = scale * 2.38 / jnp.sqrt(2.0 * pairs * chosen.sum())
     jump = jnp.where(whole, differences[0], rate * sum(differences))
     jump = (1 + spread * (2 * stretch - 1)) * jump + zeta
-    return Proposal(position + jnp.where(chosen, jump, 0), jnp.zeros((), position.dtype))
+    candidate = chart.leave(chart.folded(chart.enter(position) + jump))
+    # Rounding can put a folded coordinate on its bound.
+    candidate = jnp.where(chosen & jnp.isfinite(candidate), candidate, position)
+    return Proposal(candidate, chart.log_stretch(candidate) - chart.log_stretch(position))
 
 
 def snooker(

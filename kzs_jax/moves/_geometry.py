@@ -95,6 +95,10 @@ class Chart(NamedTuple):
         """Not finite beyond a bound."""
         return jnp.where(self.flat, 2**0.5 * jax.lax.erf_inv(v / _EDGE), v) if self.flat.size else v
 
+    def folded(self, v: Vectors) -> Vectors:
+        """What leaves by one bound comes back by the other."""
+        return v - self.flat * (2 * _EDGE) * jnp.round(v / (2 * _EDGE)) if self.flat.size else v
+
     def inward(self, v: Vectors, margin: float) -> Vectors:
         return jnp.where(self.flat, jnp.clip(v, margin - _EDGE, _EDGE - margin), v) if self.flat.size else v
 
