@@ -8,6 +8,9 @@ import pytest
 
 import kzs_jax as kzs
 from bench import calibration, problems
+from kzs_jax._archive import Archive
+from kzs_jax._samplers import exact_kalman
+from kzs_jax._target import Target
 from kzs_models import cases
 from posteriors import assert_means, assert_normal, banana, features, gaussian, plane_moments, sample
 
@@ -128,6 +131,32 @@ def test_banana_whose_arms_run_into_a_bound():
     """Hamiltonian paths cannot follow the arms to their ends, so that sampler must own up."""
     assert_means(features(sample(banana(5), kzs.ExactKalman()).draws), plane_moments(banana(5)))
     assert "diverged" in sample(banana(5), kzs.KalmanHMC()).summary()
+
+
+def test_chains_beside_their_own_archived_states_are_not_flung_downhill(monkeypatch):
+    k, chains = 100, 500
+    target = Target(kzs.Problem(jnp.negative, kzs.Normal(0, 1, shape=k), np.zeros(k), kzs.GaussianNoise(0.01)))
+    rng = np.random.default_rng(0)
+    start = target.evaluate(jnp.tile(0.01 * rng.normal(size=k), (chains, 1)))
+    state = kzs.ExactKalman().init(target, jax.random.key(0), start, 0)
+    # Half of the archive lies beside the chains, as it does when they hardly move.
+    rows = np.concatenate([start.position + 1e-4 * rng.normal(size=(chains, k)), 0.03 * rng.normal(size=(chains, k))])
+    only_snooker = state.tuning.mixing._replace(weights=jnp.eye(12)[1])
+    state = state._replace(
+        learned=state.learned._replace(archive=Archive.starting_with(rows, len(rows))),
+        tuning=state.tuning._replace(mixing=only_snooker),
+    )
+
+    def largest_drop():
+        moved, step = jax.jit(lambda state: kzs.ExactKalman().step(target, jax.random.key(1), state, jnp.int32(0), 0))(
+            state
+        )
+        assert step.move == 1
+        return (start.log_density - moved.chains.log_density).max()
+
+    assert largest_drop() < 15
+    monkeypatch.setattr(exact_kalman, "_SNOOKER_LIMIT", np.inf)
+    assert largest_drop() > 30
 
 
 def test_divergences_are_reported():

@@ -12,6 +12,7 @@ from .._arrays import select, when
 from .._checks import require_share
 from .._problem import Problem
 from .._target import Cost, Point, Target
+from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.linearise import Lineariser, scores
 from .._warmup.schedule import Learned, Schedule
 from ..moves import Proposal, mixture
@@ -34,6 +35,9 @@ _LEAST_AFTERWARDS = (0.01, 0.004, 0.01, *[0.001] * 9)
 _LOG_JITTER = (-0.7, 0.3)
 # Unless nearly all steps are accepted, a few are shorter, down to this factor, to free a chain stuck in a tail.
 _SHORT_SHARE, _SHORTEST = 0.15, 0.004
+# A slow chain stays near its own archived states. With many parameters the snooker move's correction would
+# fling it from them, far downhill. Refusing large corrections of either sign keeps the move reversible.
+_SNOOKER_LIMIT = 3.0
 
 
 class Tuning(NamedTuple):
@@ -160,7 +164,10 @@ class ExactKalman(Sampler):
             ), unused
 
         def snooker(key: PRNGKeyArray) -> tuple[Proposal, tuple[Array, ...]]:
-            return snookers(key, before.position, learned.archive), unused
+            position, correction = snookers(key, before.position, learned.archive)
+            if target.size > FEW_PARAMETERS:
+                correction = jnp.where(jnp.abs(correction) <= _SNOOKER_LIMIT, correction, -jnp.inf)
+            return Proposal(position, correction), unused
 
         weights = jnp.append(options[:_FIRST_VARIANT], options[_FIRST_VARIANT:].sum())
         move, (proposal, (drift, noise)) = mixture(move_key, weights, (kalman, snooker, parallel))

@@ -14,8 +14,8 @@ from .run import SEED, Run, draw_limit
 # Each resume has a fixed cost, so the blocks are few.
 _FIRST_BLOCK, _GROWTH = 10, 20
 _CLOSE_ENOUGH = 0.05
-# The default warm-up would take too much of the cap. A linear model needs hardly any.
-_HAMILTONIAN_LENGTHS = {"hmodel": {"chains": 4, "warmup": 100}, "aquifer": {"chains": 4, "warmup": 150}}
+# On the hmodel the default warm-up would outlast the cap. A linear model needs hardly any.
+_HAMILTONIAN_LENGTHS = {"hmodel": {"chains": 4, "warmup": 100}, "aquifer": {}}
 
 
 def exact_kalman(posterior: Posterior, clock: Clock, settings: Row) -> Run:
