@@ -104,7 +104,7 @@ def jump(mode):
 CORRECTED = {
     "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, _archive, "snooker", uncorrected),
     "exact Kalman": (kzs.ExactKalman(), with_wrong_geometry, exact_kalman, "exact_kalman_correction", nothing),
-    "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0),
+    "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0.0),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
     "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
     "Hastings jump": (jump("hastings"), with_wrong_history, kalman_jump, "kalman_jump_correction", nothing),

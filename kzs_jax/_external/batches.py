@@ -64,8 +64,9 @@ class BatchRunner:
                         pending[self._submit(tasks[index], with_model=True)] = index
                     else:
                         outcomes[index] = outcome
-        except futures.BrokenExecutor:
-            if not is_pool:
+        except (RuntimeError, OSError):
+            # A pool that breaks while it starts a worker may raise a closed pipe's error, not BrokenExecutor.
+            if not (is_pool and self.executor._broken):
                 raise
             cause = Failure("A worker process died while it ran the model.\n" + traceback.format_exc())
         if len(outcomes) < len(tasks):

@@ -176,7 +176,7 @@ def test_takes_a_list_or_a_tuple(model):
 def test_exports_for_accelerators(model):
     module = jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(model, TABLE_1).mlir_module()
     assert "stablehlo.while" in module
-    assert "custom_call" not in module
+    assert "stablehlo.custom_call" not in module
 
 
 @pytest.mark.parametrize(

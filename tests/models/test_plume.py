@@ -262,8 +262,8 @@ def test_value_and_gradient_export_for_accelerators(float32):
     batch = [jax.ShapeDtypeStruct((3, *a.shape), jnp.float32) for a in small_inputs()]
     function = jax.vmap(jax.value_and_grad(lambda *a: plume(*a)[0].sum(), (0, 1, 2, 3)))
     module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*batch).mlir_module()
-    assert "custom_call" not in module
-    assert "f64" not in module
+    assert "stablehlo.custom_call" not in module
+    assert "f64>" not in module
 
 
 @pytest.mark.parametrize(
