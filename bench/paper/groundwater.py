@@ -101,7 +101,9 @@ def plume(runs: Runs) -> None:
         _chains_by_runs(axes[0, 0], result, plume_log_density(result), name)
     axes[0, 0].axhline(425, color="k", ls="--", lw=1, label="a posterior draw")
     axes[0, 0].set_yscale("symlog", linthresh=1000)
-    axes[0, 0].set(xlabel="model runs", ylabel="log density", xscale="log", ylim=(None, 1000))
+    axes[0, 0].set(
+        xlabel="model runs", ylabel="log density", xscale="log", ylim=(None, 1000), yticks=[-1e7, -1e5, -1e3, 0]
+    )
     axes[0, 0].legend()
     runs.save(figure, "figure_07")
 
