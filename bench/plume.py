@@ -21,7 +21,6 @@ _FIRST_DRAWS, _BLOCK_PASSES = 10, 50_000
 # Each is a sampler, its chains and its warm-up.
 VARIANTS = {
     "exact": (kzs.ExactKalman(), 20, 1200),
-    "no-shear": (kzs.ExactKalman(shear=False), 20, 1200),
     "hmc": (kzs.KalmanHMC(max_steps=32), 8, 100),
     "manifold": (kzs.ManifoldHMC(), 4, 40),
 }
@@ -37,7 +36,7 @@ def report(name: str, result: kzs.Result) -> None:
     arrival = spent[fits.argmax(axis=1)].max() if fits.any(axis=1).all() else np.inf
     after = spent[-1] - spent[result.warmup - 1]
     misfit, level = result.misfit[:, result.warmup :].mean(axis=1), np.median(plume_log_density(result))
-    # How far the chains travel, in prior variances: an independent draw would be a jump of about 1.
+    # How far the chains travel, in prior variances: an independent draw would be a jump of about 1.3.
     travel = np.sum(np.diff(result.draws["kl"], axis=1) ** 2) / 100 / after
     rhat, ess, _ = kzs.diagnostics.convergence(columns(result))
     print(

@@ -44,8 +44,8 @@ def _change(problem: Problem, result: Result) -> str | None:
     if not same(problem.data, result.data):
         return "its data are different"
     # Code cannot be compared, so the model is run at a chain's last point. An outside model may fail
-    # there by chance, and then the next chain is tried.
-    target = Target(problem)
+    # there by chance, or a solver stray further than usual, and then the next chain is tried.
+    target, change = Target(problem), "its model now fails at points where it ran before"
     for chain in range(min(_PROBED_CHAINS, result._plan.chains)):
         point = _run_once(target, result._state["chains.position"][chain])
         if point.failed:
@@ -56,8 +56,8 @@ def _change(problem: Problem, result: Result) -> str | None:
             point.log_density, log_density, rtol=eps**0.5, atol=slack * (1 + np.linalg.norm(residual))
         ):
             return None
-        return (
+        change = (
             f"its model or noise gives log density {float(point.log_density):.8g} at a point where it gave "
             f"{log_density:.8g} (a model must give the same output for the same parameters)"
         )
-    return "its model now fails at points where it ran before"
+    return change

@@ -118,6 +118,12 @@ def test_newer_format_is_refused(saved):
         kzs.load(saved)
 
 
+def test_solver_that_strays_at_one_point_is_not_a_changed_problem(saved):
+    result = kzs.load(saved)
+    result._state["chains.residual"][0] += 0.05
+    assert resume(gaussian(), result, draws=1).draws.shape[1] == result.draws.shape[1] + 1
+
+
 @pytest.mark.parametrize(
     ("part", "words"),
     [
