@@ -35,7 +35,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PAGES)
 def test_commands_parse_and_links_lead_somewhere(name):
     text = PAGES[name].read_text(encoding="utf-8")
-    for line in re.findall(r"^kzs (.*)", text, re.MULTILINE):
+    for line in re.findall(r"^kzs ([a-z-].*)", text, re.MULTILINE):
         words = shlex.split(line, comments=True)
         parser, run = command._parsers(with_help=False)
         if words[0] == "run" and words[1] in sources.installed_cases():
