@@ -16,7 +16,7 @@ from .._target import Cost, Point, Target
 from .._warmup.geometry import FEW_PARAMETERS, Geometry
 from .._warmup.linearise import Lineariser
 from .._warmup.schedule import Learned, Schedule
-from ..moves._hamiltonian import hamiltonian
+from ..moves._hamiltonian import equal_steps, hamiltonian
 from .base import NO_MOVE, Generation, Lengths, Sampler, Step, accept_or_stay, require_forward
 
 Positions = Float[Array, "chains k"]
@@ -102,9 +102,7 @@ class KalmanHMC(Sampler):
         path = math.pi / 2 * jnp.sqrt(jnp.maximum(tuning.widest_variance, 1)) * (1 + _PATH_JITTER * jitter)
         # Where a path takes several steps anyway, going a little further makes up for rejections.
         path *= jnp.where(tuning.log_step < 0, _OVERSHOOT, 1)
-        longest = jnp.exp(tuning.log_step) / care
-        steps = jnp.clip(jnp.ceil(path / longest), 1, self.max_steps)
-        return steps.astype(jnp.int32), jnp.minimum(path / steps, longest)
+        return equal_steps(path, jnp.exp(tuning.log_step) / care, self.max_steps)
 
     def most_runs(self, target: Target, state: KalmanHMCState, generation: Generation, warmup: int) -> Array:
         count = len(state.gradients)

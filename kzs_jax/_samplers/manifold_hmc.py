@@ -16,6 +16,7 @@ from .._problem import Problem
 from .._target import Cost, Point, Target
 from .._warmup.linearise import Lineariser, residual_slopes
 from .._warmup.search import DONE, Search, hosts_of, most_search_runs, search_on, start_search, strays
+from ..moves._hamiltonian import equal_steps
 from ..moves._manifold import MOST_ITERATIONS, Frame, follow_surface
 from .base import NO_MOVE, Generation, Lengths, Sampler, Step, accept_or_stay, require_forward
 
@@ -77,10 +78,8 @@ class ManifoldHMC(Sampler):
         return ManifoldHMCState(chains, frames, jnp.ones((), bool), tuning, search)
 
     def _steps(self, tuning: Tuning, jitter: Array | float) -> tuple[Int[Array, ""], Float[Array, ""]]:
-        """How many steps, and how long."""
-        path, longest = jnp.exp(tuning.log_path) * (1 + _PATH_JITTER * jitter), jnp.exp(tuning.log_step)
-        steps = jnp.clip(jnp.ceil(path / longest), 1, self.max_steps).astype(jnp.int32)
-        return steps, jnp.minimum(path / steps, longest)
+        path = jnp.exp(tuning.log_path) * (1 + _PATH_JITTER * jitter)
+        return equal_steps(path, jnp.exp(tuning.log_step), self.max_steps)
 
     def most_runs(self, target: Target, state: ManifoldHMCState, generation: Generation, warmup: int) -> Array:
         count = len(state.chains.position)

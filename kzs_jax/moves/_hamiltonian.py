@@ -29,6 +29,14 @@ class Trajectory(NamedTuple):
     failures: Int[Array, ""]
 
 
+def equal_steps(
+    path: Float[Array, ""], longest: Float[Array, ""], most: int
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """How many steps cover a path, and how long each is. They fall short of it if `most` are too few."""
+    steps = jnp.clip(jnp.ceil(path / longest), 1, most)
+    return steps.astype(jnp.int32), jnp.minimum(path / steps, longest)
+
+
 def hamiltonian(
     with_gradient: Callable[[Vector], tuple[Point, Vector]],
     start: Point,
