@@ -4,22 +4,22 @@ Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplot
 """
 
 from . import diagnostics, moves
-from ._case import Case
+from ._engine.plan import Until
+from ._engine.start import HeadStart
 from ._external import ExternalModel
-from ._gradients import expectation, log_evidence
-from ._noise import GaussianNoise
-from ._noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
-from ._plan import Until
-from ._predictive import predictive
-from ._priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
-from ._problem import Problem
-from ._result import Result
-from ._run import run
-from ._sample import resume, sample
+from ._problem.case import Case
+from ._problem.noise import GaussianNoise
+from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
+from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
+from ._problem.problem import Problem
+from ._results.predictive import predictive
+from ._results.result import Result
+from ._results.storage import load
+from ._results.verdict import ConvergenceWarning
+from ._runs.gradients import expectation, log_evidence
+from ._runs.run import run
+from ._runs.sample import resume, sample
 from ._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
-from ._start import HeadStart
-from ._storage import load
-from ._verdict import ConvergenceWarning
 
 __all__ = [
     "AM",

@@ -11,21 +11,21 @@ import matplotlib.pyplot as plt
 from jaxtyping import Array, PyTree
 from matplotlib.figure import Figure
 
-from . import _drawing
-from ._arviz import variable_names
-from ._case import Case
-from ._extras import optional
-from ._predictive import predictive as _predictive
-from ._problem import Problem
-from ._result import Result
+from ._base.extras import optional
+from ._problem.case import Case
+from ._problem.problem import Problem
+from ._results import drawing
+from ._results.arviz import variable_names
+from ._results.predictive import predictive as _predictive
+from ._results.result import Result
 
 __all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "traces"]
 
 
 def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, most: int, **old_options: Any) -> Figure:
     arviz = optional("arviz", "arviz")
-    chosen = _drawing.chosen_draws(result, parameters, most)
-    columns = {_drawing.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
+    chosen = drawing.chosen_draws(result, parameters, most)
+    columns = {drawing.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
     if arviz.__version__.startswith("0."):
         draw = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))
         axes = draw(arviz.from_dict(posterior=columns), **old_options)
@@ -52,7 +52,7 @@ def marginals(result: Result, parameters: Sequence[str] | None = None) -> Figure
 
 def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """The joint posterior of each pair of parameters."""
-    if len(_drawing.chosen_draws(result, parameters, 5)) < 2:
+    if len(drawing.chosen_draws(result, parameters, 5)) < 2:
         raise ValueError("pairs needs at least two parameters. Use marginals for one.")
     return _with_arviz("plot_pair", result, parameters, 5, kind="hexbin", textsize=10)
 
@@ -60,27 +60,27 @@ def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
 def progress(result: Result) -> Figure:
     """The misfit and R-hat against model runs."""
     figure = plt.figure(figsize=(11, 3.5), layout="constrained")
-    _drawing.progress(figure, result)
+    drawing.progress(figure, result)
     return figure
 
 
 def predictive(problem: Problem, result: Result, times: Any = None, label: str = "data") -> Figure:
     """The data, with 95% bands for the model and for new observations."""
     figure = plt.figure(figsize=(11, 4.5), layout="constrained")
-    _drawing.fit(figure, problem.data, _predictive(problem, result), times, label)
+    drawing.fit(figure, problem.data, _predictive(problem, result), times, label)
     return figure
 
 
 def field(problem: Problem, result: Result, function: Callable[[PyTree], Array], truth: PyTree = None) -> Figure:
     """The posterior mean and sd of `function(parameters)`, a 2-D field or a stack of them, beside the truth."""
-    maps = _drawing.field_maps(problem, result, function, truth)
-    figure = plt.figure(figsize=(11, _drawing.field_height(maps)), layout="constrained")
-    _drawing.field(figure, maps)
+    maps = drawing.field_maps(problem, result, function, truth)
+    figure = plt.figure(figsize=(11, drawing.field_height(maps)), layout="constrained")
+    drawing.field(figure, maps)
     return figure
 
 
 def overview(result: Result, case: Case | None = None) -> Figure:
     """The command's figure: progress and marginals, and with `case` the fit and any field."""
     figure = plt.figure(layout="constrained")
-    _drawing.overview(figure, result, case, _drawing.case_fit(case, result))
+    drawing.overview(figure, result, case, drawing.case_fit(case, result))
     return figure

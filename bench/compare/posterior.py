@@ -7,9 +7,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 import kzs_jax as kzs
-from kzs_jax._problem import is_prior, log_likelihood_at, priors_of
-from kzs_jax._target import Target
-from kzs_jax._trees import named_leaves
+from kzs_jax._base.trees import named_leaves
+from kzs_jax._problem.problem import is_prior, log_likelihood_at, priors_of
+from kzs_jax._problem.target import Target
 
 Vector = Float[Array, " k"]
 

@@ -13,14 +13,14 @@ from typing import Any
 
 import jax
 
-from .._case import Case
-from .._plan import Until, make_plan
-from .._result import Result
-from .._sample import resume, sample
+from .._engine.plan import Until, make_plan
+from .._problem.case import Case
+from .._results.result import Result
+from .._results.storage import load
+from .._results.verdict import ConvergenceWarning
+from .._runs.sample import resume, sample
 from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
-from .._storage import load
-from .._verdict import ConvergenceWarning
 from . import folder, sources
 
 _SAMPLERS = {

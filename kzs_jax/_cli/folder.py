@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._case import Case
-from .._files import atomically
-from .._result import Result
+from .._base.files import atomically
+from .._problem.case import Case
+from .._results.result import Result
 
 REQUEST, RESULT, SUMMARY, FIGURE = "run.json", "result.npz", "summary.txt", "figure.png"
 _FORMAT, _VERSION = "kzs_jax run", 1
@@ -64,15 +64,15 @@ def draw(path: Path, result: Result, case: Case | None) -> list[str]:
     # Imported here, and without pyplot, so that the command starts fast and needs no display.
     from matplotlib.figure import Figure
 
-    from .. import _drawing
+    from .._results import drawing
 
-    figure, fitted = Figure(layout="constrained"), _drawing.case_fit(case, result)
-    _drawing.overview(figure, result, case, fitted)
+    figure, fitted = Figure(layout="constrained"), drawing.case_fit(case, result)
+    drawing.overview(figure, result, case, fitted)
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
     if case is None or fitted is None or case.times is None:
         return []
-    return [f"NSE of the median prediction: {_drawing.nash_sutcliffe(case.problem.data, fitted):.3f}"]
+    return [f"NSE of the median prediction: {drawing.nash_sutcliffe(case.problem.data, fitted):.3f}"]
 
 
 def report(folder: Path, result: Result, case: Case) -> None:

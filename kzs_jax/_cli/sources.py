@@ -10,8 +10,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from .._case import Case
-from .._problem import Problem
+from .._problem.case import Case
+from .._problem.problem import Problem
 
 _GROUP = "kzs_jax.cases"
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._checks import require_positive
+from .._base.checks import require_positive
 from .batches import BatchRunner
 from .worker import Failure, Outcome
 

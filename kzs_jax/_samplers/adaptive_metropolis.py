@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays import select, when
-from .._checks import require_count, require_positive
-from .._problem import Problem
-from .._target import Cost, Point, Target
+from .._base.arrays import select, when
+from .._base.checks import require_count, require_positive
+from .._problem.problem import Problem
+from .._problem.target import Cost, Point, Target
 from ..moves._random_walk import random_walk, second_try_correction
 from .base import Generation, Sampler, Step, accept_or_stay, require_forward
 from .kalman_jump import History, KalmanJump, extend_history, is_exact, propose_and_run, start_history

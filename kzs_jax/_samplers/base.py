@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from .._arrays import select
-from .._problem import Problem
-from .._target import Cost, Generation, Point, Target
+from .._base.arrays import select
+from .._problem.problem import Problem
+from .._problem.target import Cost, Generation, Point, Target
 from ..moves import metropolis
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._archive import Archive, Crossover, draw_crossovers, parallel_directions, snookers
-from .._arrays import when
-from .._checks import require_count, require_positive, require_share
-from .._problem import Problem
-from .._target import Cost, Point, Target
+from .._base.arrays import when
+from .._base.checks import require_count, require_positive, require_share
+from .._problem.problem import Problem
+from .._problem.target import Cost, Point, Target
 from ..moves import Proposal
+from ..moves._archive import Archive, Crossover, draw_crossovers, parallel_directions, snookers
 from .base import Generation, Sampler, Step, accept_or_stay, require_forward
 from .kalman_jump import History, KalmanJump, extend_history, is_exact, propose_and_run, start_history
 

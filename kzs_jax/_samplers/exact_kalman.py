@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._archive import Archive, parallel_directions, snookers
-from .._arrays import select, when
-from .._checks import require_share
-from .._problem import Problem
-from .._target import Cost, Point, Target
+from .._base.arrays import select, when
+from .._base.checks import require_share
+from .._problem.problem import Problem
+from .._problem.target import Cost, Point, Target
 from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.linearise import Lineariser, scores
 from .._warmup.schedule import Learned, Schedule
 from ..moves import Proposal, mixture
+from ..moves._archive import Archive, parallel_directions, snookers
 from ..moves._exact_kalman import exact_kalman, exact_kalman_correction, kalman_drift
 from ..moves._metropolis import pick
 from .base import NO_MOVE, Generation, Sampler, Step, accept_or_stay, require_forward

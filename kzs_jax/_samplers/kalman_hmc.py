@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import matmul, select, when
-from .._checks import require_count, require_share
-from .._derivatives import require_differentiable, with_gradient
-from .._problem import Problem
-from .._target import Cost, Point, Target
+from .._base.arrays import matmul, select, when
+from .._base.checks import require_count, require_share
+from .._problem.derivatives import require_differentiable, with_gradient
+from .._problem.problem import Problem
+from .._problem.target import Cost, Point, Target
 from .._warmup.geometry import FEW_PARAMETERS, Geometry
 from .._warmup.linearise import Lineariser
 from .._warmup.schedule import Learned, Schedule

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._archive import ring_rows
-from .._arrays import matmul, put, take
-from .._checks import require_count, require_positive, require_share
-from .._target import Point, Target, residual_in_units_of
+from .._base.arrays import matmul, put, take
+from .._base.checks import require_count, require_positive, require_share
+from .._problem.target import Point, Target, residual_in_units_of
 from ..moves import Proposal, kalman_gain, kalman_jump, mixture
+from ..moves._archive import ring_rows
 from ..moves._kalman_jump import gain_range, kalman_jump_correction
 from .base import Generation
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import select, take, when
-from .._checks import require_count, require_share
-from .._derivatives import require_differentiable
-from .._problem import Problem
-from .._target import Cost, Point, Target
+from .._base.arrays import select, take, when
+from .._base.checks import require_count, require_share
+from .._problem.derivatives import require_differentiable
+from .._problem.problem import Problem
+from .._problem.target import Cost, Point, Target
 from .._warmup.linearise import Lineariser, residual_slopes
 from .._warmup.search import DONE, Search, hosts_of, most_search_runs, search_on, start_search, strays
 from ..moves._hamiltonian import equal_steps

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import matmul
+from .._base.arrays import matmul
 
 Positions = Float[Array, "chains k"]
 _DOUBT = 50

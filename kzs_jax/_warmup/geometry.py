@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import matmul, select
+from .._base.arrays import matmul, select
 from ..moves._geometry import Metric, Shear
 
 # Up to here a chain crosses the posterior in a few steps, and no direction is worth giving up for the others.

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import matmul
-from .._target import Cost, Point, Target, residual_in_units_of
+from .._base.arrays import matmul
+from .._problem.target import Cost, Point, Target, residual_in_units_of
 from ..moves._geometry import Chart, Metric
 
 BATCH = 32

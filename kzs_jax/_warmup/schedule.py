@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._archive import Archive
-from .._arrays import select, take, when
-from .._target import Cost, Generation, Point
+from .._base.arrays import select, take, when
+from .._problem.target import Cost, Generation, Point
+from ..moves._archive import Archive
 from ..moves._geometry import Chart
 from .geometry import FEW_PARAMETERS, Geometry, fit_geometry, prior_geometry
 from .linearise import BATCH, Lineariser, local_step

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import matmul, select, when
-from .._target import Cost, Point, Target, residual_in_units_of
+from .._base.arrays import matmul, select, when
+from .._problem.target import Cost, Point, Target, residual_in_units_of
 from .linearise import Lineariser, local_step, scores, seen_through
 
 SHARED, OWN, DONE = range(3)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import matmul
+from .._base.arrays import matmul
 from ._geometry import Metric, Shear
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import matmul
+from .._base.arrays import matmul
 
 Vectors = Float[Array, "*batch k"]
 _EDGE = 3**0.5

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import select
-from .._target import Point
+from .._base.arrays import select
+from .._problem.target import Point
 from ._geometry import Metric, Shear
 
 Vector = Float[Array, " k"]

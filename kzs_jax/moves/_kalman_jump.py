@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from .._arrays import matmul
+from .._base.arrays import matmul
 
 
 def _anomalies(ensemble: Float[Array, "*batch m d"]) -> Float[Array, "*batch m d"]:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import matmul, select, when
-from .._target import Cost, Point
+from .._base.arrays import matmul, select, when
+from .._problem.target import Cost, Point
 
 Lifted = Float[Array, "*chains k_plus_n"]
 Flags = Bool[Array, " chains"]

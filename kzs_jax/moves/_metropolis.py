@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._keys import key_of
+from .._base.keys import key_of
 
 Output = TypeVar("Output")
 

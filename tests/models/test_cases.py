@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._target import Target
+from kzs_jax._problem.target import Target
 from kzs_models import cases
 from posteriors import linear_posterior
 

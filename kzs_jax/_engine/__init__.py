@@ -1,0 +1,1 @@
+"""A run's settings, its start and its course through the stages."""

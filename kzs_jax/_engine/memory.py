@@ -1,0 +1,65 @@
+"""Refusing, before any work, a run that cannot fit in memory."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .plan import Plan
+
+_CHUNK_VALUES = 2**21
+_LONGEST_CHUNK = 500
+# The state going into a chunk, the one coming out, and a move's working copies.
+_STATE_COPIES = 4
+
+
+def chunk_capacity(chains: int, k: int) -> int:
+    return max(1, min(_LONGEST_CHUNK, _CHUNK_VALUES // (chains * k)))
+
+
+def host_memory() -> float:
+    """Bytes of RAM, or a container's limit if that is lower."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_room(plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTree, on_device: bool = False) -> None:
+    """`state` holds shapes. With `on_device` the draws stay on the device, as they do in `kzs.run`."""
+    width = jnp.dtype(jnp.result_type(float)).itemsize
+    kept = (draws + keep_warmup * plan.warmup) // plan.thin
+    record = plan.chains * (kept * k * width + (plan.warmup + draws) * (2 * width + 2))
+    working = _STATE_COPIES * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    statistics: dict[str, Any] = jax.local_devices()[0].memory_stats() or {}
+    host = host_memory()
+    device = statistics.get("bytes_limit", host)
+    name = type(plan.sampler).__name__
+    if working > device:
+        raise MemoryError(
+            f"{name} with {plan.chains:,} chains and {k:,} parameters needs about {_size(working)} of working "
+            f"memory, and the device has {_size(device)}. Use fewer chains or float32. For many parameters, "
+            "KalmanHMC needs the least."
+        )
+    if on_device or "bytes_limit" not in statistics:
+        needed, available = record * (1 + on_device) + working, device
+    else:
+        needed, available = record, host
+    if needed > available:
+        thin = math.ceil(2 * plan.thin * needed / available)
+        raise MemoryError(
+            f"Keeping {kept:,} draws of {k:,} parameters for {plan.chains:,} chains needs about {_size(needed)} of "
+            f"memory, and there is {_size(available)}. Use thin={thin} or more, fewer draws or fewer chains."
+        )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"

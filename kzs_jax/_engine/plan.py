@@ -1,0 +1,103 @@
+"""The checked settings of a run."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.checks import require_count
+from .._problem.problem import Problem, log_likelihood_at
+from .._samplers.base import Sampler
+from .._samplers.dream import DreamZS
+from .._samplers.exact_kalman import ExactKalman
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Whatever shapes the compiled loop. The number of draws is not here: a run can be extended."""
+
+    sampler: Sampler
+    chains: int
+    warmup: int
+    thin: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Until:
+    """As `until`: sample until every parameter meets both targets, or the model runs are spent.
+
+    Args:
+        max_evaluations: The cap on model runs, warm-up included. No generation starts that could pass it.
+        rhat: The largest R-hat allowed.
+        ess: The smallest bulk and tail ESS allowed.
+    """
+
+    max_evaluations: int
+    rhat: float = 1.01
+    ess: float = 400
+
+    def __post_init__(self) -> None:
+        require_count(self.max_evaluations, "Until's max_evaluations", 1)
+        if not (self.rhat > 1 and self.ess >= 0):
+            raise ValueError(f"Until needs rhat above 1 and ess of at least 0, not {self.rhat} and {self.ess}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """When a run ends. With `until`, `draws` is an upper bound or None."""
+
+    draws: int | None
+    until: Until | None = None
+
+    @property
+    def certain_draws(self) -> int:
+        """Those that will be made whatever the diagnostics say."""
+        return 0 if self.until else self.draws or 0
+
+
+def make_plan(
+    problem: Problem,
+    sampler: Sampler | None,
+    chains: int | None,
+    warmup: int | None,
+    draws: int | None,
+    thin: int,
+) -> tuple[Plan, int]:
+    check_problem(problem)
+    if sampler is None:
+        sampler = DreamZS() if problem.forward is None else ExactKalman()
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"sampler must be a sampler such as kzs.DreamKZS(), with its brackets, not {sampler!r:.60}.")
+    sampler.check(problem)
+    defaults = sampler.defaults
+    chains = require_count(defaults.chains if chains is None else chains, "chains", 1)
+    warmup = require_count(defaults.warmup if warmup is None else warmup, "warmup", 0)
+    draws = require_count(defaults.draws if draws is None else draws, "draws", 0)
+    thin = require_count(thin, "thin", 1)
+    if 0 < draws < thin:
+        raise ValueError(f"thin={thin} would keep none of {draws} draws. Lower thin, or raise draws.")
+    return Plan(sampler, chains, warmup, thin), draws
+
+
+@eqx.filter_jit
+def _log_likelihood_at_median(problem: Problem) -> Array:
+    """Jitted so that a model already checked is not traced again."""
+    return log_likelihood_at(problem, problem.from_normal(jnp.zeros(problem.size)))
+
+
+def check_problem(problem: Problem) -> None:
+    """Trace the model once, without running it, so that a wrong shape shows at once."""
+    if not isinstance(problem, Problem):
+        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
+        raise TypeError(f"problem must be a kzs.Problem, not {type(problem).__name__}.{hint}")
+    if problem.noise is not None:
+        problem.noise.check_data(problem.data)
+    try:
+        eqx.filter_eval_shape(_log_likelihood_at_median, problem)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "JAX cannot trace the model: it passes a parameter to NumPy, or to Python's if or float. Write it "
+            "with jax.numpy, or wrap it as kzs.ExternalModel(fn, output_shape)."
+        ) from error

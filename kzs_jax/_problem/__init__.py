@@ -1,0 +1,1 @@
+"""What the user describes, and the density that it stands for."""

@@ -1,0 +1,29 @@
+"""A problem together with what helps to present it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxtyping import Array, PyTree
+
+from .problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """What `kzs run` takes, if a bare `Problem` does not say enough.
+
+    Attributes:
+        truth: The parameters that generated the data, if they are known.
+        field: Parameters to a 2-D field, or a stack of them, whose posterior is worth drawing.
+        times: The time of each datum, for a series. The command then reports the fit's NSE.
+        label: What the data measure.
+        lengths: The command's `chains`, `warmup` and `draws` for the default sampler, where its own do not suit.
+    """
+
+    problem: Problem
+    truth: PyTree = None
+    field: Callable[[PyTree], Array] | None = dataclasses.field(default=None, kw_only=True)
+    times: Any = dataclasses.field(default=None, kw_only=True)
+    label: str = dataclasses.field(default="data", kw_only=True)
+    lengths: Mapping[str, int] = dataclasses.field(default_factory=dict, kw_only=True)

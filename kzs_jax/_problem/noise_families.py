@@ -1,0 +1,222 @@
+"""Errors that are not independent Gaussians. Any setting may be a function `(parameters, predictions)`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._base.checks import require
+from .noise import (
+    HALF_LOG_TWO_PI,
+    Data,
+    Errors,
+    Noise,
+    Setting,
+    as_sd,
+    as_setting,
+    check_setting,
+    difference,
+    resolve,
+)
+
+# What each setting is taken to be at a missing datum.
+_IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtosis": 0, "skew": 1}
+
+
+class _WithSettings(Noise):
+    """A noise model whose fields are all settings."""
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _IDLE if hasattr(self, name)}
+
+    @property
+    def inferred(self) -> bool:
+        return any(map(callable, self._settings.values()))
+
+    def check_data(self, data: Data) -> None:
+        for name, setting in self._settings.items():
+            check_setting(setting, data, name)
+
+    def _values(self, parameters: PyTree, prediction: Data, data: Data, *names: str) -> list[Data]:
+        return [resolve(getattr(self, name), name, parameters, prediction, data, _IDLE[name]) for name in names]
+
+
+def _as_phi(phi: Setting, owner: str) -> Any:
+    return as_setting(phi, f"{owner}'s phi", lambda x: np.abs(x) < 1, "lie strictly between -1 and 1")
+
+
+def _innovations(errors: Data, phi: Data, data: Data) -> tuple[Data, Data]:
+    """A unit-variance AR(1) series along the first axis as unit-variance innovations, and their log sd.
+
+    Across a gap the correlation is phi to the power of its length, which is exact for Gaussian errors.
+    """
+    shape = errors.shape
+    errors, phi, observed = (jnp.atleast_1d(array) for array in (errors, phi, ~jnp.isnan(data)))
+    index = jnp.arange(len(errors)).reshape(-1, *(1,) * (errors.ndim - 1))
+    latest = jax.lax.cummax(jnp.where(observed, index, -1))
+    previous = jnp.concatenate([jnp.full_like(latest[:1], -1), latest[:-1]])
+    carried = jnp.where(previous < 0, 0, phi ** (index - previous))
+    sd = jnp.sqrt(1 - carried**2)
+    innovations = (errors - carried * jnp.take_along_axis(errors, jnp.maximum(previous, 0), axis=0)) / sd
+    return innovations.reshape(shape), jnp.where(jnp.abs(phi) < 1, jnp.log(sd), jnp.nan).reshape(shape)
+
+
+def _correlated(innovations: Data, phi: Data) -> Data:
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        error = row[1] * previous + jnp.sqrt(1 - row[1] ** 2) * row[0]
+        return error, error
+
+    series, phi = jnp.atleast_1d(innovations), jnp.atleast_1d(phi)
+    return jax.lax.scan(step, jnp.zeros_like(series[0]), (series, phi.at[0].set(0)))[1].reshape(innovations.shape)
+
+
+class AR1Noise(_WithSettings):
+    """Stationary Gaussian errors with sd `sd` and lag-one correlation `phi` along the data's first axis."""
+
+    sd: Any
+    phi: Any
+
+    def __init__(self, sd: Setting, phi: Setting):
+        self.sd, self.phi = as_sd(sd, "AR1Noise's sd"), _as_phi(phi, "AR1Noise")
+
+    def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
+        sd, phi = self._values(parameters, prediction, data, "sd", "phi")
+        standardised = difference(prediction, data) / sd
+        residual, log_sd = _innovations(standardised, phi, data)
+        return Errors(residual, jnp.log(sd) + log_sd, standardised)
+
+    def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
+        sd, phi = self._values(parameters, prediction, prediction, "sd", "phi")
+        return prediction + sd * _correlated(jax.random.normal(key, prediction.shape), phi)
+
+
+def _box_cox(value: Data, power: Data) -> Data:
+    log = jnp.log(value)
+    small = jnp.abs(power) < 1e-5
+    return jnp.where(small, log * (1 + power * log / 2), jnp.expm1(power * log) / jnp.where(small, 1, power))
+
+
+class BoxCoxNoise(_WithSettings):
+    """Gaussian errors of sd `sd` after data and predictions y become ((y + shift)^power − 1) / power.
+
+    `power=0` is the logarithm. The density includes the transform's Jacobian, so `power` can be inferred.
+    """
+
+    sd: Any
+    power: Any
+    shift: Any
+
+    def __init__(self, sd: Setting, power: Setting, shift: Setting = 0.0):
+        self.sd = as_sd(sd, "BoxCoxNoise's sd")
+        self.power = as_setting(power, "BoxCoxNoise's power", np.isfinite, "be finite")
+        self.shift = as_setting(shift, "BoxCoxNoise's shift", np.isfinite, "be finite")
+
+    def check_data(self, data: Data) -> None:
+        super().check_data(data)
+        if not callable(self.shift):
+            message = "BoxCoxNoise needs data + shift > 0, but a datum is {} and shift is {}. Raise shift"
+            require(lambda datum, shift: ~(datum + shift <= 0), message, data, self.shift)
+
+    def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
+        sd, power, shift = self._values(parameters, prediction, data, "sd", "power", "shift")
+        observed, predicted = (jnp.where(jnp.isnan(data), 1, value + shift) for value in (data, prediction))
+        residual = (_box_cox(observed, power) - _box_cox(predicted, power)) / sd
+        return Errors(residual, jnp.log(sd) + (1 - power) * jnp.log(observed), residual)
+
+    def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
+        sd, power, shift = self._values(parameters, prediction, prediction, "sd", "power", "shift")
+        noisy = _box_cox(prediction + shift, power) + sd * jax.random.normal(key, prediction.shape)
+        # Noise can carry a value past the transform's range; it is held at the end of the range.
+        log = jnp.log1p(jnp.maximum(power * noisy, -1)) / jnp.where(power == 0, 1, power)
+        return jnp.exp(jnp.where(power == 0, noisy, log)) - shift
+
+
+class StudentTNoise(_WithSettings):
+    """Independent errors that are `scale` times a Student-t variable with `df` degrees of freedom."""
+
+    scale: Any
+    df: Any
+
+    def __init__(self, scale: Setting, df: Setting):
+        self.scale, self.df = as_sd(scale, "StudentTNoise's scale"), as_sd(df, "StudentTNoise's df")
+
+    def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
+        scale, df = self._values(parameters, prediction, data, "scale", "df")
+        t = difference(prediction, data) / scale
+        ratio = t**2 / df
+        small = ratio < 1e-6
+        safe = jnp.where(small, 1, ratio)
+        residual = t * jnp.sqrt((df + 1) / df * jnp.where(small, 1 - ratio / 2, jnp.log1p(safe) / safe))
+        log_peak = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi) / 2
+        # With two degrees of freedom or fewer there is no sd, and the scale stands in for it.
+        standardised = t * jnp.sqrt(1 - 2 / jnp.where(df > 2, df, jnp.inf))
+        return Errors(residual, jnp.log(scale) - log_peak - HALF_LOG_TWO_PI, standardised)
+
+    def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
+        scale, df = self._values(parameters, prediction, prediction, "scale", "df")
+        return prediction + scale * jax.random.t(key, df, prediction.shape)
+
+
+def _skew_exponential_power(kurtosis: Data, skew: Data) -> tuple[Data, Data, Data, Float[Array, "*data"]]:
+    """c, μ and σ of Schoups and Vrugt (2010), and the log density at the mode, for zero mean and unit variance."""
+    half = (1 + kurtosis) / 2
+    first, second, third = (gammaln(multiple * half) for multiple in (1, 2, 3))
+    mean_size = jnp.exp(second - (first + third) / 2)
+    mean = mean_size * (skew - 1 / skew)
+    sd = jnp.sqrt((1 - mean_size**2) * (skew**2 + skew**-2) + 2 * mean_size**2 - 1)
+    log_peak = jnp.log(sd / (half * (skew + 1 / skew))) + third / 2 - 1.5 * first
+    return jnp.exp((third - first) / (2 * half)), mean, sd, log_peak
+
+
+class GeneralisedNoise(_WithSettings):
+    """The generalised likelihood of Schoups and Vrugt (2010): skewed, heavy-tailed and autocorrelated errors.
+
+    Errors over `sd` follow a unit-variance AR(1) process with skew exponential power innovations. Taking
+    the correlation after the scaling, and not before as that paper does, keeps a growing sd stable
+    (Evin and others 2013).
+
+    Args:
+        sd: The errors' sd, usually a function such as a + b × the prediction.
+        kurtosis: β, above -1 (uniform) and up to 1 (Laplace); 0 is Gaussian.
+        skew: ξ. 1 is symmetric, and more than 1 has a long right tail.
+        phi: The lag-one correlation along the data's first axis.
+    """
+
+    sd: Any
+    kurtosis: Any
+    skew: Any
+    phi: Any
+
+    def __init__(self, sd: Setting, kurtosis: Setting = 0.0, skew: Setting = 1.0, phi: Setting = 0.0):
+        name = "GeneralisedNoise"
+        self.sd, self.skew, self.phi = (
+            as_sd(sd, f"{name}'s sd"),
+            as_sd(skew, f"{name}'s skew"),
+            _as_phi(phi, name),
+        )
+        self.kurtosis = as_setting(
+            kurtosis, f"{name}'s kurtosis", lambda x: (x > -1) & (x <= 1), "lie above -1 and up to 1"
+        )
+
+    def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
+        sd, kurtosis, skew, phi = self._values(parameters, prediction, data, "sd", "kurtosis", "skew", "phi")
+        standardised = difference(prediction, data) / sd
+        innovation, log_sd = _innovations(standardised, phi, data)
+        c, mean, spread, log_peak = _skew_exponential_power(kurtosis, skew)
+        shifted = mean + spread * innovation
+        size = jnp.abs(shifted) * jnp.where(shifted > 0, 1 / skew, skew)
+        residual = jnp.sign(shifted) * jnp.sqrt(2 * c) * jnp.where(size > 0, size, 1) ** (1 / (1 + kurtosis))
+        return Errors(residual, jnp.log(sd) + log_sd - log_peak - HALF_LOG_TWO_PI, standardised)
+
+    def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
+        sd, kurtosis, skew, phi = self._values(parameters, prediction, prediction, "sd", "kurtosis", "skew", "phi")
+        c, mean, spread, _ = _skew_exponential_power(kurtosis, skew)
+        size_key, side_key = jax.random.split(key)
+        size = (jax.random.gamma(size_key, (1 + kurtosis) / 2) / c) ** ((1 + kurtosis) / 2)
+        right = jax.random.bernoulli(side_key, skew**2 / (1 + skew**2))
+        return prediction + sd * _correlated((jnp.where(right, size * skew, -size / skew) - mean) / spread, phi)

@@ -1,0 +1,175 @@
+"""A Bayesian inverse problem: model, prior, data and noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._base.checks import as_floats, as_pytree, is_traced, require
+from .._base.trees import names_as_written, path_name
+from .noise import HALF_LOG_TWO_PI, Data, Errors, Noise
+from .priors import InverseCdf, Prior
+
+
+def is_prior(node: Any) -> bool:
+    return isinstance(node, Prior)
+
+
+def _is_distribution(node: Any) -> bool:
+    return is_prior(node) or (hasattr(node, "icdf") and hasattr(node, "batch_shape"))
+
+
+def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
+    if _is_distribution(node):
+        return node if is_prior(node) else InverseCdf(node)
+    if callable(node) and not isinstance(node, type) and not hasattr(node, "rvs"):
+        return node  # Such as a network's activation, which the model gets back unchanged.
+    raise TypeError(
+        f"The prior for {path_name(path)!r} is {node!r:.60}, which is not a prior. Use kzs.Normal(loc, scale), "
+        "kzs.Uniform(low, high) or the like, and put fixed values in the model."
+    )
+
+
+class Problem(eqx.Module):
+    """What to infer, and from what.
+
+    Args:
+        forward: Parameters to predictions shaped like `data`: a JAX function, an Equinox module or an
+            `ExternalModel`. A run that gives NaN or infinity counts as failed and is rejected.
+        prior: A prior, or any pytree of them. The model gets the same tree, with arrays for leaves.
+        data: The observations. NaN marks a missing value.
+        noise: The error model, such as `GaussianNoise(sd=0.1)`.
+        log_likelihood: Parameters to a scalar, in place of `forward`, `data` and `noise`.
+    """
+
+    forward: Any
+    prior: PyTree
+    data: Any
+    noise: Any
+    log_likelihood: Any
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        forward: Callable[[PyTree], ArrayLike] | None = None,
+        prior: PyTree = None,
+        data: ArrayLike | None = None,
+        noise: Noise | None = None,
+        *,
+        log_likelihood: Callable[[PyTree], ArrayLike] | None = None,
+    ):
+        self.prior = jax.tree.map_with_path(_as_prior, prior, is_leaf=_is_distribution)
+        self._names = tuple(names_as_written(prior, _is_distribution))
+        if not self.size:
+            raise ValueError("prior holds no parameters. Give a prior, or a dict of them.")
+        if len(set(self._names)) < len(self._names):
+            raise ValueError(f"Two parameters share a name among {self._names}. Rename one.")
+        if log_likelihood is not None:
+            if not callable(log_likelihood) or any(part is not None for part in (forward, data, noise)):
+                raise ValueError("Give either a log_likelihood function, or forward, data and noise.")
+            self.log_likelihood = as_pytree(log_likelihood)
+            self.forward = self.data = self.noise = None
+            return
+        if not callable(forward):
+            raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
+        if not isinstance(noise, Noise):
+            raise TypeError(f"noise must be a noise model such as GaussianNoise(sd=0.1), not {noise!r:.60}.")
+        self.forward, self.noise, self.log_likelihood = as_pytree(forward), noise, None
+        self.data = as_floats(data, "data")
+        require(lambda x: ~np.isinf(x), "data holds {}. Mark a missing value with NaN", self.data)
+        if not self.data.size or (not is_traced(self.data) and np.isnan(np.asarray(self.data)).all()):
+            raise ValueError("data holds no observation: it is empty, or every value is NaN (missing).")
+        noise.check_data(self.data)
+
+    @property
+    def size(self) -> int:
+        """k, the number of scalar parameters."""
+        return sum(math.prod(prior.shape) for prior in priors_of(self))
+
+    def from_normal(self, u: Float[Array, " k"]) -> PyTree:
+        """The parameters at standard normal coordinates `u`. A normal draw of `u` gives a prior draw."""
+        priors = priors_of(self)
+        pieces = iter(jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist()))
+        return jax.tree.map(
+            lambda node: node.from_normal(next(pieces).reshape(node.shape)) if is_prior(node) else node,
+            self.prior,
+            is_leaf=is_prior,
+        )
+
+    def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
+        """The inverse of `from_normal`."""
+        values = jax.tree.leaves(eqx.filter(parameters, eqx.is_array_like))
+        pairs = zip(priors_of(self), values, strict=True)
+        return jnp.concatenate([prior.to_normal(jnp.asarray(value, float)).ravel() for prior, value in pairs])
+
+
+def priors_of(problem: Problem) -> list[Prior]:
+    return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
+
+
+def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
+    """`from_normal` over leading axes, without the tree's functions."""
+    if u.ndim > 1:
+        return jax.vmap(lambda row: parameter_arrays(problem, row))(u)
+    return eqx.filter(problem.from_normal(u), eqx.is_array)
+
+
+def parameter_shapes(problem: Problem) -> PyTree:
+    return jax.eval_shape(lambda u: parameter_arrays(problem, u), jnp.zeros(problem.size))
+
+
+def with_prepared_noise(problem: Problem) -> Problem:
+    """With the work done once that every evaluation of the noise would repeat."""
+    if problem.noise is None:
+        return problem
+    return eqx.tree_at(lambda p: p.noise, problem, problem.noise.prepared(problem.data))
+
+
+def with_functions(problem: Problem, arrays: PyTree) -> PyTree:
+    """The tree that the model expects, from one draw's arrays."""
+    leaves = iter(jax.tree.leaves(arrays))
+    return jax.tree.map(lambda node: next(leaves) if is_prior(node) else node, problem.prior, is_leaf=is_prior)
+
+
+def predict(problem: Problem, parameters: PyTree) -> Data:
+    prediction = jnp.asarray(problem.forward(parameters))
+    if jnp.iscomplexobj(prediction):
+        raise TypeError("The model returns complex numbers. Stack their real and imaginary parts.")
+    if prediction.shape != problem.data.shape and not prediction.size == problem.data.size == 1:
+        raise ValueError(
+            f"The model returns shape {prediction.shape}, but the data have shape {problem.data.shape}. "
+            "Make the two match: one prediction for each datum, missing ones included."
+        )
+    return prediction.astype(float).reshape(problem.data.shape)
+
+
+def errors_at(problem: Problem, parameters: PyTree, prediction: Data) -> Errors:
+    """The errors of a prediction, zero at missing data."""
+    errors = problem.noise.errors(parameters, prediction, problem.data)
+    return Errors(*(jnp.where(jnp.isnan(problem.data), 0, part) for part in errors))
+
+
+def pointwise_log_likelihood(problem: Problem, errors: Errors) -> Data:
+    return jnp.where(jnp.isnan(problem.data), 0, -(errors.residual**2) / 2 - errors.log_scale - HALF_LOG_TWO_PI)
+
+
+def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
+    if problem.forward is not None:
+        errors = errors_at(problem, parameters, predict(problem, parameters))
+        return pointwise_log_likelihood(problem, errors).sum()
+    value = jnp.asarray(problem.log_likelihood(parameters), float)
+    if value.size != 1:
+        raise ValueError(f"log_likelihood must return one number, not shape {value.shape}. Sum over the data.")
+    return value.reshape(())
+
+
+@eqx.filter_jit
+def prior_probe(problem: Problem) -> Float[Array, "3 k"]:
+    """The parameters at three fixed points, by which a saved run recognises its prior."""
+    points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
+    return jnp.concatenate([leaf.reshape(3, -1) for leaf in jax.tree.leaves(parameter_arrays(problem, points))], axis=1)

@@ -1,0 +1,1 @@
+"""What a run gives back: plain data, and what is made from it."""

@@ -1,0 +1,208 @@
+"""The panels that ArviZ has no plot for, drawn on a given figure."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from .._problem.case import Case
+from .._problem.problem import Problem, with_functions
+from .predictive import Predictive, map_rows, pooled_leaves, predictive, require_draws, spaced
+from .result import Result
+from .verdict import flat_convergence, kept_draws, labels, notable
+
+_FIELD_DRAWS = 400
+_MOST_CHAINS = 32
+_MOST_POINTS = 2000
+_CLOSE_UP = 365
+_MULTIVARIATE_UP_TO = 200
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def chosen_draws(result: Result, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
+    """(chains, draws) by label. A name without an index stands for all of that parameter's entries."""
+    require_draws(result.draws)
+    names, columns = labels(result), result._columns(result.draws)
+    if parameters is None:
+        return {names[index]: columns[:, :, index] for index in notable(result, most)}
+    chosen: dict[str, np.ndarray] = {}
+    for wanted in [parameters] if isinstance(parameters, str) else parameters:
+        found = [index for index, name in enumerate(names) if name == wanted or name.startswith(wanted + "[")]
+        if not found:
+            raise ValueError(f"There is no parameter {wanted!r}. The names begin {', '.join(names[:5])}.")
+        chosen |= {names[index]: columns[:, :, index] for index in found[:most]}
+    return chosen
+
+
+def progress(figure: Any, result: Result) -> None:
+    left, right = figure.subplots(1, 2)
+    runs = np.asarray(result.evaluation_trace)
+    has_data = result.data is not None
+    values = np.asarray(result.misfit if has_data else result.log_density)[:_MOST_CHAINS]
+    shown = np.unique(np.geomspace(1, max(len(runs), 1), _MOST_POINTS).astype(int) - 1)[: len(runs)]
+    left.plot(runs[shown], values[:, shown].T, color="C0", alpha=0.35, lw=0.7)
+    left.axvline(result.warmup_evaluations, color="0.4", ls=":", label="end of warm-up")
+    left.set(xscale="log", xlabel="model runs", ylabel="misfit of each chain" if has_data else "log density")
+    if has_data:
+        left.set_yscale("log")
+        left.axhline(1, color="k", ls="--", lw=0.8, label="noise level")
+    left.legend(frameon=False)
+
+    right.set(xlabel="model runs", ylabel="R-hat (Gelman and Rubin)")
+    if kept_draws(result) < 8 or len(values) < 2:
+        right.text(0.5, 0.5, "R-hat needs more chains or draws", ha="center", transform=right.transAxes)
+        return
+    trace = result.rhat_trace(points=25)
+    at = runs[trace.generations - 1]
+    right.fill_between(
+        at, trace.univariate.min(axis=1), trace.univariate.max(axis=1), alpha=0.3, label="all parameters"
+    )
+    right.plot(at, np.median(trace.univariate, axis=1), label="median")
+    if trace.univariate.shape[1] <= _MULTIVARIATE_UP_TO:
+        right.plot(at, trace.multivariate, label="multivariate")
+    right.axhline(1.2, color="k", ls="--", lw=0.8)
+    right.set_ylim(0.97, np.clip(np.nan_to_num(1.3 * trace.univariate[-1].max(), nan=3), 1.6, 10))
+    right.legend(frameon=False)
+
+
+def histograms(figure: Any, result: Result, truth: PyTree) -> None:
+    chosen = chosen_draws(result, None, 10)
+    true = {}
+    if truth is not None:
+        true = dict(
+            zip(
+                labels(result),
+                result._columns(jax.tree.map(lambda x: np.asarray(x)[None, None], truth))[0, 0],
+                strict=True,
+            )
+        )
+    axes = figure.subplots(-(-len(chosen) // 5), min(len(chosen), 5), squeeze=False).ravel()
+    for axis in axes[len(chosen) :]:
+        axis.remove()
+    for axis, (name, draws) in zip(axes, chosen.items(), strict=False):
+        counts, edges = np.histogram(draws.astype(float), bins=40 if np.ptp(draws) > 1e-12 * abs(draws).max() else 1)
+        axis.stairs(counts, edges, fill=True, alpha=0.7)
+        if name in true:
+            axis.axvline(true[name], color="k", lw=1)
+        axis.set(yticks=[])
+        axis.set_title(literal(name), fontsize=10)
+        axis.tick_params(labelsize=8)
+        axis.locator_params(axis="x", nbins=3)
+    total = len(flat_convergence(result).rhat)
+    figure.suptitle(f"Posterior of {len(chosen)} of {total:,} parameters" + (" (line: the truth)" if true else ""))
+
+
+def nash_sutcliffe(data: Any, fitted: Predictive) -> float:
+    """The NSE of the posterior median prediction."""
+    observed = np.asarray(data)
+    return float(1 - np.nanmean((observed - np.nanmedian(fitted.predictions, axis=0)) ** 2) / np.nanvar(observed))
+
+
+def fit(figure: Any, data: Any, fitted: Predictive, times: Any, label: str) -> None:
+    observed = np.asarray(data).ravel()
+    x = np.arange(len(observed)) if times is None else np.asarray(times)
+    if x.shape != observed.shape:
+        raise ValueError(f"times has shape {x.shape}. Give one time for each of the {len(observed)} data.")
+    model, new = (np.nanquantile(rows.reshape(len(rows), -1), [0.025, 0.5, 0.975], axis=0) for rows in fitted[:2])
+    spans = [slice(None)]
+    if len(x) > 2 * _CLOSE_UP:
+        end = np.flatnonzero(np.isfinite(observed))[-1] + 1
+        spans.append(slice(max(end - _CLOSE_UP, 0), end))
+    axes = figure.subplots(len(spans), 1, squeeze=False)[:, 0]
+    for axis, span in zip(axes, spans, strict=True):
+        if len(x) == 1:
+            axis.vlines(x, new[0], new[2], color="C0", alpha=0.3, lw=12, label="95% of new observations")
+        else:
+            axis.fill_between(
+                x[span],
+                new[0, span],
+                new[2, span],
+                color="C0",
+                alpha=0.25,
+                lw=0,
+                label="95% of new observations",
+            )
+            axis.fill_between(
+                x[span], model[0, span], model[2, span], color="C0", alpha=0.7, lw=0, label="95% of the model"
+            )
+            axis.plot(x[span], model[1, span], color="C0", lw=0.6)
+        axis.plot(x[span], observed[span], "k.", ms=np.clip(600 / len(x[span]), 0.7, 5), label="observed")
+        axis.set_ylabel(literal(label))
+        if np.issubdtype(x.dtype, np.datetime64):
+            axis.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    inside = np.mean(((observed >= new[0]) & (observed <= new[2]))[np.isfinite(observed)])
+    axes[0].set_title(
+        f"{inside:.0%} of the data lie in the 95% band"
+        + ("" if times is None else f"; NSE {nash_sutcliffe(data, fitted):.3f}")
+    )
+    axes[0].set_ymargin(0.2)
+    axes[0].legend(frameon=False, loc="upper right", ncols=3, fontsize=9, markerscale=2)
+    if times is None:
+        axes[-1].set_xlabel("datum")
+
+
+def field_maps(
+    problem: Problem, result: Result, function: Callable[[PyTree], Array], truth: PyTree
+) -> dict[str, np.ndarray]:
+    """Stacks of 2-D maps by title."""
+    leaves = spaced(pooled_leaves(problem, result.draws), _FIELD_DRAWS)
+    fields = np.asarray(eqx.filter_jit(map_rows)(lambda values: function(with_functions(problem, values)), leaves))
+    if fields.ndim not in (3, 4):
+        raise ValueError(f"The field must be 2-D, or a stack of 2-D layers, but has shape {fields.shape[1:]}.")
+    maps = {} if truth is None else {"truth": np.asarray(function(truth))}
+    maps |= {"posterior mean": fields.mean(axis=0), "posterior sd": fields.std(axis=0)}
+    return {title: values.reshape(-1, *values.shape[-2:]) for title, values in maps.items()}
+
+
+def field_height(maps: dict[str, np.ndarray]) -> float:
+    layers, rows, columns = maps["posterior sd"].shape
+    return 0.5 + layers * float(np.clip(3 * rows / columns, 1.5, 2.3))
+
+
+def field(figure: Any, maps: dict[str, np.ndarray]) -> None:
+    layers = len(maps["posterior sd"])
+    axes = figure.subplots(layers, len(maps), squeeze=False)
+    levels = np.stack(list(maps.values())[:-1])
+    for layer, row in enumerate(axes):
+        for axis, (title, values) in zip(row, maps.items(), strict=True):
+            scale = {"cmap": "magma"} if title == "posterior sd" else {"vmin": levels.min(), "vmax": levels.max()}
+            figure.colorbar(axis.imshow(values[layer], origin="lower", aspect="auto", **scale), ax=axis)
+            axis.set(xticks=[], yticks=[], title=title if layer == 0 else "")
+        row[0].set_ylabel(f"layer {layer + 1}" if layers > 1 else "")
+
+
+def case_fit(case: Case | None, result: Result) -> Predictive | None:
+    if case is None or case.problem.forward is None or not kept_draws(result):
+        return None
+    return predictive(case.problem, result)
+
+
+def overview(figure: Any, result: Result, case: Case | None, fitted: Predictive | None) -> None:
+    panels: list[tuple[float, Callable[[Any], None]]] = [(3, lambda part: progress(part, result))]
+    if kept_draws(result):
+        height = 3.4 if len(labels(result)) > 5 else 2
+        panels.append((height, lambda part: histograms(part, result, case.truth if case else None)))
+    if case is not None and fitted is not None:
+        panels.append(
+            (
+                4.2 if case.times is not None else 2.6,
+                lambda part: fit(part, case.problem.data, fitted, case.times, case.label),
+            )
+        )
+        if case.field is not None:
+            maps = field_maps(case.problem, result, case.field, case.truth)
+            panels.append((field_height(maps), lambda part: field(part, maps)))
+    heights = [height for height, _ in panels]
+    figure.set_size_inches(11, sum(heights))
+    for part, (_, draw) in zip(
+        figure.subfigures(len(panels), 1, height_ratios=heights, squeeze=False)[:, 0], panels, strict=True
+    ):
+        draw(part)

@@ -1,0 +1,95 @@
+"""Running the model, or any function of the parameters, over posterior draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import require_count
+from .._base.keys import key_of, key_words
+from .._base.trees import named_leaves
+from .._problem.problem import (
+    Problem,
+    errors_at,
+    parameter_shapes,
+    pointwise_log_likelihood,
+    predict,
+    with_functions,
+    with_prepared_noise,
+)
+from .result import Result
+
+_BATCH = 20
+
+
+class Predictive(NamedTuple):
+    """One row for each draw, shaped like the data."""
+
+    predictions: Float[np.ndarray, "draws *data"]
+    observations: Float[np.ndarray, "draws *data"]
+    """The predictions with fresh noise."""
+    residuals: Float[np.ndarray, "draws *data"]
+    """What the noise model takes to be independent; NaN at missing data."""
+    log_likelihood: Float[np.ndarray, "draws *data"]
+
+
+def require_draws(draws: PyTree) -> None:
+    if not all(leaf.size for leaf in jax.tree.leaves(draws)):
+        raise ValueError("This result holds no draws yet. Carry it on with kzs.resume.")
+
+
+def pooled_leaves(problem: Problem, draws: PyTree) -> list[Any]:
+    """Each leaf as (chains × draws, ...), in the prior's order, also where `load` has flattened the tree."""
+    found = named_leaves(draws)
+    wanted = named_leaves(parameter_shapes(problem))
+    if {name: leaf.shape[2:] for name, leaf in found.items()} != {name: leaf.shape for name, leaf in wanted.items()}:
+        raise ValueError(
+            f"The draws' parameters {list(found)} do not match the problem's {list(wanted)} in name or shape. "
+            "Pass the problem that made this result, and one run, not a batch."
+        )
+    require_draws(draws)
+    return [found[name].reshape(-1, *found[name].shape[2:]) for name in wanted]
+
+
+def spaced(leaves: list[Any], count: int) -> list[Any]:
+    rows = np.unique(np.linspace(0, len(leaves[0]) - 1, require_count(count, "draws", 1)).round().astype(int))
+    return [leaf[rows] for leaf in leaves]
+
+
+def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`vmap` in batches of bounded memory. Padding the last batch compiles the function once, not twice."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = -(-count // -(-count // _BATCH))
+    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    batch = jax.checkpoint(lambda index: jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], rows)))
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(batch, index))
+
+
+@eqx.filter_jit
+def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predictive:
+    problem = with_prepared_noise(problem)
+
+    def one(values: list[Array], key: Array) -> Predictive:
+        parameters = with_functions(problem, values)
+        prediction = predict(problem, parameters)
+        errors = errors_at(problem, parameters, prediction)
+        residual = jnp.where(jnp.isnan(problem.data), jnp.nan, errors.residual)
+        noisy = problem.noise.simulate(key, parameters, prediction)
+        return Predictive(prediction, noisy, residual, pointwise_log_likelihood(problem, errors))  # type: ignore[arg-type]
+
+    return map_rows(one, leaves, jax.random.split(key_of(key), len(leaves[0])))
+
+
+def predict_draws(problem: Problem, leaves: list[Any], key: Any) -> Predictive:
+    if problem.forward is None:
+        raise ValueError("This problem has only a log-likelihood, so there is nothing to predict.")
+    return jax.tree.map(np.asarray, _predict_rows(problem, leaves, key_words(key)))
+
+
+def predictive(problem: Problem, result: Result, draws: int = 200, key: Any = 0) -> Predictive:
+    """The model and its noise at `draws` posterior draws, evenly spaced. It costs that many model runs."""
+    return predict_draws(problem, spaced(pooled_leaves(problem, result.draws), draws), key)

@@ -1,0 +1,1 @@
+"""The entry points, and the host's side of a run."""

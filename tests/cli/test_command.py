@@ -1,0 +1,142 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import matplotlib.image
+import numpy as np
+import pytest
+
+import kzs_jax as kzs
+from kzs_jax._cli import main
+from posteriors import assert_same_run
+
+USER_FILE = """
+import os, time
+import numpy as np
+import kzs_jax as kzs
+from posteriors import gaussian
+
+problem = gaussian()
+
+def scaled(factor: float = 1.0):
+    return kzs.Problem(problem.forward, problem.prior, factor * problem.data, problem.noise)
+
+def broken():
+    return kzs.GaussianNoise(-1)
+
+def slow(x):
+    time.sleep(float(os.environ.get("PAUSE", 0)))
+    return np.sin(x)
+
+outside = kzs.Problem(kzs.ExternalModel(slow, 2), kzs.Normal(0, 1, shape=2), [0.3, 0.1], kzs.GaussianNoise(0.1))
+"""
+SHORT = ["--chains", "8", "--warmup", "600", "--draws", "500", "--quiet"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_users_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
+    Path("mine.py").write_text(USER_FILE)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
+    assert main(["run", "mine.py:problem", *SHORT]) == 0
+    printed, out = capsys.readouterr().out, Path("kzs-out/mine")
+    assert "ExactKalman" in printed and "Converged" in printed and (out / "summary.txt").read_text() in printed + "\n"
+    assert np.load(out / "result.npz")["draws/theta"].shape == (8, 500, 2)
+    assert matplotlib.image.imread(out / "figure.png").std() > 0.05
+
+    assert main(["summary", str(out)]) == 0 and capsys.readouterr().out in printed
+    assert main(["plot", str(out / "result.npz")]) == 0 and (out / "plot.png").exists()
+    assert main(["plot", str(out)]) == 2 and "--overwrite" in capsys.readouterr().err
+    assert main(["resume", str(out), "--draws", "20", "--quiet"]) == 0
+    assert kzs.load(out / "result.npz").draws.shape == (8, 520, 2)
+
+    assert main(["run", "mine.py", "--out", str(out)]) == 2 and "already holds a run" in capsys.readouterr().err
+    assert main(["run", "mine.py:scaled", "--factor", "2", "--sampler", "DreamZS", *SHORT]) == 0
+    np.testing.assert_allclose(kzs.load("kzs-out/mine-2/result.npz").data, [0.6, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "aquafer"], "Choose from aquifer"),
+        (["run", "other.py:problem"], "no file"),
+        (["run", "mine.py:nothing"], "Its problems are: problem, outside"),
+        (["run", "mine.py:broken"], "return kzs.GaussianNoise(-1)"),
+        (["run", "mine.py", "--chains", "0"], "chains must be"),
+        (["run", "mine.py", "--target-ess", "10"], "--max-evaluations"),
+        (["run", "mine.py", "--draws", "100000000000"], "thin="),
+        (["run", "hmodel", "--data", "missing.csv"], "missing.csv"),
+        (["resume", "."], "no run.json"),
+        (["summary", "mine.py"], "not a whole kzs_jax result"),
+    ],
+)
+def test_mistake_gets_one_message_and_leaves_nothing(words, message, capsys):
+    assert main(words) == 2
+    assert message in capsys.readouterr().err and not list(Path().glob("kzs-out/*"))
+
+
+def test_help_lists_a_cases_own_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "hmodel", "--help"])
+    assert "--area-km2" in capsys.readouterr().out
+
+
+def test_real_record_is_calibrated(published, capsys):
+    words = [
+        "run",
+        "hmodel",
+        "--data",
+        str(published("03451500.dly")),
+        "--chains",
+        "4",
+        "--warmup",
+        "60",
+        "--draws",
+        "30",
+    ]
+    assert main([*words, "--quiet"]) == 0
+    assert float(capsys.readouterr().out.split("NSE of the median prediction: ")[1].split()[0]) > 0.6
+    assert {"a", "b", "K_F"} <= set(kzs.load("kzs-out/hmodel/result.npz").draws)
+
+
+def test_killed_run_resumes_to_the_same_draws(monkeypatch, tmp_path):
+    words = ["run", "mine.py:outside", "--chains", "4", "--warmup", "150", "--draws", "150", "--quiet"]
+    assert main([*words, "--out", "whole"]) == 0
+    monkeypatch.setenv("PAUSE", "0.005")
+
+    def stop(arguments, when, how):
+        process = subprocess.Popen([sys.executable, "-m", "kzs_jax", *arguments, "--checkpoint-seconds", "0"])
+        while process.poll() is None and not when():
+            time.sleep(0.02)
+        process.send_signal(how)
+        return process.wait(timeout=60)
+
+    def done():
+        return kzs.load("cut/result.npz").misfit.shape[1] if Path("cut/result.npz").exists() else 0
+
+    again = ["resume", "cut", "--quiet"]
+    assert stop([*words, "--out", "cut"], Path("cut/run.json").exists, signal.SIGKILL) == -signal.SIGKILL
+    assert stop(again, lambda: done() > 10, signal.SIGKILL) == -signal.SIGKILL and done() < 150
+    assert stop(again, lambda: done() > 160, signal.SIGTERM) == 130 and done() < 300
+    monkeypatch.setenv("PAUSE", "0")
+    assert main(again) == 0
+    assert_same_run(kzs.load("cut/result.npz"), kzs.load("whole/result.npz"))
+
+
+def test_run_folder_of_format_1_resumes(reference):
+    Path("old").mkdir()
+    Path("old/run.json").write_bytes(reference("format_1/run.json").read_bytes())
+    assert main(["resume", "old", "--quiet"]) == 0
+    assert kzs.load("old/result.npz").draws.shape == (4, 20, 2)
+    Path("old/run.json").write_text(json.dumps({"version": 2}))
+    assert main(["resume", "old"]) == 2

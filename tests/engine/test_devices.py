@@ -1,0 +1,50 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import kzs_jax as kzs
+from posteriors import EVERY_SAMPLER, Z_LIMIT, assert_means, features, piled, plane_moments, sample
+
+SCRIPT = [sys.executable, str(Path(__file__).parents[1] / "on_devices.py")]
+
+
+def assert_matches_one_device(result, name):
+    sharded, single = features(result.draws), features(sample(piled(), EVERY_SAMPLER[name], key=1).draws)
+    error = np.hypot(kzs.diagnostics.mcse_mean(sharded), kzs.diagnostics.mcse_mean(single))
+    assert np.abs((sharded.mean(axis=(0, 1)) - single.mean(axis=(0, 1))) / error).max() < Z_LIMIT
+    assert_means(sharded, plane_moments(piled()))
+
+
+def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_path):
+    subprocess.run([*SCRIPT, tmp_path], check=True, timeout=500)
+    for name in EVERY_SAMPLER:
+        assert_matches_one_device(kzs.load(tmp_path / f"{name}.npz"), name)
+    for name in ("DreamZS", "KalmanHMC"):
+        shapes = re.findall(r"f64\[([\d,]+)\]\S* tanh\(", (tmp_path / f"{name}.hlo").read_text())
+        assert set(shapes) == {"5,37"}
+
+
+def test_two_processes_give_the_posterior(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    processes = [subprocess.Popen([*SCRIPT, tmp_path, port, rank]) for rank in "01"]
+    try:
+        assert [process.wait(timeout=400) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    result = kzs.load(tmp_path / "ExactKalman.npz")
+    assert_matches_one_device(result, "ExactKalman")
+    np.testing.assert_array_equal(np.load(tmp_path / "seen by 1.npy"), result.draws)
+
+
+def test_something_other_than_a_mesh_is_refused():
+    with pytest.raises(TypeError, match="make_mesh"):
+        sample(piled(), None, mesh=jax.devices())

@@ -1,0 +1,91 @@
+"""What ManifoldHMC is for. The tests that every sampler must pass are elsewhere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kzs_jax as kzs
+from kzs_jax._problem.target import Cost, Target
+from kzs_jax.moves import _manifold
+from posteriors import assert_means, assert_normal, sample
+
+AXES = np.array([1.0, 4.0, 0.3])
+
+
+def ellipsoid(x):
+    return jnp.sum(AXES * x**2)
+
+
+def test_thin_ellipsoid_that_stalls_the_other_samplers():
+    problem = kzs.Problem(ellipsoid, kzs.Normal(0, 1, shape=3), 2.0, kzs.GaussianNoise(1e-5))
+    # With no noise, x = sqrt(2 / AXES) d for a direction d, whose density is the prior's at x.
+    directions = np.random.default_rng(0).normal(size=(10**6, 3))
+    x = np.sqrt(2 / AXES) * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    squares = np.average(x**2, axis=0, weights=np.exp(-np.sum(x**2, axis=1) / 2))
+
+    result = sample(problem, kzs.ManifoldHMC(), warmup=100)
+    assert result.converged
+    assert_means(result.draws**2, squares)
+    assert_means(result.misfit[:, 100:] ** 2, 1)
+
+    with pytest.warns(kzs.ConvergenceWarning):
+        assert "ManifoldHMC" in sample(problem, kzs.KalmanHMC(max_steps=8), warmup=300, draws=200).summary()
+
+
+def test_model_with_reverse_mode_alone_gets_exact_jacobians():
+    @jax.custom_vjp
+    def forward(x):
+        return jnp.tile(2 * x, 3)
+
+    forward.defvjp(lambda x: (forward(x), None), lambda _, cotangent: (2 * cotangent.reshape(3, 2).sum(axis=0),))
+    result = sample(
+        kzs.Problem(forward, kzs.Normal(0, 1, shape=2), np.ones(6), kzs.GaussianNoise(1)), kzs.ManifoldHMC()
+    )
+    assert_normal(result.draws, 6 / 13, 13**-0.5)
+    assert result.derivative_evaluations > 6 * 8 * 1600
+
+
+def test_every_model_run_is_counted():
+    seen = []
+
+    def forward(x):
+        jax.debug.callback(lambda _: seen.append(1), jax.lax.stop_gradient(x))
+        return ellipsoid(x)
+
+    problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), 2.0, kzs.GaussianNoise(0.01))
+    result = sample(problem, kzs.ManifoldHMC(), chains=2, warmup=10, draws=5)
+    jax.effects_barrier()
+    assert result.evaluations == len(seen)
+
+
+def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
+    """Long steps on a wavy curve land on far branches, from which the way back often finds another."""
+    target = Target(
+        kzs.Problem(lambda x: x[1] - jnp.sin(4 * x[0]), kzs.Normal(0, 1, shape=2), 0, kzs.GaussianNoise(0.01))
+    )
+
+    def frames_at(positions):
+        slopes = jax.vmap(jax.jacfwd(lambda u: target.at(u).residual))(positions)
+        return _manifold.Frame(*jnp.linalg.svd(slopes, full_matrices=False), jnp.zeros_like(positions)), Cost.of()
+
+    def misses():
+        """How far each unbroken path ends from its start, when followed out and back."""
+
+        @jax.jit
+        def out_and_back(x, noise):
+            start = target.evaluate(jnp.stack([x, jnp.sin(4 * x)], axis=1))
+            frames, _ = frames_at(start.position)
+            momenta = jax.vmap(_manifold.Frame.along)(frames, noise)
+            out = _manifold.follow_surface(target.evaluate, frames_at, start, frames, momenta, 1.0, 1)
+            back = _manifold.follow_surface(target.evaluate, frames_at, out.end, out.frames, -out.momenta, 1.0, 1)
+            return jnp.abs(back.end.position - start.position).max(axis=1), out.broken
+
+        rng = np.random.default_rng(0)
+        distances, broken = out_and_back(rng.normal(size=500), rng.normal(size=(500, 3)))
+        return distances[~broken]
+
+    checked = misses()
+    assert len(checked) > 100 and checked.max() < 1e-3
+    monkeypatch.setattr(_manifold, "_RETURN_SLACK", np.inf)
+    assert misses().max() > 0.1
