@@ -1,3 +1,5 @@
+from .callback import notice_models
+from .journal import Journal, recording
 from .model import ExternalModel
 
-__all__ = ["ExternalModel"]
+__all__ = ["ExternalModel", "Journal", "notice_models", "recording"]

@@ -1,6 +1,7 @@
 """Running a batch on an executor, and outliving its workers."""
 
 import concurrent.futures as futures
+import hashlib
 import traceback
 import uuid
 from collections.abc import Callable, Sequence
@@ -18,15 +19,21 @@ _GRACE = 30.0
 class BatchRunner:
     def __init__(self, function: Callable[[Any], Any], executor: Any, timeout: float | None):
         self.function, self.executor, self.timeout = function, executor, timeout
-        self.token, self.parcel = uuid.uuid4().hex, None
-        if executor is not None and not isinstance(executor, futures.ThreadPoolExecutor):
+        self.token = ""
+        self.parcel: bytes | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Pack the model as it is now. An unchanged one keeps its token, so workers need not get it again."""
+        if self.executor is not None and not isinstance(self.executor, futures.ThreadPoolExecutor):
             try:
-                self.parcel = cloudpickle.dumps(function)
+                self.parcel = cloudpickle.dumps(self.function)
             except Exception as error:
                 raise TypeError(
                     f"The model cannot be sent to the executor's workers ({error}). Open files and connections "
                     "inside the function, or use a ThreadPoolExecutor."
                 ) from error
+            self.token = hashlib.sha256(self.parcel).hexdigest()
 
     def __call__(self, batch: Sequence[Any]) -> list[Outcome]:
         if self.executor is None:

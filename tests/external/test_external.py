@@ -128,8 +128,31 @@ def test_dask_cluster_gives_the_same_draws_and_outlives_a_worker(dask_client):
     assert np.isfinite(model({"a": 1.0, "b": 1.0})).all()
 
 
-def test_wrong_shape_is_refused_after_one_batch():
-    calls = []
-    with pytest.raises(ValueError, match=r"returned shape \(2,\), but output_shape is \(3,\)"):
+def test_wrong_shape_is_told_at_once_and_refused_with_a_true_count():
+    calls, words = [], r"returned shape \(2,\), but output_shape is \(3,\)"
+    with pytest.warns(UserWarning, match=words), pytest.raises(ValueError, match=words) as refusal:
         sample(problem(kzs.ExternalModel(lambda _: calls.append(1) or np.zeros(2), 3)), kzs.AM())
-    assert len(calls) == 8
+    assert f" {len(calls)} " in str(refusal.value) and len(calls) <= 500
+
+
+def test_output_that_is_mostly_short_is_sampled():
+    short = []
+
+    def simulator(parameters):
+        short.append(parameters["a"] < 1.28)
+        return simulators.plain(parameters)[: 2 if short[-1] else 3]
+
+    result = sample(problem(kzs.ExternalModel(simulator, 3)), kzs.AM(), chains=4, warmup=5, draws=5)
+    assert all(short[:4]) and result.draws["a"].min() >= 1.28
+    assert (result.evaluations, result.failures) == (len(short), sum(short))
+
+
+def test_workers_see_the_model_as_it_is_at_each_call():
+    scale, offset = 1.0, np.zeros(())
+    with processes(1) as pool:
+        model = kzs.ExternalModel(lambda x: scale * x + offset, (), pool)
+        assert model(2.0) == 2
+        scale = 3.0
+        assert model(2.0) == 6
+        offset += 1
+        assert model(2.0) == 7

@@ -1,0 +1,123 @@
+"""The crossing from compiled code to an outside model, and back."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import Array, Float, PyTree
+
+from .host import Host
+from .journal import current_journal, journal_of
+
+
+@dataclasses.dataclass(frozen=True)
+class FlatModel:
+    """An outside model as a function of one float64 vector.
+
+    `fixed` has each leaf that is not a number, and None for the others. `shapes` has the shapes of those others.
+    """
+
+    host: Host
+    structure: Any
+    fixed: tuple[Any, ...] = dataclasses.field(hash=False)
+    shapes: tuple[tuple[int, ...], ...]
+
+    def predict(self, batch: Float[np.ndarray, "batch k"], stopped: threading.Event) -> Float[np.ndarray, "batch ..."]:
+        return self.host.predict([self._tree(vector) for vector in batch], stopped)
+
+    def _tree(self, vector: Float[np.ndarray, " k"]) -> PyTree:
+        leaves, start, shapes = [], 0, iter(self.shapes)
+        for leaf in self.fixed:
+            if leaf is None:
+                shape = next(shapes)
+                end = start + math.prod(shape)
+                # A copy, because a model may write to its input.
+                leaf, start = vector[start:end].reshape(shape).copy()[()], end
+            leaves.append(leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def join_call(self, renumber: bool = False) -> None:
+        """Take the model as it is now. Its failures are forgotten once for each journal, or always if there is none."""
+        journal = current_journal.get()
+        self.host.runner.refresh()
+        if journal is None or all(model.host is not self.host for model in journal.models):
+            self.host.forget()
+        if journal is not None:
+            journal.enrol(self, renumber)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """A value and not a closure, so that two traces of one model are equal and can share compiled code."""
+
+    model: FlatModel
+    leaf_types: tuple[np.dtype, ...]
+    output_type: np.dtype
+
+    def __call__(self, marker: Any, *leaves: Any) -> np.ndarray:
+        lead, model = marker.shape, self.model
+        columns = [
+            np.ascontiguousarray(leaf).view(dtype).reshape(math.prod(lead), math.prod(shape))
+            for leaf, dtype, shape in zip(leaves, self.leaf_types, model.shapes, strict=True)
+        ]
+        batch = np.concatenate(columns, axis=1, dtype=float)
+        journal = journal_of(model)
+        predictions = model.predict(batch, threading.Event()) if journal is None else journal.predict(model, batch)
+        with np.errstate(over="ignore"):
+            predictions = predictions.reshape(lead + model.host.shape).astype(self.output_type)
+        return predictions[..., None].view(np.uint32) if _is_wide(self.output_type) else predictions
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    """Whether it must cross as pairs of uint32.
+
+    `jax.enable_x64` holds for one thread. On the callback's thread JAX may round 64-bit values to 32, both ways.
+    """
+    return dtype.itemsize == 8
+
+
+def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
+    leaves, structure = jax.tree.flatten(parameters)
+    arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array_like(leaf)]
+    if not arrays or any(jnp.iscomplexobj(array) for array in arrays):
+        raise TypeError(f"An ExternalModel takes real numbers, or a tree of them, not {parameters!r:.60}.")
+    fixed = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
+    model = FlatModel(host, structure, fixed, tuple(array.shape for array in arrays))
+    model.join_call()
+
+    dtype = jnp.result_type(float)
+    # JAX takes the derivative of raw bits to be zero. This float makes it refuse instead, and shows the batch's shape.
+    marker = sum(array.astype(jnp.float32).sum() for array in arrays)
+    output = jax.pure_callback(
+        _Callback(model, tuple(array.dtype for array in arrays), dtype),
+        jax.ShapeDtypeStruct(*(((*host.shape, 2), jnp.uint32) if _is_wide(dtype) else (host.shape, dtype))),
+        marker,
+        *(jax.lax.bitcast_convert_type(array, jnp.uint32) if _is_wide(array.dtype) else array for array in arrays),
+        vmap_method="broadcast_all",
+    )
+    return jax.lax.bitcast_convert_type(output, dtype) if _is_wide(dtype) else output
+
+
+def notice_models(jaxpr: Any) -> None:
+    """Bring every outside model of a trace into the current call.
+
+    Tracing does so by itself, except under a user's own `jax.jit`, where JAX reuses an earlier trace.
+    """
+    for model in dict.fromkeys(_models_in(getattr(jaxpr, "jaxpr", jaxpr))):
+        model.join_call(renumber=True)
+
+
+def _models_in(jaxpr: Any) -> Iterator[FlatModel]:
+    for equation in jaxpr.eqns:
+        callback = getattr(equation.params.get("callback"), "callback_func", None)
+        if isinstance(callback, _Callback):
+            yield callback.model
+        for inner in jaxprs_in_params(equation.params):
+            yield from _models_in(inner)

@@ -1,0 +1,127 @@
+"""A record of finished runs, so that a restart does not pay for them again."""
+
+import contextlib
+import contextvars
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+# A model's number and the bytes of a run's parameters.
+_Key = tuple[int, bytes]
+
+
+class Journal:
+    """The runs of outside models during one call, such as `sample`.
+
+    Args:
+        restored: An earlier journal's `arrays()`. Each of its runs is served once, in place of running the model.
+        after_batch: Called after each recorded batch, on the thread that ran it, and never twice at a time.
+    """
+
+    def __init__(self, restored: dict[str, np.ndarray] | None = None, after_batch: Callable[[], None] | None = None):
+        self.after_batch = after_batch
+        self.stopped = threading.Event()
+        self.models: list[Any] = []
+        self._has_run = False
+        self._recent: list[tuple[_Key, np.ndarray]] = []
+        self._unserved: dict[_Key, list[np.ndarray]] = defaultdict(list)
+        # Under a mesh, each device's batch comes on its own thread.
+        self._lock = threading.RLock()
+        for key, predictions in _entries(restored or {}):
+            self._unserved[key].append(predictions)
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.models)
+
+    @property
+    def first_failure(self) -> str | None:
+        """The report of a failed run, even if its model is hidden in another function."""
+        return next(filter(None, (model.host.first_failure for model in self.models)), None)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The runs since the last `clear`, and the restored ones that are still to be served."""
+        columns = defaultdict(list)
+        with self._lock:
+            unserved = [(key, predictions) for key, runs in self._unserved.items() for predictions in runs]
+            for (number, parameters), predictions in self._recent + unserved:
+                columns[f"parameters_{number}"].append(np.frombuffer(parameters))
+                columns[f"predictions_{number}"].append(predictions)
+        return {name: np.stack(rows) for name, rows in columns.items()}
+
+    def clear(self) -> None:
+        """Forget what was recorded or served so far."""
+        with self._lock:
+            self._recent = []
+
+    def enrol(self, model: Any, renumber: bool = False) -> None:
+        """Give `model` the next number. `renumber` lets a later, fuller listing set the order, until a batch runs."""
+        with self._lock:
+            if renumber and model in self.models and not self._has_run:
+                self.models.remove(model)
+            if model not in self.models:
+                self.models.append(model)
+
+    def predict(self, model: Any, batch: np.ndarray) -> np.ndarray:
+        """The predictions for each row of `batch`: from the restored record if it has them, or else from `model`."""
+        predictions = np.full((len(batch), *model.host.shape), np.nan)
+        if self.stopped.is_set():
+            return predictions
+        with self._lock:
+            self._has_run, number, missing = True, self.models.index(model), []
+            keys = [(number, parameters.tobytes()) for parameters in batch]
+            for row, key in enumerate(keys):
+                if runs := self._unserved.get(key):
+                    predictions[row] = runs[0]
+                    self._recent.append((key, runs.pop(0)))
+                else:
+                    missing.append(row)
+        if missing:
+            predictions[missing] = model.predict(batch[missing], self.stopped)
+        with self._lock:
+            # Ctrl-C also reaches the workers, so this batch's failures may be false.
+            if not self.stopped.is_set():
+                self._recent += [(keys[row], predictions[row].copy()) for row in missing]
+                if self.after_batch is not None:
+                    self.after_batch()
+        return predictions
+
+
+def _entries(arrays: dict[str, np.ndarray]) -> Iterator[tuple[_Key, np.ndarray]]:
+    for name in arrays:
+        kind, _, number = name.partition("_")
+        if kind == "parameters":
+            for parameters, predictions in zip(arrays[name], arrays[f"predictions_{number}"], strict=True):
+                yield (int(number), parameters.astype(float).tobytes()), predictions
+
+
+current_journal: contextvars.ContextVar[Journal | None] = contextvars.ContextVar("journal", default=None)
+_open_journals: list[Journal] = []
+
+
+@contextlib.contextmanager
+def recording(journal: Journal) -> Iterator[Journal]:
+    """Until the block ends, `journal` records every outside model that this thread traces or calls."""
+    token = current_journal.set(journal)
+    _open_journals.append(journal)
+    try:
+        yield journal
+    except KeyboardInterrupt:
+        # A batch on another thread would otherwise go on waiting for its workers.
+        journal.stopped.set()
+        raise
+    finally:
+        _open_journals.remove(journal)
+        current_journal.reset(token)
+
+
+def journal_of(model: Any) -> Journal | None:
+    """Looked up at each batch, because compiled code outlives a journal and runs on threads of its own.
+
+    If two calls use one model at once, a batch could be either's, so neither may record or stop it.
+    """
+    owners = {journal for journal in tuple(_open_journals) if model in journal.models}
+    return owners.pop() if len(owners) == 1 else None
