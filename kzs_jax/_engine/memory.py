@@ -1,15 +1,13 @@
 """Refusing, before any work, a run that cannot fit in memory."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._base.host_memory import host_memory
 from .plan import Plan
 
 _CHUNK_VALUES = 2**21
@@ -20,17 +18,6 @@ _STATE_COPIES = 4
 
 def chunk_capacity(chains: int, k: int) -> int:
     return max(1, min(_LONGEST_CHUNK, _CHUNK_VALUES // (chains * k)))
-
-
-def host_memory() -> float:
-    """Bytes of RAM, or a container's limit if that is lower."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 def require_room(plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTree, on_device: bool = False) -> None:
