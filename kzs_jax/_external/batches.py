@@ -1,103 +1,158 @@
 """Running a batch on an executor, and outliving its workers."""
 
 import concurrent.futures as futures
-import hashlib
+import threading
 import traceback
 import uuid
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
-import cloudpickle
+from . import pools
+from .deadlines import POLL_SECONDS, TimedThreads, can_alarm, run_with_alarm
+from .outcomes import BufferWatch, Failure, Outcome, Simulator, outcome_of
+from .parcel import Parcel, pack
+from .watch import WORKER_DIED, Watch
+from .worker import Reply, run_kept
 
-from . import worker
-from .worker import Failure, Outcome
-
-# Seconds past the time-out before a silent process pool is taken to be stuck. It covers starting the workers.
-_GRACE = 30.0
+_STOPPED = Failure("The run was stopped.")
 
 
-class BatchRunner:
-    def __init__(self, function: Callable[[Any], Any], executor: Any, timeout: float | None):
+class LocalRunner:
+    """Runs in this process: one by one, or on a thread pool."""
+
+    def __init__(self, function: Simulator, executor: futures.ThreadPoolExecutor | None, timeout: float | None):
         self.function, self.executor, self.timeout = function, executor, timeout
-        self.token = ""
-        self.parcel: bytes | None = None
+        self._timed_threads = TimedThreads()
+
+    def refresh(self) -> None:
+        """The function itself is run, so there is no copy to go stale."""
+
+    def __call__(self, batch: Sequence[Any], stopped: threading.Event) -> list[Outcome]:
+        if self.executor is None:
+            return [self._run(self.function, parameters, stopped) for parameters in batch]
+        # With one thread no two runs overlap, and a reused buffer is safe.
+        function = BufferWatch(self.function) if self.executor._max_workers > 1 else self.function
+        return list(self.executor.map(lambda parameters: self._run(function, parameters, stopped), batch))
+
+    def _run(self, function: Simulator, parameters: Any, stopped: threading.Event) -> Outcome:
+        if stopped.is_set():
+            return _STOPPED
+        if self.timeout is None:
+            return outcome_of(function, parameters)
+        if can_alarm():
+            return run_with_alarm(function, parameters, self.timeout)
+        return self._timed_threads.run(function, parameters, self.timeout, stopped)
+
+
+class RemoteRunner:
+    """Runs on workers that are sent a copy of the function."""
+
+    def __init__(self, function: Simulator, executor: Any, timeout: float | None):
+        self.function, self.executor, self.timeout = function, executor, timeout
+        self._name = uuid.uuid4().hex
+        self._replacing = threading.Lock()
         self.refresh()
 
     def refresh(self) -> None:
-        """Pack the model as it is now. An unchanged one keeps its token, so workers need not get it again."""
-        if self.executor is not None and not isinstance(self.executor, futures.ThreadPoolExecutor):
-            try:
-                self.parcel = cloudpickle.dumps(self.function)
-            except Exception as error:
-                raise TypeError(
-                    f"The model cannot be sent to the executor's workers ({error}). Open files and connections "
-                    "inside the function, or use a ThreadPoolExecutor."
-                ) from error
-            self.token = hashlib.sha256(self.parcel).hexdigest()
+        """Pack the model as it is now."""
+        self._parcel: Parcel = pack(self.function, pools.set_up_of_children(self.executor, self.timeout))
+        self._told_stale: list[str] = []
 
-    def __call__(self, batch: Sequence[Any]) -> list[Outcome]:
-        if self.executor is None:
-            return [worker.run(self.function, parameters, self.timeout) for parameters in batch]
-        outcomes, _ = self._run_together(dict(enumerate(batch)))
-        # A dead worker takes a whole process pool down. Running what was lost one at a time shows which
-        # run killed it, so that only that one fails and the draws do not depend on the scheduling.
-        for index in sorted(set(range(len(batch))) - set(outcomes)):
-            alone, cause = self._run_together({index: batch[index]})
-            outcomes[index] = alone.get(index, cause)
-        return [outcomes[index] for index in range(len(batch))]
+    def __call__(self, batch: Sequence[Any], stopped: threading.Event) -> list[Outcome]:
+        outcomes, _ = self._run_together(self._sound_executor(), dict(enumerate(batch)), stopped)
+        if lost := {index: parameters for index, parameters in enumerate(batch) if index not in outcomes}:
+            outcomes |= self._run_apart(lost, stopped)
+        return [outcomes.get(index, _STOPPED) for index in range(len(batch))]
 
-    def _submit(self, parameters: Any, with_model: bool) -> futures.Future:
-        if self.parcel is None:
-            return self.executor.submit(worker.run, self.function, parameters, self.timeout)
-        parcel = self.parcel if with_model else None
-        return self.executor.submit(worker.run_cached, self.token, parcel, parameters, self.timeout, uuid.uuid4().hex)
+    def _sound_executor(self) -> Any:
+        with self._replacing:
+            if pools.is_broken(self.executor):
+                pools.retire(self.executor)
+                self.executor = pools.another_like(self.executor)
+            return self.executor
 
-    def _run_together(self, tasks: dict[int, Any]) -> tuple[dict[int, Outcome], Failure]:
+    def _run_apart(self, tasks: dict[int, Any], stopped: threading.Event) -> dict[int, Outcome]:
+        """A dead worker takes a whole process pool down.
+
+        Running what was lost one at a time, on a worker that nothing else uses, shows which run killed it. So only
+        that one fails, and the draws do not depend on the scheduling.
+        """
+        outcomes: dict[int, Outcome] = {}
+        pool = None
+        try:
+            for index, parameters in tasks.items():
+                if stopped.is_set():
+                    break
+                if pool is None or pools.is_broken(pool):
+                    pool = pools.another_like(self.executor, workers=1)
+                alone, cause = self._run_together(pool, {index: parameters}, stopped)
+                outcomes[index] = alone.get(index, cause)
+        finally:
+            if pool is not None:
+                pool.shutdown(wait=False)
+        return outcomes
+
+    def _run_together(
+        self, executor: Any, tasks: dict[int, Any], stopped: threading.Event
+    ) -> tuple[dict[int, Outcome], Failure]:
         """The outcomes that came back, and why the rest did not."""
         outcomes: dict[int, Outcome] = {}
-        is_pool = isinstance(self.executor, futures.ProcessPoolExecutor)
-        patience = 2 * self.timeout + _GRACE if is_pool and self.timeout is not None else None
-        cause = Failure("")
+        pending: dict[futures.Future, int] = {}
+        parcel, watch, cause = self._parcel, Watch(executor, self.timeout), None
+
+        def submit(index: int, content: bytes | None) -> None:
+            task = (run_kept, self._name, parcel.token, content, tasks[index], self.timeout, uuid.uuid4().hex)
+            try:
+                is_pool = pools.is_process_pool(executor)
+                pending[pools.submit(executor, len(tasks), *task) if is_pool else executor.submit(*task)] = index
+            except Exception:
+                # A pool that breaks meanwhile may raise a closed pipe's error, and not BrokenExecutor.
+                if not pools.is_broken(executor):
+                    raise
+
         try:
-            pending = {self._submit(parameters, with_model=False): index for index, parameters in tasks.items()}
-            while pending:
-                done, _ = futures.wait(pending, patience, futures.FIRST_COMPLETED)
-                if not done:
-                    cause = worker.timed_out(self.timeout or 0)
-                    break
+            for index in tasks:
+                submit(index, None)
+            while pending and cause is None and not stopped.is_set():
+                done, _ = futures.wait(pending, POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in done:
                     index = pending.pop(future)
-                    if (outcome := _outcome(future)) is None:
-                        pending[self._submit(tasks[index], with_model=True)] = index
+                    if pools.is_broken(executor) and isinstance(future.exception(), futures.BrokenExecutor):
+                        continue
+                    if (reply := _reply(future)) is None:
+                        submit(index, parcel.content)
                     else:
-                        outcomes[index] = outcome
-        except (RuntimeError, OSError):
-            # A pool that breaks while it starts a worker may raise a closed pipe's error, not BrokenExecutor.
-            if not (is_pool and self.executor._broken):
-                raise
-            cause = Failure("A worker process died while it ran the model.\n" + traceback.format_exc())
-        if len(outcomes) < len(tasks):
-            self.executor = _replacement(self.executor)
-        return outcomes, cause
+                        outcomes[index] = reply.outcome
+                        self._warn_if_stale(reply.stale)
+                watch, cause = (Watch(executor, self.timeout), None) if done else (watch, watch.lost())
+        finally:
+            if cause is not None or pools.is_broken(executor):
+                pools.retire(executor)
+            for future in pending:
+                future.cancel()
+        return outcomes, cause or WORKER_DIED
+
+    def _warn_if_stale(self, names: list[str]) -> None:
+        if news := [name for name in names if name not in self._told_stale]:
+            self._told_stale += news
+            warnings.warn(
+                f"The workers import {', '.join(news)} for themselves, and hold another version than this process. "
+                "Unless you mean that, they run another model than yours. Start new workers after editing a module; "
+                "after changing its values, call cloudpickle.register_pickle_by_value(module).",
+                stacklevel=1,
+            )
 
 
-def _outcome(future: futures.Future) -> Outcome | None:
+def _reply(future: futures.Future) -> Reply | None:
     """Dask reports a dead worker as the task's own exception, and starts another by itself."""
     error = future.exception()
     if isinstance(error, futures.BrokenExecutor):
         raise error
-    return future.result() if error is None else Failure("".join(traceback.format_exception(error)))
+    return future.result() if error is None else Reply(Failure("".join(traceback.format_exception(error))), [])
 
 
-def _replacement(pool: Any) -> futures.ProcessPoolExecutor:
-    """A process pool cannot be repaired, and has no public way to read its settings or kill its workers."""
-    for process in list((pool._processes or {}).values()):
-        process.kill()
-    pool.shutdown(wait=True, cancel_futures=True)
-    return futures.ProcessPoolExecutor(
-        pool._max_workers,
-        pool._mp_context,
-        pool._initializer,
-        pool._initargs,
-        max_tasks_per_child=pool._max_tasks_per_child,
-    )
+def runner_for(function: Simulator, executor: Any, timeout: float | None) -> LocalRunner | RemoteRunner:
+    if executor is None or isinstance(executor, futures.ThreadPoolExecutor):
+        return LocalRunner(function, executor, timeout)
+    return RemoteRunner(function, executor, timeout)

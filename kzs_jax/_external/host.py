@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .batches import BatchRunner
-from .worker import Failure, Outcome
+from .batches import LocalRunner, RemoteRunner
+from .outcomes import Failure, Outcome
 
 
 class Host:
-    def __init__(self, runner: BatchRunner, shape: tuple[int, ...]):
+    def __init__(self, runner: LocalRunner | RemoteRunner, shape: tuple[int, ...]):
         self.runner, self.shape = runner, shape
         self.first_failure: str | None = None
 
@@ -23,7 +23,7 @@ class Host:
     def predict(self, batch: list[PyTree], stopped: threading.Event) -> Float[np.ndarray, "batch ..."]:
         """NaN for each run that fails, and for all of them once `stopped` is set."""
         predictions = np.full((len(batch), *self.shape), np.nan)
-        outcomes = self.runner(batch)
+        outcomes = self.runner(batch, stopped)
         if stopped.is_set():
             return predictions
         for row, outcome in enumerate(map(self._checked, outcomes)):

@@ -109,7 +109,7 @@ def recording(journal: Journal) -> Iterator[Journal]:
     _open_journals.append(journal)
     try:
         yield journal
-    except KeyboardInterrupt:
+    except BaseException:
         # A batch on another thread would otherwise go on waiting for its workers.
         journal.stopped.set()
         raise

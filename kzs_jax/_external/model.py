@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import require_positive
-from .batches import BatchRunner
+from .batches import runner_for
 from .callback import call_outside
 from .host import Host
 
@@ -25,7 +25,7 @@ class ExternalModel(eqx.Module):
         output_shape: The shape of the predictions.
         executor: Any `concurrent.futures` executor or a Dask client, to run each batch on. By default the
             runs are made one by one, in this process.
-        timeout: The most seconds that one run may take.
+        timeout: The most seconds that one run may take. In this process, one that is in compiled code cannot be ended.
     """
 
     _host: Host = eqx.field(static=True)
@@ -46,7 +46,7 @@ class ExternalModel(eqx.Module):
             raise TypeError(f"executor must be an executor such as ProcessPoolExecutor(8), not {executor!r:.60}.")
         if timeout is not None:
             require_positive(timeout, "timeout")
-        self._host = Host(BatchRunner(fn, executor, timeout), tuple(int(size) for size in np.atleast_1d(output_shape)))
+        self._host = Host(runner_for(fn, executor, timeout), tuple(int(size) for size in np.atleast_1d(output_shape)))
 
     @property
     def first_failure(self) -> str | None:

@@ -1,91 +1,79 @@
-"""One run of an outside model, wherever it happens. A failure comes back as a value."""
+"""A worker process's side: it keeps the models that it is sent, and runs them."""
 
-import signal
 import threading
-import time
 import traceback
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import cloudpickle
-import numpy as np
+from .child import Child
+from .deadlines import can_alarm, run_with_alarm
+from .outcomes import Failure, Outcome, Simulator, outcome_of
+from .parcel import Parcel, unpack
 
 _KEPT_MODELS = 8
-_models: dict[str, Callable[[Any], Any]] = {}
+_parcels: dict[str, Parcel] = {}
+_models: dict[str, tuple[str, Simulator, list[str]]] = {}
 _installing = threading.Lock()
+_this_thread = threading.local()
 
 
-class Failure(NamedTuple):
-    report: str
+class Reply(NamedTuple):
+    """`stale` names what the model imports here with another value than in the sampling process."""
+
+    outcome: Outcome
+    stale: list[str]
 
 
-Outcome = np.ndarray | Failure
-
-
-class _OutOfTime(BaseException):
-    """Not an `Exception`, so that a model's own handlers let it pass."""
-
-
-def run_cached(token: str, parcel: bytes | None, parameters: Any, timeout: float | None, _nonce: str) -> Outcome | None:
-    """Run the model that this process holds under `token`; None if it has none, and `parcel` brings none.
+def run_kept(
+    name: str, token: str, content: bytes | None, parameters: Any, timeout: float | None, _nonce: str
+) -> Reply | None:
+    """Run version `token` of the model `name`; None if this process lacks it, and `content` does not bring it.
 
     The nonce stops Dask from answering with the remembered result of an equal call.
     """
+    if timeout is not None and not can_alarm():
+        return _run_in_child(name, token, content, parameters, timeout)
     with _installing:
-        if token not in _models:
-            if parcel is None:
+        if not _holds(name, token):
+            if content is None:
                 return None
-            if len(_models) >= _KEPT_MODELS:
-                del _models[next(iter(_models))]
-            # The parcel is the user's own function, straight from the sampling process; never a file.
-            _models[token] = cloudpickle.loads(parcel)
-        function = _models[token]
-    return run(function, parameters, timeout)
+            if failure := _install(name, Parcel(token, content)):
+                return Reply(failure, [])
+        _, function, stale = _models[name]
+    outcome = outcome_of(function, parameters) if timeout is None else run_with_alarm(function, parameters, timeout)
+    return Reply(outcome, stale)
 
 
-def run(function: Callable[[Any], Any], parameters: Any, timeout: float | None) -> Outcome:
-    if timeout is None:
-        return _guarded(function, parameters)
-    began = time.monotonic()
-    can_alarm = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-    outcome = (_with_alarm if can_alarm else _in_thread)(function, parameters, timeout)
-    return timed_out(timeout) if outcome is None or time.monotonic() - began > timeout else outcome
+def _run_in_child(name: str, token: str, content: bytes | None, parameters: Any, timeout: float) -> Reply | None:
+    with _installing:
+        if name not in _parcels or _parcels[name].token != token:
+            if content is None:
+                return None
+            _keep(_parcels, name, Parcel(token, content))
+        parcel = _parcels[name]
+    if not (hasattr(_this_thread, "child") and _this_thread.child.is_alive):
+        _this_thread.child = Child()
+    child = _this_thread.child
+    # Starting the child and unpacking the model are no part of the run's time.
+    reply = child.ask(_holds, name, token) or child.ask(_install, name, parcel)
+    if not isinstance(reply, Failure):
+        reply = child.ask(run_kept, name, token, None, parameters, None, "", timeout=timeout)
+    return Reply(reply, []) if isinstance(reply, Failure) else reply
 
 
-def timed_out(timeout: float) -> Failure:
-    return Failure(f"TimeoutError: the model ran for longer than timeout={timeout:g} seconds.")
+def _holds(name: str, token: str) -> bool:
+    return name in _models and _models[name][0] == token
 
 
-def _guarded(function: Callable[[Any], Any], parameters: Any) -> Outcome:
+def _install(name: str, parcel: Parcel) -> Failure | None:
     try:
-        return np.array(function(parameters), dtype=float)
-    except (Exception, SystemExit):
-        return Failure(traceback.format_exc())
+        _keep(_models, name, (parcel.token, *unpack(parcel.content)))
+    except Exception:
+        return Failure("A worker could not unpack the model. Install what it imports there.\n" + traceback.format_exc())
+    return None
 
 
-def _with_alarm(function: Callable[[Any], Any], parameters: Any, timeout: float) -> Outcome | None:
-    """This unwinds the model, and `subprocess.run` then kills its program."""
-
-    def ring(*_: Any) -> None:
-        raise _OutOfTime
-
-    previous = signal.signal(signal.SIGALRM, ring)
-    try:
-        signal.setitimer(signal.ITIMER_REAL, timeout)
-        try:
-            return _guarded(function, parameters)
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-    except _OutOfTime:
-        return None
-    finally:
-        signal.signal(signal.SIGALRM, previous)
-
-
-def _in_thread(function: Callable[[Any], Any], parameters: Any, timeout: float) -> Outcome | None:
-    """Python cannot stop a thread, so a late run is left to end by itself."""
-    outcomes: list[Outcome] = []
-    thread = threading.Thread(target=lambda: outcomes.append(_guarded(function, parameters)), daemon=True)
-    thread.start()
-    thread.join(timeout)
-    return outcomes[0] if outcomes else None
+def _keep(store: dict[str, Any], name: str, value: Any) -> None:
+    """Only a model's latest version is kept, because unpacking one redefines the classes of the others."""
+    if name not in store and len(store) >= _KEPT_MODELS:
+        del store[next(iter(store))]
+    store[name] = value

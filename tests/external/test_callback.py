@@ -31,9 +31,8 @@ def test_precision_of_the_callers_thread_holds(is_wide):
     try:
         with jax.enable_x64(is_wide):
             arguments = jnp.asarray(points)
-            # A large product makes XLA leave the calling thread.
-            output = jax.jit(lambda x, m: jax.vmap(model)(x + (m @ m).sum()))(arguments, jnp.zeros((300, 300)))
-            output = np.asarray(output)
+            compiled = jax.jit(jax.vmap(model)).lower(arguments).compile()
+        output = np.asarray(compiled(arguments))
     finally:
         jax.config.update("jax_enable_x64", True)
     np.testing.assert_array_equal(seen, points.astype(float), strict=True)

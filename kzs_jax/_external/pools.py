@@ -1,0 +1,65 @@
+"""What a `ProcessPoolExecutor` has no public way to do."""
+
+import concurrent.futures as futures
+import functools
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from .programs import kill_tree
+
+_submitting = threading.Lock()
+
+
+def is_process_pool(executor: Any) -> bool:
+    return isinstance(executor, futures.ProcessPoolExecutor)
+
+
+def is_broken(executor: Any) -> bool:
+    return is_process_pool(executor) and bool(executor._broken)
+
+
+def submit(pool: Any, workers: int, *task: Any) -> futures.Future:
+    """Submit a task, starting workers only while there are fewer than `workers`, and before the task can run.
+
+    Left alone, a pool queues a task and then starts a worker. If the task kills another worker meanwhile, the pool
+    is torn down under the new one's feet; and if it kills the new one, the pool may never notice.
+    """
+    if not pool._safe_to_dynamically_spawn_children:
+        return pool.submit(*task)
+    with _submitting:
+        most = pool._max_workers
+        with pool._shutdown_lock:
+            while not (pool._broken or pool._shutdown_thread) and len(pool._processes) < min(workers, most):
+                pool._spawn_process()
+        pool._max_workers = min(workers, most)
+        try:
+            return pool.submit(*task)
+        finally:
+            pool._max_workers = most
+
+
+def retire(pool: Any) -> None:
+    """Kill the workers and their programs. Other models that share the pool then find it broken, and replace it."""
+    pool._broken = pool._broken or "The pool was stuck."
+    with _submitting:
+        for process in list((pool._processes or {}).values()):
+            if process.is_alive():
+                kill_tree(process.pid)
+        pool.shutdown(wait=True)
+
+
+def another_like(pool: Any, workers: int | None = None) -> futures.ProcessPoolExecutor:
+    with _submitting:
+        workers = workers or pool._max_workers
+    return futures.ProcessPoolExecutor(
+        workers, pool._mp_context, pool._initializer, pool._initargs, max_tasks_per_child=pool._max_tasks_per_child
+    )
+
+
+def set_up_of_children(executor: Any, timeout: float | None) -> Callable[[], Any] | None:
+    """The pool's initializer, if the model will run in its workers' children, which would otherwise miss it."""
+    if timeout is None or hasattr(signal, "setitimer") or not is_process_pool(executor) or not executor._initializer:
+        return None
+    return functools.partial(executor._initializer, *executor._initargs)
