@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 import kzs_jax as kzs
 from kzs_models import AquiferModel
-from kzs_models._plume_case import SOURCE_BOUNDS
+from kzs_models._cases.plume import SOURCE_BOUNDS
 
 # Files that others own, and that are not distributed with the project.
 PUBLISHED = Path(__file__).resolve().parents[2] / "shared" / "published"

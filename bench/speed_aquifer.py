@@ -11,7 +11,7 @@ from scipy.linalg import solveh_banded
 
 from bench.timing import side_by_side
 from kzs_models import AquiferModel
-from kzs_models._flow_stencil import conductances, outflow
+from kzs_models._flow.stencil import conductances, outflow
 
 BATCH = 20
 

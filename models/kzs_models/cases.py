@@ -11,10 +11,8 @@ from jaxtyping import Array, Float
 
 import kzs_jax as kzs
 
-from ._aquifer import LAYERS, AquiferModel
-from ._hmodel_case import hmodel
-from ._model import Model
-from ._plume_case import (
+from ._cases.hmodel import hmodel
+from ._cases.plume import (
     BIMODAL_BOUNDS,
     BIMODAL_TRUTH,
     SOURCE_BOUNDS,
@@ -22,7 +20,9 @@ from ._plume_case import (
     BimodalSourceModel,
     PlumeModel,
 )
-from ._synthetic import observed_with_noise
+from ._cases.synthetic import observed_with_noise
+from ._flow.aquifer import LAYERS, AquiferModel
+from ._model import Model
 
 __all__ = ["aquifer", "bimodal_source", "hmodel", "linear", "plume", "ring", "sphere"]
 

@@ -1,4 +1,4 @@
-"""Sums the series of `_transport_series` for one flow field, and gives its derivatives.
+"""Sums the series of `series` for one flow field, and gives its derivatives.
 
 The loops are shaped for XLA on a CPU. Terms take turns in three buffers, since a term written over one of
 its own inputs needs masked loads. A term is read only after it is written, or it would be copied.
@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._transport_call import linear_member_call, member_call
-from ._transport_series import Ellipse, enclosing_ellipse, passage_table
-from ._transport_stencil import Stencil, offsets, transposed
+from .call import linear_member_call, member_call
+from .series import Ellipse, enclosing_ellipse, passage_table
+from .stencil import Stencil, offsets, transposed
 
 # Terms are weighted in blocks, because a product over many terms costs little more than over one.
 BLOCK = 18

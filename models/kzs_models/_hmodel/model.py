@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._hmodel_interception import intercept
-from ._hmodel_plan import plan_days
-from ._hmodel_routing import route
-from ._hmodel_soil import Soil, drain_soil
-from ._model import Model
+from .._model import Model
+from .interception import intercept
+from .plan import plan_days
+from .routing import route
+from .soil import Soil, drain_soil
 
 _INITIAL_STORE = 1e-5  # mm
 # Days. Added to K_F and K_S, so that a store with no delay still has finite derivatives.

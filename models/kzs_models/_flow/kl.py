@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.typing import ArrayLike as HostArrayLike
 
-from ._model import Model
+from .._model import Model
 
 
 class KLField(Model):

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._transport_stencil import Stencil, transposed
+from .stencil import Stencil, transposed
 
 # Standard deviations of the walk that are kept. The weights left out are below 3e-6.
 TAIL = 4.5

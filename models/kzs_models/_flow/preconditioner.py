@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._flow_checkerboard import Checkerboard, Vector
+from .checkerboard import Checkerboard, Vector
 
 # Eigenvalues above this share of the operator's diagonal are left to the diagonal scaling.
 SMOOTH_SHARE = 0.25

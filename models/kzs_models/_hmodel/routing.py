@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._hmodel_special import decay, decay_moments, mean_decay
+from .special import decay, decay_moments, mean_decay
 
 
 class Inflow(NamedTuple):

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._flow import SteadyFlow
-from ._kl import KLField
-from ._model import Model
+from .._model import Model
+from .kl import KLField
+from .steady import SteadyFlow
 
 LAYERS, ROWS, COLUMNS = 3, 40, 35
 WELL_ROW, WELL_COLUMN = 17, 16

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._transport_spline import Spline
+from .spline import Spline
 
 # Damps the two-cell wave, which the grid cannot carry and would show as ripples beside the plume.
 RIPPLE_FILTER = 0.007

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._hmodel_special import decay_moments
+from .special import decay_moments
 
 SHARPNESS = 50.0
 # The state is y times this, which keeps the state and its square within the range of float32.

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._hmodel_blocks import in_blocks
-from ._hmodel_plan import DayPlan
-from ._hmodel_routing import Inflow, cubic, from_store, parabola, pulse
-from ._hmodel_special import decay, decay_moments, mean_decay, scaled_log_ratio
+from .blocks import in_blocks
+from .plan import DayPlan
+from .routing import Inflow, cubic, from_store, parabola, pulse
+from .special import decay, decay_moments, mean_decay, scaled_log_ratio
 
 # Shares of the spell. The first is short because the store moves fastest as the spell sets in.
 _STEPS = (0.2, 0.4, 0.4)

@@ -8,10 +8,10 @@ import pytest
 from scipy.integrate import quad_vec
 
 from kzs_models import KLField, Plume
-from kzs_models._transport_call import linear_member_call, member_call
-from kzs_models._transport_source import source_spline
-from kzs_models._transport_spline import Spline
-from kzs_models._transport_stencil import cropped, exchange_stencil, offsets
+from kzs_models._transport.call import linear_member_call, member_call
+from kzs_models._transport.source import source_spline
+from kzs_models._transport.spline import Spline
+from kzs_models._transport.stencil import cropped, exchange_stencil, offsets
 
 X, Y = np.linspace(0, 20, 81), np.linspace(0, 10, 41)
 SETTINGS = ("x", "y", "head_left", "head_right", "porosity", "alpha_l", "alpha_t", "times", "well_xy")

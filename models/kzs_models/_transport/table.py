@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ._model import Model
-from ._transport_source import Release
-from ._transport_spline import Spline
+from .._model import Model
+from .source import Release
+from .spline import Spline
 
 
 def table_lags(horizon: float, nodes: int) -> Float[np.ndarray, " node"]:

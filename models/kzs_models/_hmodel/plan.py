@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._hmodel_interception import SHARPNESS, Flux
+from .interception import SHARPNESS, Flux
 
 # mm/day. Without a floor on rates, the length of a spell with no flux would be 0/0.
 _LEAST_RATE = 0.01

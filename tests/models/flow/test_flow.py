@@ -8,8 +8,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from kzs_models import AquiferModel, SteadyFlow, _flow_solver
-from kzs_models._flow_stencil import conductances
+from kzs_models import AquiferModel, SteadyFlow
+from kzs_models._flow import solver
+from kzs_models._flow.stencil import conductances
 
 INPUTS = ("dx", "dy", "thickness", "fixed_mask", "fixed_head", "well_rate", "kh_over_kv")
 both_precisions = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
@@ -163,7 +164,7 @@ def test_the_batched_solve_that_accelerators_use():
     def heads(log_k):
         conductance = conductances(log_k, (flow.thickness, flow.dy, flow.dx), flow.kh_over_kv)
         grids = (flow.solver.free, flow.well_rate, jnp.zeros(SMALL))
-        return _flow_solver._solve(flow.solver, conductance, *map(flow.solver.board.split, grids))
+        return solver._solve(flow.solver, conductance, *map(flow.solver.board.split, grids))
 
     together = jax.jit(jax.vmap(heads))(log_k)
     np.testing.assert_allclose(together[:2], [direct_solve(k, **case) for k in log_k[:2]], rtol=0, atol=1e-7)

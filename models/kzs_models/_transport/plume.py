@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from scipy.interpolate import CubicSpline
 
-from ._flow import SteadyFlow
-from ._model import Model
-from ._transport_march import March, Probes, Problem, step_response
-from ._transport_source import Release, source_spline
-from ._transport_spline import Spline, nearest_polynomial
-from ._transport_stencil import Stencil, cropped, exchange_stencil, transposed
-from ._transport_table import TabulatedPlume, table_lags
+from .._flow.steady import SteadyFlow
+from .._model import Model
+from .march import March, Probes, Problem, step_response
+from .source import Release, source_spline
+from .spline import Spline, nearest_polynomial
+from .stencil import Stencil, cropped, exchange_stencil, transposed
+from .table import TabulatedPlume, table_lags
 
 # In longitudinal dispersivities. Influence against the flow falls by a factor e over each.
 UPSTREAM_REACH = 6

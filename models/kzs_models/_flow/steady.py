@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._flow_checkerboard import Checkerboard, Shape
-from ._flow_preconditioner import SmoothModes
-from ._flow_solver import FlowSolver
-from ._flow_stencil import Grid, conductances, outflow
-from ._model import Model
+from .._model import Model
+from .checkerboard import Checkerboard, Shape
+from .preconditioner import SmoothModes
+from .solver import FlowSolver
+from .stencil import Grid, conductances, outflow
 
 
 class SteadyFlow(Model):

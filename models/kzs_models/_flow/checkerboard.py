@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from ._flow_stencil import Conductances, Grid
+from .stencil import Conductances, Grid
 
 Shape = tuple[int, ...]
 Vector = Float[Array, " half"]

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._kl import KLField
-from ._model import Model
-from ._plume import Plume
-from ._transport_table import TabulatedPlume
+from .._flow.kl import KLField
+from .._model import Model
+from .._transport.plume import Plume
+from .._transport.table import TabulatedPlume
 
 SOURCE_BOUNDS: dict[str, tuple[ArrayLike, ArrayLike]] = {"x_s": (3, 5), "y_s": (4, 6), "rates": (np.zeros(6), 8)}
 SOURCE_TRUTH = {"x_s": 3.52, "y_s": 4.44, "rates": np.array([5.69, 7.88, 6.31, 1.49, 6.87, 5.55])}

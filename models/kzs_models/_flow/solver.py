@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._flow_checkerboard import Checkerboard, Faces, Vector
-from ._flow_preconditioner import SmoothModes
-from ._flow_stencil import Conductances, Grid
+from .checkerboard import Checkerboard, Faces, Vector
+from .preconditioner import SmoothModes
+from .stencil import Conductances, Grid
 
 MAX_ROUNDS = 20
 # About the condition number of the scaled equations when the conductivity is uniform.

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 import kzs_jax as kzs
 
-from ._forcing import synthetic_forcing
-from ._hmodel import HModel
-from ._model import Model
-from ._records import Record, read_record
-from ._synthetic import as_arrays, simulate
+from .._hmodel.forcing import synthetic_forcing
+from .._hmodel.model import HModel
+from .._model import Model
+from .._records import Record, read_record
+from .synthetic import as_arrays, simulate
 
 _BOUNDS = ((0.5, 10), (10, 1000), (0, 100), (1e-6, 100), (-10, 10), (0, 10), (0, 150))
 _TABLE_1 = (3.84, 776.40, 26.60, 61.61, -4.18, 6.01, 111.67)

@@ -1,0 +1,1 @@
+"""Steady groundwater flow, random conductivity fields, and the paper's aquifer."""

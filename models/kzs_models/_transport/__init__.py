@@ -1,0 +1,1 @@
+"""Contaminant transport in a steady flow."""
