@@ -18,7 +18,8 @@ import kzs_jax as kzs
 from kzs_models import cases
 
 from .paper.runs import Runs
-from .problems import PUBLISHED, Reference, columns, lynx_hare, published_aquifer, runs_to_fit, two_modes
+from .problems import Reference, columns, lynx_hare, published_aquifer, runs_to_fit, two_modes
+from .published import PUBLISHED
 
 
 def figures(result: kzs.Result, reference: Reference | None) -> dict[str, float]:

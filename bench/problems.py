@@ -12,9 +12,6 @@ import kzs_jax as kzs
 from kzs_models import AquiferModel
 from kzs_models._cases.plume import SOURCE_BOUNDS
 
-# Files that others own, and that are not distributed with the project.
-PUBLISHED = Path(__file__).resolve().parents[2] / "shared" / "published"
-
 
 class Reference(NamedTuple):
     """Posterior moments, in the order in which the prior was written."""

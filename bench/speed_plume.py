@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bench.published import PUBLISHED
 from bench.speed_aquifer import banded_yardstick
 from bench.timing import side_by_side
 from kzs_models import KLField, Plume
 
 BATCH = 20
 ROOT = Path(__file__).resolve().parent.parent
-AUTHORS_CASE = ROOT.parent / "shared" / "published" / "zhang2020_plume.npz"
+AUTHORS_CASE = PUBLISHED / "zhang2020_plume.npz"
 SETTINGS = ("x", "y", "head_left", "head_right", "porosity", "alpha_l", "alpha_t", "times", "well_xy")
 INPUTS = ("log_k", "source_xy", "rates", "rate_edges")
 MT3DMS_IN_YARDSTICKS = {"authors' case": 45, "plume_2": 57, "plume_1": 126}

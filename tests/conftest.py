@@ -3,6 +3,8 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
+from bench.published import PUBLISHED
+
 # Most of this suite's time is compiling, so it asks XLA for quick compiles, not quick programs.
 # The second flag is named for one JAX series only, because an unknown flag aborts the process.
 QUICK_COMPILES = "--xla_backend_optimization_level=1"
@@ -48,9 +50,9 @@ def published():
     """The path of a file that others own. It is not in the repository, so the test skips without it."""
 
     def find(name):
-        path = TESTS.parent.parent / "shared" / "published" / name
+        path = PUBLISHED / name
         if not path.exists():
-            pytest.skip(f"{name} is not distributed with the project")
+            pytest.skip(f"{name} is not distributed with the project. Set KZS_PUBLISHED to a folder that has it.")
         return path
 
     return find

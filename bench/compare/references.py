@@ -7,7 +7,8 @@ import numpy as np
 import kzs_jax as kzs
 from kzs_models import cases
 
-from ..problems import PUBLISHED, Reference, columns, published_aquifer
+from ..problems import Reference, columns, published_aquifer
+from ..published import PUBLISHED
 from .catalogue import CACHE, LINEAR_SIZES
 from .verdict import is_converged
 
