@@ -102,6 +102,12 @@ def _sampler(name: str | None) -> Sampler | None:
     return None if name is None else _SAMPLERS[name]
 
 
+def _print_notes(case: Case) -> None:
+    """Even with --quiet, and at once, so that a misread file is seen before the wait for a run."""
+    for line in case.notes:
+        print(line, flush=True)
+
+
 def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     float32 = first_look.float32 or jax.default_backend() == "tpu"
     _set_precision(float32)
@@ -119,6 +125,7 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     file = sources.split_file(source)
     out = folder.choose(arguments.out, source if file is None else file[0].stem, arguments.overwrite)
     case, until = sources.build(found, options), _until(arguments)
+    _print_notes(case)
     lengths = dict(case.lengths) if arguments.sampler in (None, "exact-kalman") else {}
     if until is not None:
         lengths.pop("draws", None)
@@ -190,6 +197,7 @@ def _rebuild(out: Path) -> tuple[Case, dict[str, Any]]:
 def _resume(arguments: argparse.Namespace) -> int:
     out, until = folder.folder_of(arguments.run), _until(arguments)
     case, request = _rebuild(out)
+    _print_notes(case)
     # A run killed before its first checkpoint has nothing to lose, and begins again.
     result = load(out / folder.RESULT) if (out / folder.RESULT).exists() else _start(case, request, out, arguments)
     if not result.finished or arguments.draws is not None or until is not None:

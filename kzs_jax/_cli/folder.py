@@ -80,5 +80,5 @@ def report(folder: Path, result: Result, case: Case) -> None:
     print(summary, flush=True)
     fit = draw(folder / FIGURE, result, case)
     with atomically(folder / SUMMARY) as file:
-        file.write("\n".join([summary, *fit, ""]).encode())
+        file.write("\n".join([*case.notes, summary, *fit, ""]).encode())
     print(*fit, f"Wrote {folder / RESULT} (the draws), {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

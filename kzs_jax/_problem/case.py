@@ -19,6 +19,7 @@ class Case:
         times: The time of each datum, for a series. The command then reports the fit's NSE.
         label: What the data measure.
         lengths: The command's `chains`, `warmup` and `draws` for the default sampler, where its own do not suit.
+        notes: Lines that the command prints before it samples and keeps in the summary, such as how data were read.
     """
 
     problem: Problem
@@ -27,3 +28,8 @@ class Case:
     times: Any = dataclasses.field(default=None, kw_only=True)
     label: str = dataclasses.field(default="data", kw_only=True)
     lengths: Mapping[str, int] = dataclasses.field(default_factory=dict, kw_only=True)
+    notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.notes, str):
+            raise TypeError(f"notes is a tuple of lines, not one string. Write notes=({self.notes!r},).")

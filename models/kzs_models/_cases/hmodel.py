@@ -118,4 +118,4 @@ def _calibrate(record: Record, spin_up: int | None) -> kzs.Case:
     forward = Calibration(HModel(record.precip, record.pet), spin_up)
     problem = kzs.Problem(forward, _prior(inferred_noise=True), observed, kzs.GaussianNoise(_growing_sd))
     lengths = _LENGTHS | {"draws": _DRAWS_IF_LONG} if len(record.dates) > _LONG_RECORD else _LENGTHS
-    return kzs.Case(problem, times=record.dates[spin_up:], label=_LABEL, lengths=lengths)
+    return kzs.Case(problem, times=record.dates[spin_up:], label=_LABEL, lengths=lengths, notes=record.description)

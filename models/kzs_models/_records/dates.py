@@ -57,15 +57,15 @@ _Fields = dict[str, str]
 
 
 def looks_like_date(text: str) -> bool:
-    return _fields(text) is not None
+    return _fields(_as_integer(text)) is not None
 
 
 def read_dates(table: Table, columns: list[int], date_order: str | None) -> Dates:
     """One date for each row, from one column or from year, month and day. No date may be repeated."""
-    cells = ["-".join(row.cells[column] for column in columns) for row in table.rows]
+    cells = ["-".join(_as_integer(row.cells[column]) for column in columns) for row in table.rows]
     fields = []
     for row, cell in enumerate(cells):
-        found = _fields(cell.replace(".0-", "-").removesuffix(".0") if len(columns) > 1 else cell)
+        found = _fields(cell)
         if found is None:
             hint = " A spreadsheet's day number needs a date format." if re.match(r"\d{5}\b", cell) else ""
             raise table.error(row, f"{quoted(cell)} is not a date. Write it like 2012-12-31.{hint}")
@@ -92,6 +92,14 @@ def read_dates(table: Table, columns: list[int], date_order: str | None) -> Date
         span = f"{min(rows_by_date)} to {max(rows_by_date)}"
         warnings.warn(f"{table.path}: took its two-digit years to run from {span}.", stacklevel=2)
     return np.array(list(rows_by_date), dtype="datetime64[D]")
+
+
+def _as_integer(cell: str) -> str:
+    """MATLAB and NumPy save a year as 1952.0 or 1.952e+03."""
+    if re.fullmatch(r"\d+[.,]\d*(e[-+]?\d+)?", cell, re.IGNORECASE):
+        value = float(cell.replace(",", "."))
+        return str(int(value)) if value.is_integer() else cell
+    return cell
 
 
 def _fields(text: str) -> _Fields | None:

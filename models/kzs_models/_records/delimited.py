@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .dates import looks_like_date
-from .headings import best_matches, named
+from .headings import candidates, is_bare_value, named
 from .table import Row, Table, error_at, quoted
 from .units import has_unknown_unit, unit_named
 
@@ -31,18 +31,22 @@ class _Header(NamedTuple):
 
 def delimited_table(path: Path, lines: list[str], named_columns: dict[str, str]) -> Table | None:
     """The table under the row that best names a record's columns, if the file has such a row."""
-    candidates = [header for mark in _DELIMITERS for header in _headers(lines, mark, named_columns)]
+    headers = [header for mark in _DELIMITERS for header in _headers(lines, mark, named_columns)]
     # Spaces also occur inside cells, so they separate columns only when nothing else does.
-    if not any(header.recognised for header in candidates):
-        candidates += _headers(lines, _SPACES, named_columns)
-    if not candidates:
+    if not any(header.recognised for header in headers):
+        headers += _headers(lines, _SPACES, named_columns)
+    if not headers:
         return None
-    header = max(candidates, key=lambda header: (header.recognised, -header.row.line))
+    header = max(headers, key=lambda header: (header.recognised, -header.row.line))
 
     rows = []
     try:
         for row in _rows(lines, header.delimiter, header.first_data_line):
-            if not _is_padding(row) and row.cells != header.row.cells:
+            if (
+                not _is_padding(row)
+                and row.cells != header.row.cells
+                and lines[row.line - 1] != lines[header.row.line - 1]
+            ):
                 rows.append(row)
     except csv.Error:
         line = rows[-1].line + 1 if rows else header.first_data_line
@@ -73,21 +77,51 @@ def _headers(lines: list[str], delimiter: str, named_columns: dict[str, str]) ->
         rows.extend(islice(_rows(lines, delimiter), _ROWS_SEARCHED_FOR_HEADER))
 
     for index, row in enumerate(rows):
-        if len(row.cells) < 2 or _is_data(row):
+        if _is_data(row):
             continue
-        headings = [" ".join(cell.lstrip("#").split()) for cell in row.cells]
-        if delimiter == _SPACES and row.cells[0] == "#":
-            del headings[0]
         below = (other for other in rows[index + 1 :] if not _is_padding(other))
         first = next(below, None)
+        units: list[str] = []
         if first and _is_units(first):
-            units = first.cells + [""] * len(headings)
-            headings = [_with_unit(heading, unit) for heading, unit in zip(headings, units, strict=False)]
-            first = next(below, None)
-        if first and _is_data(first) and (delimiter != _SPACES or len(first.cells) == len(headings)):
-            recognised = sum(bool(named(name, headings)) for name in named_columns.values())
-            recognised += sum(bool(best_matches(q, headings)) for q in ("date", "precip", "pet", "discharge"))
-            yield _Header(recognised, Row(row.line, headings), first.line, delimiter)
+            units, first = first.cells, next(below, None)
+        if not (first and _is_data(first)):
+            continue
+        cells = _headings_over_spaces(lines[row.line - 1], len(first.cells)) if delimiter == _SPACES else row.cells
+        if len(cells) < 2:
+            continue
+        if delimiter == _SPACES:
+            units = _units_over_spaces(units, cells)
+            if units and len(units) != len(cells):
+                continue
+        headings = [
+            _with_unit(" ".join(cell.lstrip("#").split()), unit)
+            for cell, unit in zip(cells, units + [""] * len(cells), strict=False)
+        ]
+        recognised = sum(bool(named(name, headings)) for name in named_columns.values())
+        recognised += sum(bool(candidates(q, headings)) for q in ("date", "precip", "pet", "discharge"))
+        recognised += any(map(is_bare_value, headings))
+        yield _Header(recognised, Row(row.line, headings), first.line, delimiter)
+
+
+def _headings_over_spaces(line: str, width: int) -> list[str]:
+    """The `width` headings of rows that spaces separate, or none. A header written by hand has its own separators."""
+    line = line.strip().lstrip("#%").strip()
+    for separator in (*map(re.escape, _DELIMITERS), r"\s"):
+        # A unit in brackets stays whole, and with the name before it.
+        cells = re.findall(rf'(?:"[^"]*"|\s*\([^)]*\)|\s*\[[^\]]*\]|[^{separator}])+', line)
+        if len(cells) == width:
+            return [cell.strip(' ",;') for cell in cells]
+    cells = re.split(r"\s{2,}", line)
+    return cells if len(cells) == width else []
+
+
+def _units_over_spaces(units: list[str], headings: list[str]) -> list[str]:
+    """With only spaces between units, the dates' lack of one leaves no empty cell."""
+    dated = {index for part in ("date", "year", "month", "day") for index in candidates(part, headings)}
+    if len(units) + len(dated) != len(headings):
+        return units
+    remaining = iter(units)
+    return ["" if index in dated else next(remaining) for index in range(len(headings))]
 
 
 def _with_unit(heading: str, unit: str) -> str:
@@ -100,7 +134,9 @@ def _is_data(row: Row) -> bool:
 
 
 def _is_units(row: Row) -> bool:
-    return not _is_data(row) and any(unit_named(cell) or has_unknown_unit(cell) for cell in row.cells)
+    if _is_data(row) or any(candidates(quantity, row.cells) for quantity in ("precip", "pet", "discharge")):
+        return False
+    return any(unit_named(cell) or has_unknown_unit(cell) for cell in row.cells)
 
 
 def _is_padding(row: Row) -> bool:

@@ -2,43 +2,81 @@
 
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import lru_cache
 
-from .units import CUBIC_FEET_PER_SECOND, Unit, has_unknown_unit, split_unit, words_of
+from .units import CUBIC_FEET_PER_SECOND, Unit, has_other_dimension, has_unknown_unit, split_unit, words_of
+
+
+class Match(Enum):
+    """How a heading bears on a quantity. There is no ranking: a short heading is no likelier than a full one."""
+
+    UNRELATED = auto()
+    # Names the quantity, but as something else: its flag, its maximum, a simulation of it.
+    RULED_OUT = auto()
+    # Too vague to be read unasked, but enough to cast doubt on another column.
+    POSSIBLE = auto()
+    CLEAR = auto()
+
 
 # For each quantity: words that name it wherever they stand, and abbreviations that do so only on their own.
 _NAMES = {
-    "date": ("date[sr]?|datetime|timestamp|datum|fecha|yyyymmdd", "time|day|tag|jour|data|dv dt"),
+    "date": ("date[sr]?|datetime|timestamp|datum|fecha|yyyymmdd", "time|day|tag|jour|data|dv dt|yyyy mm dd"),
     "year": ("year", "yr|yyyy|yy|y|jahr|annee|ano"),
     "month": ("month", "mnth|mon|mo|mm|m|monat|mois|mes"),
     "day": ("day", "dy|dd|d|tag|jour|dia"),
     "precip": (
         "precip[a-z]*|prcp|rain|rainfall|niederschlag|regen|pluie|lluvia|chuva|pioggia|neerslag",
-        "p|pr|prec|pcp|ppt|rr|tp",
+        "p|pr|prec|pcp|ppt|rr|tp|ptot|pobs",
     ),
     "pet": (
-        "pet|etp|et0|eto|epot|etpot|pevap|evap[a-z]*|verdunstung|turc|penman|hargreaves|oudin|makkink|hamon",
-        "e|ep|e0|pe|et",
+        "pet|etp|et0|eto|epot|etpot|etref|pevap|potevap[a-z]*|evap[a-z]*|verdunstung|"
+        "turc|penman|hargreaves|oudin|makkink|hamon|priestley|thornthwaite",
+        "e|ep|e0|pe|et|pev",
     ),
     "discharge": (
         "discharge|streamflow|flow|runoff|qobs|abfluss|durchfluss|debit|caudal|vazao|portata|afvoer",
         "q|qo|qmm",
     ),
 }
-_FILLER = re.compile("obs|observed|measured|daily|mean|total|sum|potential|pot|reference|in|of|stream|river")
-# A column about the quantity, or a quantity that is not the measured one.
-_NOT_THE_QUANTITY = re.compile(
-    "cd|code|flags?|qc|quality|qualifiers?|status|notes?|sd|error|sim|simulated|modell?ed|"
-    "actual|base|max|maximum|min|minimum|peak|cum|cumulative"
+_CALENDAR_PARTS = ("year", "month", "day")
+_FILLER = re.compile(
+    "obs|observed|measured|gauged?|daily|mean|avg|average|total|sum|potential|pot|reference|ref|in|of|at|stream|river"
 )
+_ABOUT_THE_QUANTITY = "cd|q?codes?|flags?|qc|qa|qual|quality|qualifiers?|grade|status|symbol|notes?|remarks?|comments?"
+_ANOTHER_STATISTIC = (
+    "max|maximum|min|minimum|peak|median|sd|std|stde?v|variance|err|error|uncertainty|percentile|quantile|"
+    "cum|cumul|cumulative|anomaly|normal|climatology|ratio|fraction|frac|coefficient|probability|log|log10|ln"
+)
+_SIMULATED = (
+    "sim|simul[a-z]*|mod|model|modell?ed|modelliert|calc|calculated|computed|pred|predicted|fitted|forecast|fcst"
+)
+_ANOTHER_QUANTITY = "pressure|vapou?r|temp|temperature|humidity|deficit"
+# "Rain source" is about the rain, but "PET temperature method" is PET.
+_CASTS_DOUBT = f"{_ANOTHER_QUANTITY}|source|type|units?|count|id|index"
+_RULES_OUT = {
+    "date": "modified|updated|entered|created|exported",
+    "precip": f"{_SIMULATED}|atm|air|baro|intensity|duration|period|hours|effective|net|excess|solid|convective",
+    # Potential evaporation always comes from a model, so that rules nothing out.
+    "pet": "actual|act|aet|eta|real|reelle?|aktuelle?|reale|tatsachliche|interception|canopy",
+    "discharge": f"{_SIMULATED}|base|baseflow|quick|velocity|speed|stage|level|height|direction",
+}
+# An abbreviation run together with a qualifier or a number, as in Qsim, Pcorr or Q2.
+_SUFFIX = r"(\d+|obs|sim|mod|corr|tot|pot|mean|avg|gauge)"
 # Parameter 00060 is discharge in ft3/s and statistic 00003 is the daily mean. Older files say dv_va.
 _USGS_DISCHARGE = re.compile(r"(.*_)?00060_(00003|mean)|dv_va", re.IGNORECASE)
 
 
-def best_matches(quantity: str, headings: Sequence[str]) -> list[int]:
-    """The columns most plainly headed as `quantity`. More than one means that the headings cannot tell."""
-    strengths = [_strength(quantity, heading) for heading in headings]
-    return [index for index, strength in enumerate(strengths) if strength == max(strengths) > 0]
+def matching(quantity: str, headings: Sequence[str], *matches: Match) -> list[int]:
+    return [index for index, heading in enumerate(headings) if _match(quantity, heading) in matches]
+
+
+def candidates(quantity: str, headings: Sequence[str]) -> list[int]:
+    """The columns that could be `quantity`, if one clearly is. More than one means that the headings cannot tell."""
+    clear = matching(quantity, headings, Match.CLEAR)
+    taken = {index for other in _NAMES for index in matching(other, headings, Match.CLEAR)}
+    possible = [index for index in matching(quantity, headings, Match.POSSIBLE) if index not in taken]
+    return sorted(clear + possible) if clear else []
 
 
 def named(name: str, headings: Sequence[str]) -> list[int]:
@@ -60,20 +98,57 @@ def stated_unit(heading: str) -> Unit | None:
     return None if has_unknown_unit(heading) else split_unit(heading)[1]
 
 
+def is_bare_value(heading: str) -> bool:
+    """Agencies that serve one series in a file head it only as the value."""
+    return split_unit(heading)[0] in (["value"], ["wert"], ["valeur"], ["valor"])
+
+
 @lru_cache(maxsize=4096)
-def _strength(quantity: str, heading: str) -> int:
-    """2 for a heading that is just the quantity's name, 1 for one that contains it, and otherwise 0."""
-    if quantity == "discharge" and _USGS_DISCHARGE.fullmatch(heading):
-        return 2
+def _match(quantity: str, heading: str) -> Match:
+    if quantity == "discharge":
+        unit = stated_unit(heading)
+        if _USGS_DISCHARGE.fullmatch(heading) or (is_bare_value(heading) and unit and unit.is_flow):
+            return Match.CLEAR
     names, abbreviations = _NAMES[quantity]
-    is_calendar = quantity in ("date", "year", "month", "day")
-    # Brackets hold units and remarks, which are no part of the name.
+    either = f"{names}|{abbreviations}"
+    # Brackets hold units and qualifiers, which are no part of the name.
     name = re.split(r"[(\[]", heading)[0]
-    words = words_of(name) if is_calendar else split_unit(name)[0]
-    if re.fullmatch(f"{names}|{abbreviations}", " ".join(words)):
-        return 2
-    if quantity in ("year", "month", "day") or any(map(_NOT_THE_QUANTITY.fullmatch, words)):
-        return 0
-    if re.fullmatch(f"{names}|{abbreviations}", " ".join(w for w in words if not _FILLER.fullmatch(w))):
-        return 2
-    return int(any(re.fullmatch(names, word) for word in words))
+    if quantity in _CALENDAR_PARTS:
+        return Match.CLEAR if re.fullmatch(either, " ".join(words_of(name))) else Match.UNRELATED
+
+    is_date = quantity == "date"
+    name_words, words = (_words(text, is_date) for text in (name, heading))
+    spelled_out = _has(names, name_words)
+    if spelled_out or re.fullmatch(either, " ".join(word for word in name_words if not _FILLER.fullmatch(word))):
+        match = Match.CLEAR
+    elif not is_date and (_has(f"({either}){_SUFFIX}?", words) or _is_unnamed_flow(quantity, heading)):
+        match = Match.POSSIBLE
+    else:
+        return Match.UNRELATED
+
+    qualifiers = f"{_ABOUT_THE_QUANTITY}|{_ANOTHER_STATISTIC}|{_RULES_OUT[quantity]}"
+    if _has(f"({either})?({qualifiers})", words):
+        return Match.RULED_OUT
+    # P in hPa is a pressure, but PET in W/m2 is still PET, in a unit that is refused later.
+    if not spelled_out and (has_other_dimension(heading) or _has(_ANOTHER_QUANTITY, words)):
+        return Match.RULED_OUT
+    return Match.POSSIBLE if _has(_CASTS_DOUBT, name_words) else match
+
+
+def _words(text: str, is_date: bool) -> list[str]:
+    # "Quality controlled" describes the values, where "quality" alone heads their flags.
+    text = re.sub(r"(?i)quality[-_ ](controlled|checked|assured)", " ", text)
+    if is_date:
+        return words_of(text)
+    # RainMax and ObsFlow are two words each.
+    return split_unit(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2}|PET)", " ", text))[0]
+
+
+def _has(pattern: str, words: list[str]) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words)
+
+
+def _is_unnamed_flow(quantity: str, heading: str) -> bool:
+    """A heading such as `Observed (m3/s)`."""
+    words, unit = split_unit(heading)
+    return quantity == "discharge" and unit is not None and _has("obs|observed|gauged", words) and unit.is_flow

@@ -53,4 +53,21 @@ def headerless_table(path: Path, lines: list[str]) -> Table | None:
             problem = f"{quoted(line)} is not a {layout.name} row. It should hold {layout.example}."
             raise error_at(path, number, problem)
         rows.append(Row(number, [cell.strip() for cell in match.groups()]))
-    return Table(path, Row(first_number, layout.headings), rows, " ")
+    table = Table(path, Row(first_number, layout.headings), rows, " ", layout.name)
+    if layout.name == "MOPEX":
+        _check_is_mopex(table)
+    return table
+
+
+def _check_is_mopex(table: Table) -> None:
+    """Any date followed by five numbers has the shape of MOPEX, whatever they stand for."""
+    fix = "put a heading above each, such as year, month, day, precip or pet"
+    rain = table.column(_MOPEX_HEADINGS.index("precip (mm/day)"))
+    if len(rain) > 1 and len(set(rain)) == 1 and re.fullmatch(r"0*[1-9]\d*", rain[0]):
+        raise table.error(
+            0,
+            f"MOPEX has precipitation after the date, but here that is always {rain[0]}, like an hour. "
+            f"To name the columns, {fix}.",
+        )
+    if table.path.suffix.lower() != ".dly":
+        table.warn(0, f"with no header, the columns were taken as MOPEX's: {_MOPEX_EXAMPLE}. If they are not, {fix}.")

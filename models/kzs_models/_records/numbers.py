@@ -49,7 +49,7 @@ def read_numbers(table: Table, column: int, quantity: str, decimal: str | None) 
     words = _WORDS[quantity]
     cells = table.column(column)
     values = np.empty(len(cells))
-    settled_mark = decimal
+    settled_mark = decimal or table.decimal
     for row, cell in enumerate(cells):
         text = _normalised(cell)
         if text in words:
@@ -59,7 +59,7 @@ def read_numbers(table: Table, column: int, quantity: str, decimal: str | None) 
         if not readings:
             raise table.error(
                 row,
-                f"{quoted(cell)} under {heading} is not a number. Correct it, or write nan if it is missing.",
+                f"{quoted(cell)} under {heading} is not a number. {how_to_correct(quantity)}",
             )
         if len(set(readings.values())) == 1:
             values[row] = next(iter(readings.values()))
@@ -72,6 +72,12 @@ def read_numbers(table: Table, column: int, quantity: str, decimal: str | None) 
         if values[row] < 0 and _MISSING_CODE.fullmatch(str(values[row])):
             values[row] = math.nan
     return values
+
+
+def how_to_correct(quantity: str) -> str:
+    if quantity == "discharge":
+        return "Correct it, or write nan if it is missing."
+    return "Correct it, or fill in an estimate if it is missing: the model needs forcing for every day."
 
 
 def _normalised(cell: str) -> str:

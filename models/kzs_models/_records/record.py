@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .columns import LABELS, check_one_gauge, date_columns, value_column
+from .conversion import Conversion, conversion_of
 from .dates import Dates, read_dates
 from .delimited import delimited_table
 from .depths import read_depths
 from .headings import named
 from .layouts import headerless_table
+from .nrfa import nrfa_table
 from .options import Options, option
+from .stated_elsewhere import with_decimal_stated_above, with_units_stated_elsewhere
 from .table import Table, error_at, quoted
 from .text import read_lines
 
@@ -25,13 +28,22 @@ _DAYS_FOR_WATER_BALANCE = 365
 _PLAUSIBLE_RUNOFF_RATIOS = (0.001, 2.0)
 
 
-class Record(NamedTuple):
-    """Consecutive days (`datetime64[D]`) and their depths in mm/day. Only `discharge` can be NaN."""
-
+class _Days(NamedTuple):
     dates: Dates
     precip: _Depths
     pet: _Depths
     discharge: _Depths
+
+
+class Record(_Days):
+    """Consecutive days (`datetime64[D]`) and their depths in mm/day. Only `discharge` can be NaN.
+
+    Attributes:
+        description: Lines that say which columns and units `read_record` used. It is not a field, so that a record
+            unpacks into its four arrays.
+    """
+
+    description: tuple[str, ...] = ()
 
 
 def read_record(
@@ -54,9 +66,9 @@ def read_record(
 
     Args:
         path: The file with the forcing, and with the discharge unless `discharge_file` is given.
-        discharge_file: A USGS RDB, CAMELS streamflow, MOPEX, CSV or TSV file, joined by date.
-        area_km2: The basin's area, needed for discharge in m3/s, L/s or ft3/s.
-        discharge_unit: mm/day, m3/s, L/s or ft3/s, needed if the heading states no unit.
+        discharge_file: A USGS RDB, CAMELS streamflow, NRFA, GRDC, MOPEX, CSV or TSV file, joined by date.
+        area_km2: The basin's area, needed for a discharge that is a flow, such as m3/s.
+        discharge_unit: Such as mm/day, m3/s or ML/day, needed if the file states none. It cannot overrule the file.
         date_column: The heading of the dates, in whichever file has it.
         precip_column: The heading of the precipitation.
         pet_column: The heading of the potential evaporation.
@@ -74,13 +86,15 @@ def read_record(
 
     forcing = _read_table(path, options)
     gauge = forcing if discharge_file is None else _read_table(discharge_file, options)
-    dates = _dates(forcing, gauge, options)
-    gauge_dates = dates if gauge is forcing else _dates(gauge, forcing, options)
+    dated_by = _date_columns(forcing, gauge, options)
+    dates = read_dates(forcing, dated_by, date_order)
+    gauge_dates = dates if gauge is forcing else read_dates(gauge, _date_columns(gauge, forcing, options), date_order)
 
     sources = {"precip": forcing, "pet": forcing, "discharge": gauge}
     columns = {quantity: value_column(table, quantity, names[quantity]) for quantity, table in sources.items()}
     _check_distinct(sources, columns)
-    depths = {q: read_depths(table, columns[q], q, options) for q, table in sources.items()}
+    conversions = {q: conversion_of(table, columns[q], q, options) for q, table in sources.items()}
+    depths = {q: read_depths(table, columns[q], q, conversions[q], decimal) for q, table in sources.items()}
 
     rows = _unbroken_rows(forcing, dates, columns, depths)
     discharge = _on_dates(dates[rows], gauge_dates, depths["discharge"])
@@ -91,14 +105,30 @@ def read_record(
             f"forcing. Its rows run from {gauge_dates.min()} to {gauge_dates.max()}. "
             f"Give discharge for the same days with {option('discharge_file')}."
         )
-    _check_water_balance(gauge.path, record)
+    _check_water_balance(gauge.path, record, conversions["discharge"])
+    record.description = (
+        f"Read {record.dates[0]} to {record.dates[-1]} from {forcing.path}",
+        f"  dates: {_columns_described(forcing, dated_by)}",
+        *(
+            f"  {LABELS[q]}: {_columns_described(table, [columns[q]])} in {conversions[q].description}"
+            + (f", from {table.path}" if table is not forcing else "")
+            for q, table in sources.items()
+        ),
+    )
     return record
+
+
+def _columns_described(table: Table, columns: list[int]) -> str:
+    headings = ", ".join(quoted(table.headings[column]) for column in columns)
+    return f"{headings} of the {table.layout} layout" if table.layout else headings
 
 
 def _read_table(file: str | os.PathLike[str], options: Options) -> Table:
     path = Path(file).expanduser()
     lines = read_lines(path, options.encoding)
-    table = delimited_table(path, lines, options.named_columns) or headerless_table(path, lines)
+    table = (
+        nrfa_table(path, lines) or delimited_table(path, lines, options.named_columns) or headerless_table(path, lines)
+    )
     if table is None:
         number, line = next((number, line) for number, line in enumerate(lines, 1) if line.strip())
         raise error_at(
@@ -108,15 +138,17 @@ def _read_table(file: str | os.PathLike[str], options: Options) -> Table:
             "Head the columns like 'date,precip,pet,discharge (mm/day)', with a row for each day.",
         )
     check_one_gauge(table)
-    return table
+    if table.layout:
+        return table
+    return with_decimal_stated_above(with_units_stated_elsewhere(table, lines), lines)
 
 
-def _dates(table: Table, other: Table, options: Options) -> Dates:
+def _date_columns(table: Table, other: Table, options: Options) -> list[int]:
     name = options.named_columns.get("date")
     # One option serves two files, so it is enough that either has the heading.
     if name is not None and not named(name, table.headings) and named(name, other.headings):
         name = None
-    return read_dates(table, date_columns(table, name), options.date_order)
+    return date_columns(table, name)
 
 
 def _check_distinct(sources: dict[str, Table], columns: dict[str, int]) -> None:
@@ -171,7 +203,7 @@ def _on_dates(wanted: Dates, dates: Dates, values: _Depths) -> _Depths:
     return joined
 
 
-def _check_water_balance(path: Path, record: Record) -> None:
+def _check_water_balance(path: Path, record: Record, conversion: Conversion) -> None:
     """A wrong unit or area can give a plausible value on each day, but not a plausible total."""
     gauged = ~np.isnan(record.discharge)
     if gauged.sum() < _DAYS_FOR_WATER_BALANCE:
@@ -181,6 +213,6 @@ def _check_water_balance(path: Path, record: Record) -> None:
     if not low * rain <= runoff <= high * rain:
         warnings.warn(
             f"{path}: discharge averages {runoff:.3g} mm/day against {rain:.3g} of precipitation. "
-            f"Check {option('discharge_unit')} and {option('area_km2')}.",
+            f"Check {conversion.suspects}.",
             stacklevel=3,
         )

@@ -1,5 +1,6 @@
 """Cells of text that remember where in their file they came from."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,10 @@ class Table:
     header: Row
     rows: list[Row]
     delimiter: str
+    # For a file with no header, the published layout that its headings were taken from.
+    layout: str | None = None
+    # The decimal mark, if the file shows it outside its rows.
+    decimal: str | None = None
 
     @property
     def headings(self) -> list[str]:
@@ -31,6 +36,12 @@ class Table:
 
     def header_error(self, problem: str) -> ValueError:
         return error_at(self.path, self.header.line, problem)
+
+    def warn(self, row: int, finding: str) -> None:
+        warnings.warn(f"{self.path}, line {self.rows[row].line}: {finding}", stacklevel=2)
+
+    def warn_of_header(self, finding: str) -> None:
+        warnings.warn(f"{self.path}, line {self.header.line}: {finding}", stacklevel=2)
 
 
 def error_at(path: Path, line: int, problem: str) -> ValueError:

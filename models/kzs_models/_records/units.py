@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
-DISCHARGE_UNITS = "mm/day, m3/s, L/s or ft3/s"
+DISCHARGE_UNITS = "mm/day, mm/h, m3/s, m3/day, ML/day, L/s, L/s/km2 or ft3/s"
 
 
 class Unit(NamedTuple):
@@ -14,67 +15,147 @@ class Unit(NamedTuple):
     is_flow: bool = False
 
 
-_MM_PER_DAY_OF_M3_PER_S = 86_400 * 1000 / 1e6
-
-MM_PER_DAY = Unit("mm/day", 1.0)
-CUBIC_FEET_PER_SECOND = Unit("ft3/s", 0.3048**3 * _MM_PER_DAY_OF_M3_PER_S, is_flow=True)
-
-_DAY = "(d|day|daily|j|jour|tag|dia)?"
-_SECOND = "(s|sec|second)"
 _METRE = "met(er|re)s?"
-# Each pattern matches a unit's words run together.
-_SPELLINGS = {
-    f"(mm|milli{_METRE}|kgm2){_DAY}": MM_PER_DAY,
-    f"cm{_DAY}": Unit("cm/day", 10.0),
-    f"m{_DAY}": Unit("m/day", 1000.0),
-    f"(in|inch|inches){_DAY}": Unit("in/day", 25.4),
-    f"(m3|cbm|cubic{_METRE}){_SECOND}|cms|cumecs?": Unit("m3/s", _MM_PER_DAY_OF_M3_PER_S, is_flow=True),
-    "m3(d|day)": Unit("m3/day", 1e-3, is_flow=True),
-    f"(l|lit(er|re)s?){_SECOND}|lps": Unit("L/s", _MM_PER_DAY_OF_M3_PER_S / 1000, is_flow=True),
-    f"(ft3|cuft|cubicf(ee|oo)t){_SECOND}|cfs|cusecs?": CUBIC_FEET_PER_SECOND,
+_LITRE = "lit(er|re)s?"
+# Each pattern matches a part's words run together. A depth's size is in mm, and a volume's in m3.
+_DEPTHS = {
+    "mm": (f"mm|milli{_METRE}|kgm2|lm2", 1.0),
+    "cm": (f"cm|centi{_METRE}", 10.0),
+    "m": (f"m|{_METRE}", 1000.0),
+    "in": ("in|inch|inches", 25.4),
 }
-_LONGEST_SPELLING = 4
-# These are also an English word and a common abbreviation, so they are units only at the end of a heading.
-_UNITS_ONLY_WHEN_LAST = {"in", "m"}
-# Left over once the unit is taken out, these show that it was only part of another, such as mm/h or 0.1 mm.
-_PART_OF_ANOTHER_UNIT = re.compile(
-    r"s|sec|second|min|(?!24)\d*(h|hr|hour)|week|mon|month|yr|year|km2|ha|m2|m3|ft3?|kg|w|mj|ml|"
-    r"tenths?|hundredths?|thousands?|millions?|x?10(\d|00)?|1e\d?|0p0*1"
+_VOLUMES = {
+    "m3": (f"m3|cbm|cubic{_METRE}", 1.0),
+    "L": (f"l|{_LITRE}", 1e-3),
+    # No river is gauged in millilitres, so the letters' case does not matter.
+    "ML": (f"ml|mega{_LITRE}", 1e3),
+    "ft3": ("ft3|cuft|cubicf(ee|oo)t", 0.3048**3),
+}
+# With how many of them make a day.
+_TIMES = {
+    "day": ("d|days?|j|jour|tag|dia|24h|timestep", 1),
+    "h": ("h|hr|hour", 24),
+    "min": ("minute", 1440),
+    "s": ("s|se[ck]|second", 86_400),
+}
+_M3_PER_MM_ON_KM2 = 1000
+
+
+def _rates() -> dict[str, tuple[str, Unit]]:
+    """Each amount over each time, with its pattern, by name."""
+    rates = []
+    for time, (per, in_a_day) in _TIMES.items():
+        for name, (amount, mm) in _DEPTHS.items():
+            # Metres or centimetres a second are a speed.
+            if name == "mm" or time in ("day", "h"):
+                rates.append((f"({amount})({per})", Unit(f"{name}/{time}", mm * in_a_day)))
+        for name, (amount, m3) in _VOLUMES.items():
+            factor = m3 * in_a_day / _M3_PER_MM_ON_KM2
+            rates.append((f"({amount})({per})", Unit(f"{name}/{time}", factor, is_flow=True)))
+            rates.append((f"({amount})(({per})km2|km2({per}))", Unit(f"{name}/{time}/km2", factor)))
+    return {unit.name: (pattern, unit) for pattern, unit in rates}
+
+
+_RATES = _rates()
+# A row is a day, so a bare amount is a day's. A bare m3 is not here, because people write it for m3/s too.
+_SHORT_FORMS = {f"{name}/day": amount for name, (amount, _) in _DEPTHS.items()} | {
+    "ML/day": _VOLUMES["ML"][0],
+    "m3/s": "cms|cumecs?",
+    "L/s": "lps",
+    "ft3/s": "cfs|cusecs?",
+}
+_SPELLINGS = [
+    (re.compile(f"{pattern}|{_SHORT_FORMS[name]}" if name in _SHORT_FORMS else pattern), unit)
+    for name, (pattern, unit) in _RATES.items()
+]
+MM_PER_DAY, CUBIC_FEET_PER_SECOND = _RATES["mm/day"][1], _RATES["ft3/s"][1]
+
+_LONGEST_SPELLING = 5
+# These are also words, initials or abbreviations, so they are units only at the end of a heading.
+_UNITS_ONLY_WHEN_LAST = {"in", "m", "md", "mh", "ind", "ld", "lh"}
+# Beside a unit, these show that it was only part of another, such as mm/3h or 1000 m3/s.
+_PART_OF_ANOTHER_UNIT = re.compile(r"s|sec|second|(?!24)\d*(h|hr|hour)|mon|yr|ha|x?10(\d|00)?|1e\d?")
+_NOT_CONVERTED = re.compile(
+    r"minute|week(ly)?|month(ly)?|year(ly)?|annual|km2|mi2|m2|[dhkm]m3|kl|points|dam3|ft|feet|kg|gl|mcm|kcfs|cfsm|"
+    r"gal|gallons?|gp[dm]|mgd|acre|acft|af|taf|tenths?|hundredths?|thousands?|millions?|0p0*1"
 )
+_BARE_VOLUME = re.compile("m3|ft3")
+# Pressure, temperature, energy, concentration, shares and speed.
+_OTHER_DIMENSION = re.compile(r"[hk]pa|mb|mbar|millibars?|(mm|in)?hg|psi|deg[cfk]?|celsius|wm2|mj|[mu\u03bc]g|percent")
+_OTHER_DIMENSION_IN_BRACKETS = re.compile(r"pa|bar|atm|k|c|w m2|c?m s|(kg|g) kg")
 
 
 def words_of(heading: str) -> list[str]:
     """Lower-case words without accents, punctuation or the exponents that stand for "per"."""
     text = unicodedata.normalize("NFKD", heading).replace("\u2212", "-")
     text = "".join(letter for letter in text if not unicodedata.combining(letter)).casefold()
-    text = re.sub(r"\^|\*\*|['\u2019]s\b", "", text)
+    text = re.sub(r"\^|\*\*|['\u2019]s\b", "", text).replace("\u00b0", " deg").replace("%", " percent ")
+    text = re.sub(r"(\sin\s)?(?<!\d)24[- ]?h(rs?|ours?)?(?![a-z])", " 24h ", text)
+    # In brackets these are units wherever they stand.
+    text = re.sub(r"[(\[](in|m)\.?[)\]]", lambda match: " inch " if match[1] == "in" else " metre ", text)
+    # Anywhere else, "min" is a minimum.
+    text = re.sub(r"(/\s*|per[ _])min\b|min-1", " minute ", text)
     text = re.sub(r"(?<=[a-z])-1(?!\d)", " ", text).replace("m-2", "m2")
     # A factor such as 0.1 has to stay one word.
-    text = re.sub(r"(?<!\d)0[.,](0*1)(?!\d)", r" 0p\1 ", text)
+    text = re.sub(r"(?<!\d)(0[.,](0*1)|1/1(0+))(?!\d)", lambda m: f" 0p{m[2] or m[3][1:] + '1'} ", text)
     # airGR and its users write Qmm and Qls.
     text = re.sub(r"^(q|p|pet)(mm|ls|m3s?|cfs|cms)\b", r"\1 \2", text)
     return [word for word in re.findall(r"[^\W_]+", text) if word != "per"]
 
 
+def bracketed(heading: str) -> list[str]:
+    return re.findall(r"[(\[]([^)\]]*)", heading)
+
+
 def unit_named(text: str) -> Unit | None:
-    return _spelled("".join(words_of(text)))
+    return _spelled(tuple(words_of(text)))
 
 
 def split_unit(heading: str) -> tuple[list[str], Unit | None]:
-    """The unit in a heading, if any, and its other words."""
-    words = words_of(heading)
-    for length in range(min(_LONGEST_SPELLING, len(words)), 0, -1):
-        for start in range(len(words) - length, -1, -1):
-            spelling, after = "".join(words[start : start + length]), words[start + length :]
-            unit = _spelled(spelling)
-            if unit and not (after and spelling in _UNITS_ONLY_WHEN_LAST):
-                return words[:start] + after, unit
-    return words, None
+    """A heading's other words, and the unit in it, if any."""
+    before, unit, after = _around_unit(words_of(heading))
+    return before + after, unit
+
+
+def bare_volume(heading: str) -> str | None:
+    """The m3 of `Q (m3)`, which leaves the time open."""
+    return next(filter(_BARE_VOLUME.fullmatch, split_unit(heading)[0]), None)
+
+
+def has_other_dimension(heading: str) -> bool:
+    """Whether the unit measures something other than an amount of water."""
+    return any(map(_OTHER_DIMENSION.fullmatch, words_of(heading))) or any(
+        _OTHER_DIMENSION_IN_BRACKETS.fullmatch(" ".join(words_of(text))) for text in bracketed(heading)
+    )
 
 
 def has_unknown_unit(heading: str) -> bool:
-    return any(_PART_OF_ANOTHER_UNIT.fullmatch(word) for word in split_unit(heading)[0])
+    """Whether the heading states a unit that cannot be converted."""
+    before, unit, after = _around_unit(words_of(heading))
+    others = before + after
+    if has_other_dimension(heading) or any(map(_NOT_CONVERTED.fullmatch, others)):
+        return True
+    if unit is None:
+        is_ratio = any(re.fullmatch(r"\s*[^\W\d]\w{0,3}\s*/\s*\w{1,4}\s*", text) for text in bracketed(heading))
+        return is_ratio or (bool(bare_volume(heading)) and any(map(_PART_OF_ANOTHER_UNIT.fullmatch, others)))
+    divided_further = after and re.search(rf"\w(\s*/\s*|\sper\s){re.escape(after[0])}", heading, re.IGNORECASE)
+    second_unit = _around_unit([word for word in others if word not in _UNITS_ONLY_WHEN_LAST])[1]
+    return bool(divided_further or second_unit not in (None, unit) or any(map(_PART_OF_ANOTHER_UNIT.fullmatch, others)))
 
 
-def _spelled(spelling: str) -> Unit | None:
-    return next((unit for pattern, unit in _SPELLINGS.items() if re.fullmatch(pattern, spelling)), None)
+def _around_unit(words: list[str]) -> tuple[list[str], Unit | None, list[str]]:
+    for length in range(min(_LONGEST_SPELLING, len(words)), 0, -1):
+        for start in range(len(words) - length, -1, -1):
+            spelling, after = tuple(words[start : start + length]), words[start + length :]
+            unit = _spelled(spelling)
+            if unit and not (after and length == 1 and spelling[0] in _UNITS_ONLY_WHEN_LAST):
+                return words[:start], unit, after
+    return words, None, []
+
+
+@lru_cache(maxsize=4096)
+def _spelled(words: tuple[str, ...]) -> Unit | None:
+    # Run together, cm/s would pass for cms, and megajoules for metres a jour.
+    if words in (("cm", "s"), ("mj",)):
+        return None
+    return next((unit for pattern, unit in _SPELLINGS if pattern.fullmatch("".join(words))), None)

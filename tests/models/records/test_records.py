@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HEADER = "date,precip,pet,discharge (mm/day)\n"
 ROWS = "2012-12-30,0,0.5,1.25\n2012-12-31,12.5,0.75,\n2013-01-01,3,1,2\n"
 PLAIN = HEADER + ROWS
+SPACED_ROWS = ROWS.replace(",\n", ",nan\n").replace(",", " ")
 DATES = ["2012-12-30", "2012-12-31", "2013-01-01"]
 # One cubic foot is 28.316846592 litres, and a litre on a square metre is a millimetre.
 MM_PER_DAY_OF_CFS_ON_KM2 = 28.316846592 * 86_400 / 1e6
@@ -30,16 +31,6 @@ OLD_RDB = (
     "USGS\t03451500\t2012-12-30\t655\nUSGS\t03451500\t2013-01-01\t1200\te\n"
 )
 CAMELS = "01013500 2012 12 30   655.00 A\n01013500 2012 12 31  -999.00 M\n01013500 2013 01 01  1200.00 A:e\n"
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="basin.csv"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
 
 
 def assert_plain(record, discharge=(1.25, np.nan, 2)):
@@ -86,6 +77,12 @@ SAME_RECORD = {
     "long names": "Date,St Mary's rain 24h,Potential evaporation in mm,Mean flow in mm per day\n" + ROWS,
     "other columns": "date,precip,pet,Q_mm,Q_sim_mm,precip_flag,actual evaporation\n" + ROWS,
     "spaces": "YR MNTH DY P PET Q(mm/d)\n2012 12 30 0 .5 1.25\n2012  12 31 12.5 .75 NA\n2013 1 1 3 1 2e0\n",
+    "units apart from names": "Date P (mm) PET [mm per day] Q (mm/d)\n" + SPACED_ROWS,
+    "commas over spaces": "date, daily rain (mm), PET, Q (mm/d)\n" + SPACED_ROWS,
+    "tabs over spaces": "# date\tdaily rain\tPET\tQ (mm/d)\n" + SPACED_ROWS,
+    "aligned headings": "date   daily rain  PET   mean flow in mm\n" + SPACED_ROWS,
+    "units row over spaces": "date P PET Q\nmm mm mm/d\n" + SPACED_ROWS,
+    "dates as floats": PLAIN.replace("2012-12-3", "2.012123").replace("0,0,", "0e+07,0,").replace("31,", "31e7,"),
     "trace of rain": PLAIN.replace(",0,", ",T,"),
     "full-width digits": PLAIN.replace("12.5", "１２．５"),
     "zero byte in a note": HEADER.replace("\n", ",note\n") + ROWS.replace("1.25", "1.25,a\0b"),
@@ -190,14 +187,14 @@ def test_a_flow_needs_an_area(write, heading, mm_per_day_on_one_km2):
 
 
 @pytest.mark.parametrize(
-    "heading", ["discharge", "Q (l/s/km²)", "Q (mm/h)", "Q (ML/d)", "Q (1000 m3/s)", "Q (10^6 m3/day)"]
+    "heading", ["discharge", "Q (l/s/ha)", "Q (mm/month)", "Q (acre-ft/d)", "Q (1000 m3/s)", "Q (10^6 m3/day)"]
 )
 def test_discharge_in_no_known_unit_is_refused(write, heading):
     with pytest.raises(ValueError, match=r"discharge_unit= \(--discharge-unit\)"):
         read_record(write(PLAIN.replace("discharge (mm/day)", heading)), area_km2=10)
 
 
-@pytest.mark.parametrize("heading", ["rain (mm/h)", "rain (0.1 mm)", "pr (kg m-2 s-1)", "rain (m3/s)"])
+@pytest.mark.parametrize("heading", ["rain (mm/3h)", "rain (0.1 mm)", "rain (1/10 mm)", "rain (mm/a)", "rain (m3/s)"])
 def test_forcing_in_no_known_unit_is_refused(write, heading):
     with pytest.raises(ValueError, match="not a depth per day"):
         read_record(write(PLAIN.replace("precip", heading)))

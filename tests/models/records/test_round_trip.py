@@ -25,6 +25,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("records") / "basin.csv"
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a code")
 @QUICK_AND_SEEDED
 @given(st.data())
 def test_a_saved_record_reads_back(path, data):

@@ -1,0 +1,118 @@
+"""Which column is read when several bear on a quantity."""
+
+import re
+
+import numpy as np
+import pytest
+
+from kzs_models import read_record
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+RIGHT = {"precip": [0, 12.5], "pet": [0.5, 0.4], "discharge": [1, 2]}
+USUAL = {"precip": "precip", "pet": "pet", "discharge": "Q (mm/day)"}
+
+
+def table(quantity, heading, decoy=None):
+    """A record with `quantity` under `heading`, after a column of sevens under `decoy`."""
+    headings = USUAL | {quantity: heading}
+    columns = [["date", "2012-01-01", "2012-01-02"], *([[decoy, 7, 7]] if decoy else [])]
+    columns += [[headings[name], *values] for name, values in RIGHT.items()]
+    return "".join(",".join(f'"{cell}"' for cell in row) + "\n" for row in zip(*columns, strict=True))
+
+
+RULED_OUT = [
+    *(
+        ("precip", "precip_gauge (mm)", decoy)
+        for decoy in ["P (hPa)", "P_kPa", "p [Pa]", "P (mmHg)", "P (pressure)", "P_atm", "P (mg/L)", "Rain (flag)"]
+    ),
+    *(("precip", "P", decoy) for decoy in ["Rain (max)", "RainMax", "rain intensity", "precip [quality]", "P_cum"]),
+    *(
+        ("pet", "PET_Oudin", decoy)
+        for decoy in ["ET (actual)", "ET_act", "ETa", "e (hPa)", "E (vapour)", "e (mb)", "Évaporation réelle"]
+    ),
+    ("pet", "PET (modelled)", "actual evapotranspiration"),
+    *(
+        ("discharge", "Discharge at gauge (mm/day)", decoy)
+        for decoy in ["Q (sim)", "Qsim", "Flow [modelled]", "Q_mod_mm", "Q (min)", "Q (kg/kg)", "flow velocity (m/s)"]
+    ),
+    ("discharge", "Flow (mm/day; quality controlled)", "Flow (quality)"),
+]
+
+
+@pytest.mark.parametrize(("quantity", "heading", "decoy"), RULED_OUT)
+def test_a_qualifier_or_a_unit_rules_a_column_out(write, quantity, heading, decoy):
+    record = read_record(write(table(quantity, heading, decoy)))
+    np.testing.assert_allclose(getattr(record, quantity), RIGHT[quantity])
+
+
+@pytest.mark.parametrize(
+    ("quantity", "heading"),
+    [("precip", "P (hPa)"), ("pet", "ET (actual)"), ("pet", "e (kPa)"), ("discharge", "Q (simulated, mm/day)")],
+)
+def test_a_column_that_is_ruled_out_is_not_read_for_want_of_another(write, quantity, heading):
+    with pytest.raises(ValueError, match=rf"rules out '{re.escape(heading)}'.*--{quantity}-column"):
+        read_record(write(table(quantity, heading)))
+
+
+@pytest.mark.parametrize(
+    ("quantity", "heading", "rival"),
+    [
+        ("precip", "precipitation_era5", "rainfall"),
+        ("precip", "P_corrected", "P"),
+        ("precip", "Pcorr", "P"),
+        ("precip", "Precipitation (source: ERA5)", "rain"),
+        ("pet", "PET_Hargreaves", "ET"),
+        ("pet", "PET (temperature method)", "E"),
+        ("pet", "PET temperature based", "evaporation"),
+        ("discharge", "Q_outlet (mm)", "Q"),
+        ("discharge", "Discharge at gauge (mm/day)", "runoff (mm)"),
+    ],
+)
+def test_a_short_heading_does_not_beat_a_fuller_one(write, quantity, heading, rival):
+    path = write(table(quantity, heading, rival))
+    with pytest.raises(ValueError, match=re.escape(f"{rival!r}, {heading!r}. Choose one with {quantity}_column=")):
+        read_record(path)
+    record = read_record(path, **{f"{quantity}_column": heading})
+    np.testing.assert_allclose(getattr(record, quantity), RIGHT[quantity])
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity", "expected"),
+    [
+        ("et_actual_bracket.csv", "pet", [2.5, 2.4]),
+        ("pressure_beats_precip.csv", "precip", [0, 12.5]),
+        ("vapour_e.csv", "pet", [0.5, 0.4]),
+        ("sim_in_brackets.csv", "discharge", [1, 2]),
+    ],
+)
+def test_samples_with_one_right_column(sample, name, quantity, expected):
+    np.testing.assert_allclose(getattr(read_record(sample(name)), quantity), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity", "rival", "heading", "expected"),
+    [
+        ("et_beats_pet.csv", "pet", "ET", "PET_Hargreaves", [2.5, 2.4]),
+        ("rain_beats_precip.csv", "precip", "rainfall", "precipitation_era5", [8, 12.5]),
+    ],
+)
+def test_samples_with_two_candidates(sample, name, quantity, rival, heading, expected):
+    with pytest.raises(ValueError, match=f"'{rival}', '{heading}'.*--{quantity}-column"):
+        read_record(sample(name))
+    record = read_record(sample(name), **{f"{quantity}_column": heading})
+    np.testing.assert_allclose(getattr(record, quantity), expected)
+
+
+def test_rain_beside_snowfall_warns(write):
+    path = write(table("precip", "rainfall", "snowfall"))
+    with pytest.warns(UserWarning, match="'rainfall' as all the precipitation, without 'snowfall'.*--precip-column"):
+        read_record(path)
+    np.testing.assert_allclose(read_record(path, precip_column="rainfall").precip, RIGHT["precip"])
+
+
+def test_two_columns_of_dates_are_a_question(write):
+    path = write("date,local date,P,PET,Q (mm)\n2012-01-01,2012-01-02,0,0.5,1\n")
+    with pytest.raises(ValueError, match=r"'date', 'local date'.*--date-column"):
+        read_record(path)
+    assert str(read_record(path, date_column="local date").dates[0]) == "2012-01-02"
