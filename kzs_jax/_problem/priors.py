@@ -1,6 +1,7 @@
 """Priors, each a smooth map from standard normal coordinates to parameters."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,10 @@ class Prior(eqx.Module):
     @abc.abstractmethod
     def to_normal(self, value: Values) -> Values:
         """The inverse of `from_normal`; not finite outside the support."""
+
+    @abc.abstractmethod
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        """Normalised, in the parameters' own units. Finite on a bound, and minus infinity beyond it."""
 
 
 class FixedSupportPrior(Prior):
@@ -67,6 +72,20 @@ def _bounds(name: str, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
 def _within(value: Values, low: Array, high: Array) -> Values:
     """Undo rounding past a bound. Unlike `clip`, this keeps the whole derivative on the bound."""
     return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+def _total_within(log_density: Values, value: Values, low: ArrayLike, high: ArrayLike) -> Float[Array, ""]:
+    return jnp.where((value < low) | (value > high), -jnp.inf, log_density).sum()
+
+
+def _standard_log_density(u: Values) -> Values:
+    return -(u**2 + math.log(2 * math.pi)) / 2
+
+
+def _log_normal_mass(left: Array, right: Array) -> Array:
+    mirror = left + right > 0
+    near, far = log_ndtr(jnp.where(mirror, -left, right)), log_ndtr(jnp.where(mirror, -right, left))
+    return near + jnp.log(-jnp.expm1(far - near))
 
 
 def _between(u: Values, low: Array, high: Array) -> Values:
@@ -113,6 +132,9 @@ class Normal(FixedSupportPrior):
     def to_normal(self, value: Values) -> Values:
         return (value - self.loc) / self.scale
 
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        return _standard_log_density(self.to_normal(value)).sum() - self.log_volume()
+
     def log_volume(self) -> Float[Array, ""]:
         return jnp.broadcast_to(jnp.log(self.scale), self.shape).sum()
 
@@ -133,6 +155,11 @@ class LogNormal(FixedSupportPrior):
 
     def to_normal(self, value: Values) -> Values:
         return (jnp.log(value) - self.loc) / self.scale
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        positive = jnp.maximum(value, jnp.finfo(value.dtype).tiny)
+        each = _standard_log_density(self.to_normal(positive)) - jnp.log(positive)
+        return _total_within(each, value, 0, jnp.inf) - self.log_volume()
 
     def log_volume(self) -> Float[Array, ""]:
         return jnp.broadcast_to(jnp.log(self.scale), self.shape).sum()
@@ -157,6 +184,9 @@ class Uniform(Prior):
     def to_normal(self, value: Values) -> Values:
         return _from_between(value, self.low, self.high)
 
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        return _total_within(-jnp.log(self.high - self.low), value, self.low, self.high)
+
 
 class LogUniform(Prior):
     """Parameters between `low` and `high` whose log is uniform."""
@@ -176,6 +206,10 @@ class LogUniform(Prior):
 
     def to_normal(self, value: Values) -> Values:
         return _from_between(jnp.log(value), jnp.log(self.low), jnp.log(self.high))
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        each = -jnp.log(value) - jnp.log(jnp.log(self.high) - jnp.log(self.low))
+        return _total_within(each, value, self.low, self.high)
 
 
 class TruncatedNormal(Prior):
@@ -216,14 +250,15 @@ class TruncatedNormal(Prior):
         return _within(self.loc + self.scale * x, self.low, self.high)
 
     def to_normal(self, value: Values) -> Values:
-        def log_mass(left: Array, right: Array) -> Array:
-            mirror = left + right > 0
-            near, far = log_ndtr(jnp.where(mirror, -left, right)), log_ndtr(jnp.where(mirror, -right, left))
-            return near + jnp.log(-jnp.expm1(far - near))
-
         a, x, b = self._standard(self.low), self._standard(value), self._standard(self.high)
-        u = _normal_quantile(log_mass(a, x) - log_mass(a, b), log_mass(x, b) - log_mass(a, b))
+        whole = _log_normal_mass(a, b)
+        u = _normal_quantile(_log_normal_mass(a, x) - whole, _log_normal_mass(x, b) - whole)
         return jnp.where((value > self.low) & (value < self.high), u, jnp.nan)
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        log_mass = _log_normal_mass(self._standard(self.low), self._standard(self.high))
+        each = _standard_log_density((value - self.loc) / self.scale) - jnp.log(self.scale) - log_mass
+        return _total_within(each, value, self.low, self.high)
 
 
 class MultivariateNormal(FixedSupportPrior):
@@ -246,6 +281,9 @@ class MultivariateNormal(FixedSupportPrior):
 
     def to_normal(self, value: Values) -> Values:
         return solve_triangular(self.factor, value - self.mean, lower=True)
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        return _standard_log_density(self.to_normal(value)).sum() - self.log_volume()
 
     def log_volume(self) -> Float[Array, ""]:
         return jnp.log(jnp.diag(self.factor)).sum()
@@ -277,3 +315,6 @@ class InverseCdf(Prior):
 
     def to_normal(self, value: Values) -> Values:
         return ndtri(self.distribution.cdf(value))
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        return self.distribution.log_prob(value).sum()

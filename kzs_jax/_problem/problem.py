@@ -112,6 +112,13 @@ def priors_of(problem: Problem) -> list[Prior]:
     return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
 
 
+def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
+    """The prior's normalised log density at one draw, in the parameters' own units."""
+    values = jax.tree.leaves(eqx.filter(parameters, eqx.is_array_like))
+    pairs = zip(priors_of(problem), values, strict=True)
+    return sum((prior.log_density(jnp.asarray(value, float)) for prior, value in pairs), jnp.zeros(()))
+
+
 def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
     """`from_normal` over leading axes, without the tree's functions."""
     if u.ndim > 1:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kzs_jax as kzs
+from kzs_jax._problem.problem import log_prior
 
 PRIORS = {
     "normal": (lambda: kzs.Normal(2, 3), stats.norm(2, 3)),
@@ -58,6 +59,28 @@ def test_multivariate_normal_has_its_covariance():
     slope = jax.jacobian(prior.from_normal)(jnp.zeros(2))
     np.testing.assert_allclose(slope @ slope.T, cov)
     np.testing.assert_allclose(prior.to_normal(prior.from_normal(jnp.array([0.3, 2]))), [0.3, 2])
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_log_density_matches_scipy_up_to_the_bounds(name):
+    make, distribution = PRIORS[name]
+    log_density = jax.jit(jax.vmap(make().log_density))
+    values = distribution.ppf([1e-6, 0.3, 0.9])
+    np.testing.assert_allclose(log_density(values), distribution.logpdf(values), rtol=1e-9)
+    for bound, outward in zip(distribution.support(), (-1, 1), strict=True):
+        if np.isfinite(bound):
+            on, beyond, _ = log_density(np.array([bound, bound + outward, bound]))
+            assert np.isfinite(on) and beyond == -np.inf
+
+
+def test_log_prior_adds_up_a_tree_with_or_without_its_functions():
+    cov = [[2, 0.6], [0.6, 1]]
+    prior = {"b": kzs.Uniform(0, 4, shape=3), "f": jnp.tanh, "a": kzs.MultivariateNormal([1, -1], cov)}
+    problem = kzs.Problem(log_likelihood=lambda _: 0.0, prior=prior)
+    values = {"a": np.array([0.5, 0.2]), "b": np.array([0.0, 1.0, 4.0])}
+    expected = stats.multivariate_normal([1, -1], cov).logpdf(values["a"]) - 3 * np.log(4)
+    for function in (jnp.tanh, None):
+        assert log_prior(problem, values | {"f": function}) == pytest.approx(expected, rel=1e-12)
 
 
 def test_arguments_broadcast():
