@@ -1,21 +1,22 @@
 """The form that every noise model takes, and independent or correlated Gaussian noise."""
 
 import abc
+import copy
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._base.checks import as_floats, as_pytree, require, require_covariance
+from .._base.checks import covariance_factor
+from .._base.labels import Axes, aligned, aligned_square, flattened, leading_axis
+from .._base.reading import on_device, read, read_axes
+from .noise_settings import Data, Setting, as_sd, check_setting, doubt_axis, resolve
 
-Data = Float[Array, "*data"]
-Setting = ArrayLike | Callable[[PyTree, Array], ArrayLike]
+SettingAxes = tuple[tuple[str, Axes], ...]
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -31,7 +32,19 @@ class Errors(NamedTuple):
     """The error in units of its sd. It equals `residual` where the noise is Gaussian."""
 
 
+def axes_of_settings(**settings: Any) -> SettingAxes:
+    return tuple((name, axes) for name, value in settings.items() if (axes := read_axes(value)))
+
+
 class Noise(eqx.Module):
+    _axes: eqx.AbstractVar[SettingAxes]
+    """The labels of the settings that have any, kept until the noise meets the data."""
+
+    @property
+    @abc.abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """Those that broadcast to the data, by name."""
+
     @property
     @abc.abstractmethod
     def inferred(self) -> bool:
@@ -51,43 +64,29 @@ class Noise(eqx.Module):
 
     def check_data(self, data: Data) -> None:
         """Raise if this noise model cannot describe `data`."""
+        for name, setting in self._settings.items():
+            check_setting(setting, data, name)
 
+    def matched(self, data: Data, source: Any) -> Self:
+        """With its settings in the order of the labels of `source`, from which `data` were read.
 
-def as_setting(value: Setting, name: str, allowed: Callable[[np.ndarray], Any], rule: str) -> Any:
-    """A noise setting: a checked array, or a function of the parameters and the predictions."""
-    if callable(value):
-        return as_pytree(value)
-    array = as_floats(value, name)
-    # NaN passes here, because a setting computed from the data is NaN where they are missing.
-    require(lambda x: np.isnan(x) | (np.isfinite(x) & allowed(x)), f"{name} must {rule}, but is {{}}", array)
-    return array
+        The labels are then dropped, so that problems for other dates or stations share one compiled program.
+        """
+        ordered, target = {}, read_axes(source) if self._axes else ()
+        for name, setting in self._settings.items():
+            if axes := dict(self._axes).get(name):
+                array = aligned(read(setting, name), axes, target, f"the noise's {name}", "the data")
+                setting = ordered[name] = on_device(array)
+            if not callable(setting):
+                doubt_axis(setting.shape, data, name)
+        return self._with(**ordered, _axes=()) if self._axes else self
 
-
-def as_sd(value: Setting, name: str) -> Any:
-    return as_setting(value, name, lambda x: x > 0, "be positive and finite")
-
-
-def _require_fit(shape: tuple[int, ...], data: Data, name: str) -> None:
-    try:
-        np.broadcast_to(np.empty(shape, bool), data.shape)
-    except ValueError:
-        raise ValueError(
-            f"The noise's {name} has shape {shape}, which does not broadcast to the data's shape {data.shape}."
-        ) from None
-
-
-def check_setting(setting: Any, data: Data, name: str) -> None:
-    if not callable(setting):
-        _require_fit(setting.shape, data, name)
-        message = f"The noise's {name} is {{}} where the data have a value ({{}}). Give a number there"
-        require(lambda value, datum: ~np.isnan(value) | np.isnan(datum), message, setting, data)
-
-
-def resolve(setting: Any, name: str, parameters: PyTree, prediction: Data, data: Data, idle: float) -> Data:
-    """A setting's value at each datum. It is `idle` at missing data, which keeps derivatives finite."""
-    value = jnp.asarray(setting(parameters, prediction) if callable(setting) else setting, prediction.dtype)
-    _require_fit(value.shape, data, name)
-    return jnp.where(jnp.isnan(data), idle, value)
+    def _with(self, **fields: Any) -> Self:
+        # `eqx.tree_at` cannot reach a static field.
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
 
 def difference(prediction: Data, data: Data) -> Data:
@@ -106,24 +105,41 @@ class GaussianNoise(Noise):
     sd: Any
     cov: Float[Array, "n n"] | None
     _factor: Float[Array, "n n"] | None
+    _axes: SettingAxes = eqx.field(static=True, repr=False)
 
     def __init__(self, sd: Setting | None = None, *, cov: ArrayLike | None = None):
         if (sd is None) == (cov is None):
             raise ValueError("GaussianNoise takes exactly one of sd and cov.")
-        self.sd = None if sd is None else as_sd(sd, "GaussianNoise's sd")
-        self.cov = None if cov is None else as_floats(cov, "GaussianNoise's cov")
-        self._factor = None
-        if self.cov is not None:
-            require_covariance(self.cov, "GaussianNoise's cov")
+        self.sd = self.cov = self._factor = None
+        if sd is not None:
+            self.sd, self._axes = as_sd(sd, "GaussianNoise's sd"), axes_of_settings(sd=sd)
+            return
+        name, axes = "GaussianNoise's cov", read_axes(cov)
+        matrix, self._axes = read(cov, name), ()
+        for rows in leading_axis(axes, matrix.shape):
+            matrix = aligned_square(matrix, axes, rows, name, "its rows")
+            self._axes = (("cov", (rows, rows)),)
+        covariance_factor(matrix, name)
+        self.cov = on_device(matrix)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {} if self.sd is None else {"sd": self.sd}
+
+    def matched(self, data: Data, source: Any) -> Self:
+        noise = super().matched(data, source)
+        if (axes := dict(self._axes).get("cov")) and (target := read_axes(source)):
+            cov = aligned_square(read(self.cov, "cov"), axes, flattened(target), "the noise's cov", "the data")
+            return noise._with(cov=on_device(cov))
+        return noise
 
     @property
     def inferred(self) -> bool:
         return callable(self.sd)
 
     def check_data(self, data: Data) -> None:
-        if self.cov is None:
-            check_setting(self.sd, data, "sd")
-        elif len(self.cov) != data.size:
+        super().check_data(data)
+        if self.cov is not None and len(self.cov) != data.size:
             raise ValueError(
                 f"The noise's cov has shape {self.cov.shape}, but there are {data.size} data. "
                 "Give one row and one column for each datum, missing ones included."

@@ -1,27 +1,20 @@
 """Errors that are not independent Gaussians. Any setting may be a function `(parameters, predictions)`."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.checks import require
-from .noise import (
-    HALF_LOG_TWO_PI,
-    Data,
-    Errors,
-    Noise,
-    Setting,
-    as_sd,
-    as_setting,
-    check_setting,
-    difference,
-    resolve,
-)
+from .._base.checks import is_traced, require
+from .._base.reading import read_axes
+from .noise import HALF_LOG_TWO_PI, Errors, Noise, SettingAxes, axes_of_settings, difference
+from .noise_settings import Data, Setting, as_sd, as_setting, resolve
+from .observations import doubt_time_axis
 
 # What each setting is taken to be at a missing datum.
 _IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtosis": 0, "skew": 1}
@@ -29,6 +22,8 @@ _IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtos
 
 class _WithSettings(Noise):
     """A noise model whose fields are all settings."""
+
+    _axes: SettingAxes = eqx.field(static=True, repr=False)
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -38,9 +33,11 @@ class _WithSettings(Noise):
     def inferred(self) -> bool:
         return any(map(callable, self._settings.values()))
 
-    def check_data(self, data: Data) -> None:
-        for name, setting in self._settings.items():
-            check_setting(setting, data, name)
+    def matched(self, data: Data, source: Any) -> Self:
+        phi = self._settings.get("phi", 0)
+        if callable(phi) or is_traced(phi) or np.asarray(phi).any():
+            doubt_time_axis(data.shape, read_axes(source), type(self).__name__)
+        return super().matched(data, source)
 
     def _values(self, parameters: PyTree, prediction: Data, data: Data, *names: str) -> list[Data]:
         return [resolve(getattr(self, name), name, parameters, prediction, data, _IDLE[name]) for name in names]
@@ -83,6 +80,7 @@ class AR1Noise(_WithSettings):
 
     def __init__(self, sd: Setting, phi: Setting):
         self.sd, self.phi = as_sd(sd, "AR1Noise's sd"), _as_phi(phi, "AR1Noise")
+        self._axes = axes_of_settings(sd=sd, phi=phi)
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, phi = self._values(parameters, prediction, data, "sd", "phi")
@@ -115,6 +113,7 @@ class BoxCoxNoise(_WithSettings):
         self.sd = as_sd(sd, "BoxCoxNoise's sd")
         self.power = as_setting(power, "BoxCoxNoise's power", np.isfinite, "be finite")
         self.shift = as_setting(shift, "BoxCoxNoise's shift", np.isfinite, "be finite")
+        self._axes = axes_of_settings(sd=sd, power=power, shift=shift)
 
     def check_data(self, data: Data) -> None:
         super().check_data(data)
@@ -144,6 +143,7 @@ class StudentTNoise(_WithSettings):
 
     def __init__(self, scale: Setting, df: Setting):
         self.scale, self.df = as_sd(scale, "StudentTNoise's scale"), as_sd(df, "StudentTNoise's df")
+        self._axes = axes_of_settings(scale=scale, df=df)
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         scale, df = self._values(parameters, prediction, data, "scale", "df")
@@ -202,6 +202,7 @@ class GeneralisedNoise(_WithSettings):
         self.kurtosis = as_setting(
             kurtosis, f"{name}'s kurtosis", lambda x: (x > -1) & (x <= 1), "lie above -1 and up to 1"
         )
+        self._axes = axes_of_settings(sd=sd, kurtosis=kurtosis, skew=skew, phi=phi)
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, kurtosis, skew, phi = self._values(parameters, prediction, data, "sd", "kurtosis", "skew", "phi")

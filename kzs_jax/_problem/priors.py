@@ -2,24 +2,51 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.checks import as_floats, require, require_covariance, require_finite, require_positive
-
-Values = Float[Array, "*shape"]
-Shape = int | tuple[int, ...] | None
+from .._base.checks import (
+    covariance_factor,
+    require_finite,
+    require_no_overflow,
+    require_no_underflow,
+    require_positive,
+)
+from .._base.labels import Axes, aligned_square, leading_axis
+from .._base.reading import on_device, read, read_axes
+from .prior_settings import (
+    Shape,
+    check_finite_width,
+    check_location_and_scale,
+    check_log_scale,
+    check_truncation,
+    inner_bounds,
+    joint_shape,
+    read_settings,
+)
+from .quantiles import (
+    NORMAL,
+    Truncated,
+    Values,
+    between,
+    beyond,
+    largest_value,
+    least_positive,
+    log_ratio,
+    normal_between,
+    within,
+)
 
 
 class Prior(eqx.Module):
     shape: eqx.AbstractVar[tuple[int, ...]]
+    _axes: eqx.AbstractVar[Axes]
+    """The labels that its arguments came with, by which a user's values are put in order."""
 
     @abc.abstractmethod
     def from_normal(self, u: Values) -> Values:
@@ -42,77 +69,8 @@ class FixedSupportPrior(Prior):
         """The part of the log determinant of `from_normal` that depends on the settings."""
 
 
-def _joint_shape(name: str, shape: Shape, *settings: Array) -> tuple[int, ...]:
-    shapes = [setting.shape for setting in settings]
-    wanted = None if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
-    try:
-        joint = np.broadcast_shapes(*shapes, wanted or ())
-    except ValueError:
-        joint = None
-    if joint is None or (wanted is not None and joint != wanted):
-        target = "together" if wanted is None else f"to shape={wanted}"
-        raise ValueError(f"{name}: arguments of shapes {shapes} do not broadcast {target}.")
-    return joint
-
-
-def _location_and_scale(name: str, loc: ArrayLike, scale: ArrayLike) -> tuple[Array, Array]:
-    loc, scale = as_floats(loc, f"{name}'s loc"), as_floats(scale, f"{name}'s scale")
-    require_finite(loc, f"{name}'s loc")
-    require_positive(scale, f"{name}'s scale")
-    return loc, scale
-
-
-def _bounds(name: str, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-    low, high = as_floats(low, f"{name}'s low"), as_floats(high, f"{name}'s high")
-    _joint_shape(name, None, low, high)
-    require(np.less, f"{name} needs low < high, but low is {{}} and high is {{}}", low, high)
-    return low, high
-
-
-def _within(value: Values, low: Array, high: Array) -> Values:
-    """Undo rounding past a bound. Unlike `clip`, this keeps the whole derivative on the bound."""
-    return jnp.where(value < low, low, jnp.where(value > high, high, value))
-
-
 def _total_within(log_density: Values, value: Values, low: ArrayLike, high: ArrayLike) -> Float[Array, ""]:
-    return jnp.where((value < low) | (value > high), -jnp.inf, log_density).sum()
-
-
-def _standard_log_density(u: Values) -> Values:
-    return -(u**2 + math.log(2 * math.pi)) / 2
-
-
-def _log_normal_mass(left: Array, right: Array) -> Array:
-    mirror = left + right > 0
-    near, far = log_ndtr(jnp.where(mirror, -left, right)), log_ndtr(jnp.where(mirror, -right, left))
-    return near + jnp.log(-jnp.expm1(far - near))
-
-
-def _between(u: Values, low: Array, high: Array) -> Values:
-    # Measuring from the nearer bound keeps both tails sharp in float32.
-    below = u < 0
-    gap = (high - low) * ndtr(jnp.where(below, u, -u))
-    return jnp.where(below, low + gap, high - gap)
-
-
-def _from_between(value: Values, low: Array, high: Array) -> Values:
-    below, above = (value - low) / (high - low), (high - value) / (high - low)
-    return jnp.where(below < above, ndtri(below), -ndtri(above))
-
-
-def _normal_quantile(log_below: Values, log_above: Values) -> Values:
-    """The normal quantile from the logs of both tail masses, sound where the masses underflow."""
-    lower = log_below < log_above
-    log_mass = jnp.where(lower, log_below, log_above)
-    fixed = jax.lax.stop_gradient(log_mass)
-    far = -jnp.sqrt(jnp.maximum(-2 * fixed - jnp.log(-4 * jnp.pi * fixed), 1))
-    x = jnp.where(fixed < -60, far, ndtri(jnp.exp(jnp.maximum(fixed, -60))))
-    # Newton's method polishes the far tail and supplies the derivative.
-    for _ in range(2):
-        x = jax.lax.stop_gradient(x)
-        reached = log_ndtr(x)
-        x = x + (log_mass - reached) * jnp.exp(reached + x**2 / 2 + np.log(2 * np.pi).item() / 2)
-    return jnp.where(lower, x, -x)
+    return jnp.where(beyond(value, low, high), -jnp.inf, log_density).sum()
 
 
 class Normal(FixedSupportPrior):
@@ -121,10 +79,12 @@ class Normal(FixedSupportPrior):
     loc: Array
     scale: Array
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, *, shape: Shape = None):
-        self.loc, self.scale = _location_and_scale("Normal", loc, scale)
-        self.shape = _joint_shape("Normal", shape, self.loc, self.scale)
+        settings, self.shape, self._axes = read_settings("Normal", shape, loc=loc, scale=scale)
+        check_location_and_scale("Normal", *settings)
+        self.loc, self.scale = map(on_device, settings)
 
     def from_normal(self, u: Values) -> Values:
         return self.loc + self.scale * u
@@ -133,7 +93,7 @@ class Normal(FixedSupportPrior):
         return (value - self.loc) / self.scale
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return _standard_log_density(self.to_normal(value)).sum() - self.log_volume()
+        return NORMAL.log_density(self.to_normal(value)).sum() - self.log_volume()
 
     def log_volume(self) -> Float[Array, ""]:
         return jnp.broadcast_to(jnp.log(self.scale), self.shape).sum()
@@ -145,20 +105,23 @@ class LogNormal(FixedSupportPrior):
     loc: Array
     scale: Array
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, *, shape: Shape = None):
-        self.loc, self.scale = _location_and_scale("LogNormal", loc, scale)
-        self.shape = _joint_shape("LogNormal", shape, self.loc, self.scale)
+        settings, self.shape, self._axes = read_settings("LogNormal", shape, loc=loc, scale=scale)
+        check_location_and_scale("LogNormal", *settings)
+        check_log_scale(*settings)
+        self.loc, self.scale = map(on_device, settings)
 
     def from_normal(self, u: Values) -> Values:
-        return jnp.exp(self.loc + self.scale * u)
+        return jnp.exp(within(self.loc + self.scale * u, math.log(least_positive()), math.log(largest_value())))
 
     def to_normal(self, value: Values) -> Values:
         return (jnp.log(value) - self.loc) / self.scale
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        positive = jnp.maximum(value, jnp.finfo(value.dtype).tiny)
-        each = _standard_log_density(self.to_normal(positive)) - jnp.log(positive)
+        positive = jnp.maximum(value, least_positive())
+        each = NORMAL.log_density(self.to_normal(positive)) - jnp.log(positive)
         return _total_within(each, value, 0, jnp.inf) - self.log_volume()
 
     def log_volume(self) -> Float[Array, ""]:
@@ -171,18 +134,19 @@ class Uniform(Prior):
     low: Array
     high: Array
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape = None):
-        self.low, self.high = _bounds("Uniform", low, high)
-        require_finite(self.low, "Uniform's low")
-        require_finite(self.high, "Uniform's high")
-        self.shape = _joint_shape("Uniform", shape, self.low, self.high)
+        bounds, self.shape, self._axes = read_settings("Uniform", shape, low=low, high=high)
+        check_finite_width("Uniform", *bounds)
+        self.low, self.high = map(on_device, inner_bounds("Uniform", *bounds))
 
     def from_normal(self, u: Values) -> Values:
-        return _between(u, self.low, self.high)
+        return between(u, self.low, self.high)
 
     def to_normal(self, value: Values) -> Values:
-        return _from_between(value, self.low, self.high)
+        width = self.high - self.low
+        return normal_between((value - self.low) / width, (self.high - value) / width)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
         return _total_within(-jnp.log(self.high - self.low), value, self.low, self.high)
@@ -194,22 +158,28 @@ class LogUniform(Prior):
     low: Array
     high: Array
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape = None):
-        self.low, self.high = _bounds("LogUniform", low, high)
-        require_positive(self.low, "LogUniform's low")
-        require_finite(self.high, "LogUniform's high")
-        self.shape = _joint_shape("LogUniform", shape, self.low, self.high)
+        bounds, self.shape, self._axes = read_settings("LogUniform", shape, low=low, high=high)
+        require_positive(bounds[0], "LogUniform's low")
+        require_no_underflow(bounds[0], "LogUniform's low")
+        check_finite_width("LogUniform", *bounds)
+        self.low, self.high = map(on_device, inner_bounds("LogUniform", *bounds))
 
     def from_normal(self, u: Values) -> Values:
-        return _within(jnp.exp(_between(u, jnp.log(self.low), jnp.log(self.high))), self.low, self.high)
+        # A factor on the nearer bound resolves a narrow range, which the logs of its bounds would not.
+        below = u < 0
+        log_factor = log_ratio(self.high, self.low) * ndtr(jnp.where(below, u, -u))
+        value = jnp.where(below, self.low, self.high) * jnp.exp(jnp.where(below, log_factor, -log_factor))
+        return within(value, self.low, self.high)
 
     def to_normal(self, value: Values) -> Values:
-        return _from_between(jnp.log(value), jnp.log(self.low), jnp.log(self.high))
+        width = log_ratio(self.high, self.low)
+        return normal_between(log_ratio(value, self.low) / width, log_ratio(self.high, value) / width)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        each = -jnp.log(value) - jnp.log(jnp.log(self.high) - jnp.log(self.low))
-        return _total_within(each, value, self.low, self.high)
+        return _total_within(-jnp.log(value) - jnp.log(log_ratio(self.high, self.low)), value, self.low, self.high)
 
 
 class TruncatedNormal(Prior):
@@ -220,6 +190,7 @@ class TruncatedNormal(Prior):
     low: Array
     high: Array
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -230,35 +201,25 @@ class TruncatedNormal(Prior):
         *,
         shape: Shape = None,
     ):
-        self.loc, self.scale = _location_and_scale("TruncatedNormal", loc, scale)
-        self.low, self.high = _bounds("TruncatedNormal", low, high)
-        self.shape = _joint_shape("TruncatedNormal", shape, self.loc, self.scale, self.low, self.high)
+        name = "TruncatedNormal"
+        settings, self.shape, self._axes = read_settings(name, shape, loc=loc, scale=scale, low=low, high=high)
+        check_location_and_scale(name, *settings[:2])
+        self.loc, self.scale = map(on_device, settings[:2])
+        self.low, self.high = map(on_device, inner_bounds(name, *settings[2:]))
+        check_truncation(*settings)
 
-    def _standard(self, bound: Array) -> Array:
-        # A far finite stand-in for an infinite bound keeps derivatives free of NaN.
-        finite = jnp.isfinite(bound)
-        standard = (jnp.where(finite, bound, 0) - self.loc) / self.scale
-        return jnp.where(finite, standard, jnp.where(bound > 0, 1e3, -1e3))
+    @property
+    def _truncated(self) -> Truncated:
+        return Truncated(NORMAL, self.loc, self.scale, self.low, self.high)
 
     def from_normal(self, u: Values) -> Values:
-        a, b = self._standard(self.low), self._standard(self.high)
-        towards_low, towards_high = log_ndtr(-u), log_ndtr(u)
-        x = _normal_quantile(
-            jnp.logaddexp(log_ndtr(a) + towards_low, log_ndtr(b) + towards_high),
-            jnp.logaddexp(log_ndtr(-a) + towards_low, log_ndtr(-b) + towards_high),
-        )
-        return _within(self.loc + self.scale * x, self.low, self.high)
+        return self._truncated.from_normal(u)
 
     def to_normal(self, value: Values) -> Values:
-        a, x, b = self._standard(self.low), self._standard(value), self._standard(self.high)
-        whole = _log_normal_mass(a, b)
-        u = _normal_quantile(_log_normal_mass(a, x) - whole, _log_normal_mass(x, b) - whole)
-        return jnp.where((value > self.low) & (value < self.high), u, jnp.nan)
+        return self._truncated.to_normal(value)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        log_mass = _log_normal_mass(self._standard(self.low), self._standard(self.high))
-        each = _standard_log_density((value - self.loc) / self.scale) - jnp.log(self.scale) - log_mass
-        return _total_within(each, value, self.low, self.high)
+        return self._truncated.log_densities(value).sum()
 
 
 class MultivariateNormal(FixedSupportPrior):
@@ -267,14 +228,19 @@ class MultivariateNormal(FixedSupportPrior):
     mean: Array
     factor: Float[Array, "k k"]
     shape: tuple[int, ...] = eqx.field(static=True)
+    _axes: Axes = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike):
-        self.mean = as_floats(mean, "MultivariateNormal's mean")
-        cov = as_floats(cov, "MultivariateNormal's cov")
-        require_finite(self.mean, "MultivariateNormal's mean")
-        require_covariance(cov, "MultivariateNormal's cov")
-        self.shape = _joint_shape("MultivariateNormal's mean and cov", cov.shape[:1], self.mean)
-        self.factor = jnp.linalg.cholesky(cov)
+        name = "MultivariateNormal's"
+        centre, matrix = read(mean, f"{name} mean"), read(cov, f"{name} cov")
+        require_finite(centre, f"{name} mean")
+        require_no_overflow(centre, f"{name} mean")
+        cov_axes = read_axes(cov)
+        self._axes = leading_axis(read_axes(mean) + cov_axes, matrix.shape)
+        for axis in self._axes:
+            matrix = aligned_square(matrix, cov_axes, axis, f"{name} cov", "the parameters")
+        self.mean, self.factor = on_device(centre), on_device(covariance_factor(matrix, f"{name} cov"))
+        self.shape = joint_shape(f"{name} mean and cov", matrix.shape[:1], centre)
 
     def from_normal(self, u: Values) -> Values:
         return self.mean + jnp.matmul(self.factor, u, precision="highest")
@@ -283,38 +249,7 @@ class MultivariateNormal(FixedSupportPrior):
         return solve_triangular(self.factor, value - self.mean, lower=True)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return _standard_log_density(self.to_normal(value)).sum() - self.log_volume()
+        return NORMAL.log_density(self.to_normal(value)).sum() - self.log_volume()
 
     def log_volume(self) -> Float[Array, ""]:
         return jnp.log(jnp.diag(self.factor)).sum()
-
-
-class InverseCdf(Prior):
-    """A NumPyro distribution, through its inverse CDF."""
-
-    distribution: Any
-    shape: tuple[int, ...] = eqx.field(static=True)
-
-    def __init__(self, distribution: Any):
-        self.shape = tuple(distribution.batch_shape) + tuple(distribution.event_shape)
-        # `expand` and `to_event` only reshape independent parts, and hide their inverse CDF.
-        while type(distribution).__name__ in ("ExpandedDistribution", "Independent"):
-            distribution = distribution.base_dist
-        self.distribution = distribution
-        try:
-            jax.eval_shape(self.from_normal, jnp.zeros(self.shape))
-        except (NotImplementedError, ImportError) as error:
-            raise TypeError(
-                f"{type(distribution).__name__} has no usable inverse CDF (icdf), so it cannot be a prior. "
-                f"Choose another distribution, or transform a Normal inside the model. {error}"
-            ) from error
-
-    def from_normal(self, u: Values) -> Values:
-        limits = jnp.finfo(u.dtype)
-        return self.distribution.icdf(jnp.clip(ndtr(u), limits.tiny, 1 - limits.epsneg))
-
-    def to_normal(self, value: Values) -> Values:
-        return ndtri(self.distribution.cdf(value))
-
-    def log_density(self, value: Values) -> Float[Array, ""]:
-        return self.distribution.log_prob(value).sum()

@@ -10,29 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.checks import as_floats, as_pytree, is_traced, require
-from .._base.trees import names_as_written, path_name
-from .noise import HALF_LOG_TWO_PI, Data, Errors, Noise
-from .priors import InverseCdf, Prior
-
-
-def is_prior(node: Any) -> bool:
-    return isinstance(node, Prior)
-
-
-def _is_distribution(node: Any) -> bool:
-    return is_prior(node) or (hasattr(node, "icdf") and hasattr(node, "batch_shape"))
-
-
-def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
-    if _is_distribution(node):
-        return node if is_prior(node) else InverseCdf(node)
-    if callable(node) and not isinstance(node, type) and not hasattr(node, "rvs"):
-        return node  # Such as a network's activation, which the model gets back unchanged.
-    raise TypeError(
-        f"The prior for {path_name(path)!r} is {node!r:.60}, which is not a prior. Use kzs.Normal(loc, scale), "
-        "kzs.Uniform(low, high) or the like, and put fixed values in the model."
-    )
+from .._base.checks import as_pytree
+from .._base.reading import float_type
+from .._base.trees import names_as_written
+from .noise import HALF_LOG_TWO_PI, Errors, Noise
+from .noise_settings import Data
+from .observations import as_data
+from .points import values_of
+from .prior_tree import as_prior_tree, is_distribution
+from .prior_tree import is_prior as is_prior
+from .priors import Prior
+from .user_functions import call, doubt_dict_order
 
 
 class Problem(eqx.Module):
@@ -63,8 +51,8 @@ class Problem(eqx.Module):
         *,
         log_likelihood: Callable[[PyTree], ArrayLike] | None = None,
     ):
-        self.prior = jax.tree.map_with_path(_as_prior, prior, is_leaf=_is_distribution)
-        self._names = tuple(names_as_written(prior, _is_distribution))
+        self.prior = as_prior_tree(prior)
+        self._names = tuple(names_as_written(prior, is_distribution))
         if not self.size:
             raise ValueError("prior holds no parameters. Give a prior, or a dict of them.")
         if len(set(self._names)) < len(self._names):
@@ -72,6 +60,7 @@ class Problem(eqx.Module):
         if log_likelihood is not None:
             if not callable(log_likelihood) or any(part is not None for part in (forward, data, noise)):
                 raise ValueError("Give either a log_likelihood function, or forward, data and noise.")
+            doubt_dict_order(log_likelihood, "log_likelihood", prior)
             self.log_likelihood = as_pytree(log_likelihood)
             self.forward = self.data = self.noise = None
             return
@@ -79,12 +68,11 @@ class Problem(eqx.Module):
             raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
         if not isinstance(noise, Noise):
             raise TypeError(f"noise must be a noise model such as GaussianNoise(sd=0.1), not {noise!r:.60}.")
-        self.forward, self.noise, self.log_likelihood = as_pytree(forward), noise, None
-        self.data = as_floats(data, "data")
-        require(lambda x: ~np.isinf(x), "data holds {}. Mark a missing value with NaN", self.data)
-        if not self.data.size or (not is_traced(self.data) and np.isnan(np.asarray(self.data)).all()):
-            raise ValueError("data holds no observation: it is empty, or every value is NaN (missing).")
-        noise.check_data(self.data)
+        doubt_dict_order(forward, "The model", prior)
+        self.forward, self.log_likelihood = as_pytree(forward), None
+        self.data = as_data(data)
+        self.noise = noise.matched(self.data, data)
+        self.noise.check_data(self.data)
 
     @property
     def size(self) -> int:
@@ -103,9 +91,8 @@ class Problem(eqx.Module):
 
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
-        values = jax.tree.leaves(eqx.filter(parameters, eqx.is_array_like))
-        pairs = zip(priors_of(self), values, strict=True)
-        return jnp.concatenate([prior.to_normal(jnp.asarray(value, float)).ravel() for prior, value in pairs])
+        pairs = zip(priors_of(self), values_of(self, parameters), strict=True)
+        return jnp.concatenate([prior.to_normal(value).ravel() for prior, value in pairs])
 
 
 def priors_of(problem: Problem) -> list[Prior]:
@@ -114,9 +101,28 @@ def priors_of(problem: Problem) -> list[Prior]:
 
 def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    values = jax.tree.leaves(eqx.filter(parameters, eqx.is_array_like))
-    pairs = zip(priors_of(problem), values, strict=True)
-    return sum((prior.log_density(jnp.asarray(value, float)) for prior, value in pairs), jnp.zeros(()))
+    pairs = zip(priors_of(problem), values_of(problem, parameters), strict=True)
+    return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
+
+
+def require_current_precision(problem: Problem) -> None:
+    """Refuse a problem whose numbers were rounded to float32 before float64 was switched on."""
+    # The arrays inside a user's function or distribution are theirs to choose.
+    own_arrays = {
+        "prior": [value for prior in priors_of(problem) for value in vars(prior).values()],
+        "data": [problem.data],
+        "noise": [] if problem.noise is None else list(vars(problem.noise).values()),
+    }
+    stale = [
+        part
+        for part, values in own_arrays.items()
+        if any(isinstance(value, jax.Array) and value.dtype == np.float32 for value in values)
+    ]
+    if stale and float_type() == np.float64:
+        raise ValueError(
+            f"JAX is set to float64, but this problem holds numbers rounded to float32 in its {' and '.join(stale)}. "
+            'Rebuild the priors, the noise and the Problem after jax.config.update("jax_enable_x64", True).'
+        )
 
 
 def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
@@ -127,7 +133,7 @@ def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
 
 
 def parameter_shapes(problem: Problem) -> PyTree:
-    return jax.eval_shape(lambda u: parameter_arrays(problem, u), jnp.zeros(problem.size))
+    return jax.eval_shape(lambda u: parameter_arrays(problem, u), jax.ShapeDtypeStruct((problem.size,), float_type()))
 
 
 def with_prepared_noise(problem: Problem) -> Problem:
@@ -144,15 +150,13 @@ def with_functions(problem: Problem, arrays: PyTree) -> PyTree:
 
 
 def predict(problem: Problem, parameters: PyTree) -> Data:
-    prediction = jnp.asarray(problem.forward(parameters))
-    if jnp.iscomplexobj(prediction):
-        raise TypeError("The model returns complex numbers. Stack their real and imaginary parts.")
+    prediction = call(problem.forward, "The model", parameters)
     if prediction.shape != problem.data.shape and not prediction.size == problem.data.size == 1:
         raise ValueError(
             f"The model returns shape {prediction.shape}, but the data have shape {problem.data.shape}. "
             "Make the two match: one prediction for each datum, missing ones included."
         )
-    return prediction.astype(float).reshape(problem.data.shape)
+    return prediction.reshape(problem.data.shape)
 
 
 def errors_at(problem: Problem, parameters: PyTree, prediction: Data) -> Errors:
@@ -169,7 +173,7 @@ def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     if problem.forward is not None:
         errors = errors_at(problem, parameters, predict(problem, parameters))
         return pointwise_log_likelihood(problem, errors).sum()
-    value = jnp.asarray(problem.log_likelihood(parameters), float)
+    value = call(problem.log_likelihood, "log_likelihood", parameters)
     if value.size != 1:
         raise ValueError(f"log_likelihood must return one number, not shape {value.shape}. Sum over the data.")
     return value.reshape(())

@@ -1,0 +1,67 @@
+"""Reading a user's tree of priors, which may hold functions too, as a network does."""
+
+import inspect
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._base.caution import caution
+from .._base.trees import path_name
+from .inverse_cdf import InverseCdf
+from .priors import Prior
+
+_USE_A_PRIOR = "Use kzs.Normal(loc, scale), kzs.Uniform(low, high) or the like"
+_FOR_A_DENSITY = "For a density of your own, give a wide prior and add the log density to log_likelihood"
+
+
+def is_prior(node: Any) -> bool:
+    return isinstance(node, Prior)
+
+
+def is_distribution(node: Any) -> bool:
+    return is_prior(node) or (not isinstance(node, type) and hasattr(node, "icdf") and hasattr(node, "batch_shape"))
+
+
+def as_prior_tree(prior: PyTree) -> PyTree:
+    return jax.tree.map_with_path(_as_prior, prior, is_leaf=is_distribution)
+
+
+def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
+    if is_distribution(node):
+        return node if is_prior(node) else InverseCdf(node)
+    subject = f"The prior for {path_name(path)!r} is"
+    if isinstance(node, type):
+        raise TypeError(f"{subject} the class {node.__name__}. Call it with its arguments, as in kzs.Normal(0, 1).")
+    if not callable(node) or hasattr(node, "rvs"):
+        raise TypeError(
+            f"{subject} {node!r:.60}, which is not a prior. {_USE_A_PRIOR}, and put fixed values in the model."
+        )
+    # A function, such as a network's activation, is one that the model gets back unchanged.
+    in_a_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+    function = f"{subject} the function {getattr(node, '__name__', type(node).__name__)}, which is not a prior"
+    if not path or _draws_or_scores(node) or (_takes_nothing(node) and not in_a_module):
+        raise TypeError(f"{function}. {_USE_A_PRIOR}. {_FOR_A_DENSITY}.")
+    if not in_a_module and not _is_activation(node):
+        caution(f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}.")
+    return node
+
+
+def _draws_or_scores(function: Any) -> bool:
+    """Whether it is a method of a distribution or of a random generator."""
+    function = getattr(function, "func", function)
+    owner = getattr(function, "__self__", None)
+    random = (getattr(function, "__module__", None) or "").startswith(("numpy.random", "jax._src.random"))
+    return random or any(hasattr(owner, method) for method in ("rvs", "logpdf", "log_prob", "uniform"))
+
+
+def _takes_nothing(function: Any) -> bool:
+    try:
+        return not inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _is_activation(function: Any) -> bool:
+    module = getattr(function, "__module__", None) or ""
+    return module.startswith(("jax.", "equinox.")) and ".stats" not in module

@@ -1,0 +1,134 @@
+"""Calling a user's model, noise setting or log-likelihood, and reading what it returns.
+
+All of the checks run while JAX traces the function, so they cost a run nothing.
+"""
+
+import contextlib
+import dis
+import inspect
+import itertools
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax._src import config as jax_config
+from jaxtyping import Array, PyTree
+
+from .._base.caution import caution
+from .._base.checks import is_traced
+from .._base.labels import has_labels
+from .._base.reading import on_device, read
+from .._base.trees import named_leaves
+
+
+def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any) -> Array:
+    """The function's output, as a real array of JAX's current float type."""
+    if not is_traced(parameters):
+        return _as_output(function(parameters, *rest), name)
+    states = _random_states(function)
+    try:
+        output = _with_checked_indices(function, name, parameters, *rest)
+    except TypeError as error:
+        for key, leaf in named_leaves(parameters).items():
+            if callable(leaf) and type(leaf).__name__ in str(error):
+                error.add_note(f"The prior for {key!r} is a function, so no number is drawn for it. Give it a prior.")
+        raise
+    if _random_states(function) != states:
+        caution(
+            f"{name} draws NumPy random numbers. JAX traces it, so they are drawn once and then frozen, and anew at "
+            "each tracing. Draw them outside the function, and describe random error with the noise model."
+        )
+    return _as_output(output, name)
+
+
+def _with_checked_indices(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
+    # JAX has this switch only as a global setting, or in private for one thread.
+    checking = getattr(jax_config, "check_static_indices", contextlib.nullcontext)
+    try:
+        with checking(True):
+            return function(*arguments)
+    except IndexError as error:
+        complaint = str(error).partition(" (")[0]
+    output = function(*arguments)
+    caution(f"{name} reads past the end of an array ({complaint}), where JAX gives the nearest entry. Check the index.")
+    return output
+
+
+def _plain_function(function: Any) -> Any:
+    """The Python function under partials that bind no argument by position, or None."""
+    while hasattr(function, "func") and not getattr(function, "args", None):
+        function = function.func
+    return function if inspect.isfunction(function) else None
+
+
+def _random_states(function: Any) -> bytes:
+    """Of NumPy's global generator, and of those that the function names."""
+    named = []
+    if plain := _plain_function(function):
+        named = [plain.__globals__.get(name) for name in plain.__code__.co_names]
+        for cell in plain.__closure__ or ():
+            with contextlib.suppress(ValueError):
+                named.append(cell.cell_contents)
+    states: list[Any] = [thing.bit_generator.state for thing in named if isinstance(thing, np.random.Generator)]
+    legacy: list[Any] = [np.random, *(thing for thing in named if isinstance(thing, np.random.RandomState))]
+    return pickle.dumps(states + [generator.get_state(legacy=False) for generator in legacy])
+
+
+def _as_output(output: Any, name: str) -> Array:
+    advice = "Return one JAX array, joining any parts with jnp.concatenate or jnp.stack"
+    if output is None:
+        raise TypeError(f"{name} returns None. Is its return statement missing?")
+    if isinstance(output, Mapping):
+        raise TypeError(f"{name} returns a dict, with keys {list(output)!r:.80}. {advice}, in the order of the data.")
+    if has_labels(output):
+        if is_traced(list(np.ravel(output.values)) if hasattr(output, "iloc") else output.data):
+            raise TypeError(f"{name} returns a {type(output).__name__}, which JAX cannot trace. {advice}.")
+        caution(f"{name} returns a {type(output).__name__}, whose labels are ignored: it is used by position.")
+    if has_labels(output) or isinstance(output, np.ma.MaskedArray):
+        return on_device(read(output, f"{name}'s output"))
+    try:
+        array = jnp.asarray(output)
+    except (TypeError, ValueError) as error:
+        found = f"a {type(output).__name__}, which is not an array of numbers"
+        if isinstance(output, list | tuple):
+            parts = [getattr(part, "shape", type(part).__name__) for part in output]
+            found = f"a {type(output).__name__} of parts {parts!r:.80}, which do not stack into one array"
+        raise TypeError(f"{name} returns {found}. {advice}.") from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} returns complex numbers. Return real ones, such as their real and imaginary parts.")
+    # Inside a trace a constant list becomes a tracer too, so this asks about the output as it came.
+    if is_traced(output) and not array.weak_type:
+        _doubt_type(array.dtype, name)
+    return array.astype(float)
+
+
+def _doubt_type(dtype: np.dtype, name: str) -> None:
+    if not jnp.issubdtype(dtype, jnp.floating):
+        caution(
+            f"{name} returns {dtype}, so any fraction is lost and its derivatives are zero. Compute in floats: "
+            "jnp.zeros_like of whole numbers, for one, is not. If whole numbers are meant, return .astype(float)."
+        )
+    elif dtype.itemsize < 4:
+        caution(
+            f"{name} returns {dtype}, which is rounded to {jnp.finfo(dtype).eps:.1%} of its size. Compute in "
+            "float32 or float64, or if the noise is far larger than that, return .astype(float)."
+        )
+
+
+def doubt_dict_order(function: Any, name: str, prior: PyTree) -> None:
+    """`a, b = p.values()` looks as if it followed the prior as written, but JAX sorts a dict's keys."""
+    plain = _plain_function(function)
+    if type(prior) is not dict or list(prior) == sorted(prior) or plain is None or not plain.__code__.co_argcount:
+        return
+    argument = plain.__code__.co_varnames[0]
+    for load, attribute in itertools.pairwise(dis.get_instructions(plain)):
+        # Newer Pythons load two variables in one instruction.
+        loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
+        if "LOAD" in load.opname and loaded == argument and attribute.argval == "values":
+            caution(
+                f"{name} reads {argument}.values(), which come in the sorted order {sorted(prior)}, not as the prior "
+                "was written. Read the parameters by name."
+            )
+            return
