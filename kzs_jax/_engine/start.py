@@ -10,10 +10,10 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.arrays import select, take
-from .._base.checks import as_floats, is_traced, require_count, require_positive
-from .._base.trees import path_name
+from .._base.checks import is_traced, require_count, require_positive
 from .._problem.derivatives import require_differentiable, with_gradient
-from .._problem.problem import Problem, is_prior
+from .._problem.points import to_positions
+from .._problem.problem import Problem
 from .._problem.target import Cost, Point, Target
 
 _PRIOR_TRIES = 500
@@ -51,29 +51,7 @@ def as_start(problem: Problem, start: PyTree, chains: int) -> Start:
     if isinstance(start, HeadStart):
         require_differentiable(problem, "HeadStart", "Leave out start: ExactKalman's warm-up needs no derivative.")
         return start
-
-    def for_each_chain(path: tuple, prior: Any, value: Any) -> Array | None:
-        if not is_prior(prior):
-            return None
-        name = f"start for {path_name(path)!r}"
-        value = as_floats(value, name)
-        if value.shape not in (prior.shape, (chains, *prior.shape)):
-            raise ValueError(
-                f"{name} has shape {value.shape}. Give {prior.shape} for all chains, "
-                f"or {(chains, *prior.shape)} for one point each."
-            )
-        u = jax.vmap(prior.to_normal)(jnp.broadcast_to(value, (chains, *prior.shape)))
-        if not is_traced(u) and not np.isfinite(u).all():
-            raise ValueError(f"{name} is not finite or not strictly inside the prior's bounds. Move it inside.")
-        return u.reshape(chains, -1)
-
-    structure: Any = jax.tree.structure(problem.prior, is_leaf=is_prior)
-    try:
-        structure.flatten_up_to(start)
-    except (ValueError, TypeError):
-        raise ValueError(f"start must have the prior's structure, with a value for each of {problem._names}.") from None
-    columns = jax.tree.map_with_path(for_each_chain, problem.prior, start, is_leaf=is_prior)
-    return jnp.concatenate(jax.tree.leaves(columns), axis=1)
+    return to_positions(problem, start, chains)
 
 
 def start_chains(target: Target, key: PRNGKeyArray, chains: int, start: Start) -> tuple[Point, Cost]:
