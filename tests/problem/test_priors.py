@@ -53,6 +53,64 @@ def test_bounded_priors_never_leave_their_bounds(low, growth, u):
         assert low <= prior.from_normal(jnp.array(u)) <= high
 
 
+EXTREME = {
+    "wide lognormal": lambda: kzs.LogNormal(0, 20),
+    "wide uniform": lambda: kzs.Uniform(-1e38, 1e38),
+    "wide loguniform": lambda: kzs.LogUniform(1e-35, 1e35),
+    "bound past float32": lambda: kzs.TruncatedNormal(0, 1, -1e30, 1e300),
+}
+
+
+@pytest.mark.parametrize("name", EXTREME)
+def test_extreme_priors_stay_finite_in_float32(name, float32):
+    @jax.jit
+    def survey(prior, u):
+        values = prior.from_normal(u)
+        return values, jax.vmap(jax.grad(prior.from_normal))(u), jax.vmap(prior.log_density)(values)
+
+    values, slopes, log_density = survey(EXTREME[name](), np.linspace(-40, 40, 321))
+    assert np.isfinite([values, slopes, log_density]).all() and (np.diff(values) >= 0).all()
+    assert "log" not in name or (values > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "low"), [(lambda: kzs.TruncatedNormal(0, 1e6, 0, 1), 0), (lambda: kzs.LogUniform(1e4, 1e4 + 1), 1e4)]
+)
+def test_narrow_priors_are_resolved_in_float32(make, low, float32):
+    u = np.linspace(-2, 2, 9)
+    values, log_density = jax.jit(lambda p: (p.from_normal(u), p.log_density(jnp.array(low + 0.5))))(make())
+    np.testing.assert_allclose(np.asarray(values) - low, stats.norm.cdf(u), atol=1e-6 + 2e-7 * low)
+    assert log_density == pytest.approx(0, abs=1e-4)
+
+
+def test_float32_bounds_are_rounded_inward(float32):
+    for prior in (kzs.Uniform(0.7, 1.1), kzs.LogUniform(0.7, 1.1), kzs.TruncatedNormal(1, 1, 0.7, 1.1)):
+        low, high = np.asarray(jax.jit(type(prior).from_normal)(prior, np.array([-40.0, 40.0])), float)
+        assert 0.7 <= low < 0.7 + 1e-6 and 1.1 - 1e-6 < high <= 1.1
+        assert np.isfinite(jax.jit(type(prior).log_density)(prior, np.array([0.7, 1.1])))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: kzs.Uniform(5_400_000.1, 5_400_000.2),
+        lambda: kzs.TruncatedNormal(0, 1, 1, 1 + 1e-9),
+        lambda: kzs.Uniform(-3e38, 3e38),
+        lambda: kzs.LogUniform(1e-50, 1),
+        lambda: kzs.Normal(0, 1e-50),
+        lambda: kzs.Normal(0, 1e38),
+        lambda: kzs.LogNormal(100, 1),
+        lambda: kzs.MultivariateNormal(0, [[1, 1 - 1e-9], [1 - 1e-9, 1]]),
+        lambda: kzs.GaussianNoise(1e-50),
+        lambda: kzs.Problem(jnp.sin, kzs.Normal(0, 1), 1e50, kzs.GaussianNoise(1)),
+    ],
+)
+def test_what_only_float64_can_hold_says_so(make):
+    make()
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"in float32.*jax_enable_x64"):
+        make()
+
+
 def test_multivariate_normal_has_its_covariance():
     cov = np.array([[2, 0.6], [0.6, 1]])
     prior = kzs.MultivariateNormal([1, -1], cov)
