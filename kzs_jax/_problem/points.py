@@ -1,6 +1,4 @@
-"""A user's parameter values, matched to the priors by name and label."""
-
-from typing import TYPE_CHECKING, Any
+"""A user's starting points, in standard normal coordinates."""
 
 import equinox as eqx
 import jax
@@ -9,62 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import is_traced
-from .._base.labels import Axis, aligned, has_labels
-from .._base.reading import Floats, on_device, read, read_axes
-from .._base.trees import named_leaves
-from .prior_tree import is_prior
+from .._base.reading import on_device
+from .prior_values import by_name, in_order, named_priors
 from .priors import Prior
-
-if TYPE_CHECKING:
-    from .problem import Problem
-
-
-def _named_priors(problem: "Problem") -> dict[str, Prior]:
-    return {name: node for name, node in named_leaves(problem.prior, is_prior).items() if is_prior(node)}
-
-
-def _is_value(node: Any) -> bool:
-    return eqx.is_array_like(node) or has_labels(node)
-
-
-def _by_name(problem: "Problem", values: PyTree) -> list[Any] | None:
-    """A value for each prior, if `values` has the prior's structure or its names."""
-    structure: Any
-    nodes, structure = jax.tree.flatten(problem.prior, is_leaf=is_prior)
-    try:
-        return [value for node, value in zip(nodes, structure.flatten_up_to(values), strict=True) if is_prior(node)]
-    except (ValueError, TypeError):
-        if hasattr(type(values), "iloc"):
-            values = dict(values.items())
-    # As with a dict for a named tuple, or an OrderedDict in another order.
-    given = {name: value for name, value in named_leaves(values).items() if _is_value(value)}
-    names = _named_priors(problem)
-    return [given[name] for name in names] if given.keys() == names.keys() else None
-
-
-def _in_order(prior: Prior, value: Any, name: str, chains: int = 0) -> Floats:
-    array, axes = read(value, name), prior._axes
-    if axes and chains and array.ndim > len(axes):
-        axes = (Axis(chains), *axes)
-    return aligned(array, read_axes(value), axes, name, "its prior")
-
-
-def values_of(problem: "Problem", parameters: PyTree) -> list[Array]:
-    """One draw's array for each prior. `parameters` is its tree, with or without functions, or a list of its arrays."""
-    priors = _named_priors(problem)
-    is_flat = type(parameters) in (list, tuple) and len(parameters) == len(priors) and all(map(_is_value, parameters))
-    values = parameters if is_flat else _by_name(problem, parameters)
-    if values is None:
-        raise ValueError(f"The parameters must have the prior's structure, with a value for each of {problem._names}.")
-    arrays = []
-    for (name, prior), value in zip(priors.items(), values, strict=True):
-        array = on_device(_in_order(prior, value, f"The value for {name!r}"))
-        if array.shape != prior.shape:
-            if array.size != 1 and array.squeeze().shape != tuple(size for size in prior.shape if size != 1):
-                raise ValueError(f"The value for {name!r} has shape {array.shape}. Give its prior's, {prior.shape}.")
-            array = jnp.resize(array, prior.shape)
-        arrays.append(array)
-    return arrays
+from .problem import Problem
 
 
 @eqx.filter_jit
@@ -77,14 +23,14 @@ def _coordinates(priors: list[Prior], values: list[Array], chains: int) -> tuple
     return jnp.concatenate(columns, axis=1), jnp.stack([jnp.isfinite(column).all() for column in columns])
 
 
-def to_positions(problem: "Problem", start: PyTree, chains: int) -> Float[Array, "chains k"]:
+def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "chains k"]:
     """One point for all chains, or one for each, in standard normal coordinates."""
-    priors, given = _named_priors(problem), _by_name(problem, start)
+    priors, given = named_priors(problem.prior), by_name(problem.prior, start)
     if given is None:
         raise ValueError(f"start must have the prior's structure, with a value for each of {problem._names}.")
     values = []
     for (name, prior), value in zip(priors.items(), given, strict=True):
-        array = _in_order(prior, value, f"start for {name!r}", chains)
+        array = in_order(prior, value, f"start for {name!r}", chains)
         if array.shape not in (prior.shape, (chains, *prior.shape)):
             raise ValueError(
                 f"start for {name!r} has shape {array.shape}. Give {prior.shape} for all chains, "

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._base.caution import caution
 from .._base.checks import as_pytree
 from .._base.reading import float_type
 from .._base.trees import names_as_written
 from .noise import HALF_LOG_TWO_PI, Errors, Noise
 from .noise_settings import Data
 from .observations import as_data
-from .points import values_of
 from .prior_tree import as_prior_tree, is_distribution
 from .prior_tree import is_prior as is_prior
+from .prior_values import values_of
 from .priors import Prior
 from .user_functions import call, doubt_dict_order
 
@@ -91,7 +92,7 @@ class Problem(eqx.Module):
 
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
-        pairs = zip(priors_of(self), values_of(self, parameters), strict=True)
+        pairs = zip(priors_of(self), values_of(self.prior, parameters, stacked=True), strict=True)
         return jnp.concatenate([prior.to_normal(value).ravel() for prior, value in pairs])
 
 
@@ -101,12 +102,12 @@ def priors_of(problem: Problem) -> list[Prior]:
 
 def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    pairs = zip(priors_of(problem), values_of(problem, parameters), strict=True)
+    pairs = zip(priors_of(problem), values_of(problem.prior, parameters), strict=True)
     return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
 
 
 def require_current_precision(problem: Problem) -> None:
-    """Refuse a problem whose numbers were rounded to float32 before float64 was switched on."""
+    """Warn of a problem whose numbers were rounded to float32 before float64 was switched on."""
     # The arrays inside a user's function or distribution are theirs to choose.
     own_arrays = {
         "prior": [value for prior in priors_of(problem) for value in vars(prior).values()],
@@ -119,7 +120,7 @@ def require_current_precision(problem: Problem) -> None:
         if any(isinstance(value, jax.Array) and value.dtype == np.float32 for value in values)
     ]
     if stale and float_type() == np.float64:
-        raise ValueError(
+        caution(
             f"JAX is set to float64, but this problem holds numbers rounded to float32 in its {' and '.join(stale)}. "
             'Rebuild the priors, the noise and the Problem after jax.config.update("jax_enable_x64", True).'
         )
