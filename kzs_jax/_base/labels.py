@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .caution import caution
+
 
 class Axis(NamedTuple):
     size: int
@@ -30,7 +32,7 @@ Axes = tuple[Axis, ...]
 
 # How strongly two axes are known to be the same one.
 _NO_EVIDENCE, _BOTH_NUMBERED, _SAME_LABELS, _SAME_NAME = 0, 1, 10, 100
-_BY_POSITION = "Give both the same labels, or pass .to_numpy() to match them by position."
+_REMEDY = "Give both the same labels, or pass .to_numpy() to match them by position."
 
 
 def has_labels(value: Any) -> bool:
@@ -107,6 +109,27 @@ def _evidence(axis: Axis, target: Axis) -> int | None:
     return same_name
 
 
+def same_labels(axes: Axes, target: Axes) -> bool:
+    """Whether the two have the same shape, and no axis has labels or a name at odds with the target's."""
+    pairs = zip(axes, target, strict=False)
+    return len(axes) == len(target) and all(a.size == b.size and _evidence(a, b) is not None for a, b in pairs)
+
+
+def _contradict(axis: Axis, target: Axis) -> bool:
+    """Whether a name is in two places. A date or a number may be, as when an sd comes from the day before."""
+    first, second = axis.labels or (), target.labels or ()
+    shared = {label for label in first if isinstance(label, str)}.intersection(second)
+    return any(one != other and (one in shared or other in shared) for one, other in zip(first, second, strict=False))
+
+
+def _fall_back_on_position(pairs: list[tuple[Axis, Axis]], described: str) -> None:
+    """Labels that differ may be two names for the same things, so they are refused only where position is wrong too."""
+    long = [(axis, target) for axis, target in pairs if axis.size > 1 and target.size > 1]
+    if any(axis.size != target.size or _contradict(axis, target) for axis, target in long):
+        raise ValueError(f"The labels do not match one to one: {described}. {_REMEDY}")
+    caution(f"The labels do not match one to one, so they are ignored: {described}. {_REMEDY}")
+
+
 def _places(axes: Axes, target: Axes, name: str, target_name: str) -> tuple[int, ...] | None:
     """The target's axis for each of `axes`, or None where the labels say nothing against NumPy's rule."""
     evidence = [[_evidence(axis, other) for other in target] for axis in axes]
@@ -120,13 +143,31 @@ def _places(axes: Axes, target: Axes, name: str, target_name: str) -> tuple[int,
         return None
     described = f"{name} has axes ({'; '.join(map(str, axes))}), and {target_name} ({'; '.join(map(str, target))})"
     if best == _NO_EVIDENCE:
-        raise ValueError(f"The labels do not match one to one: {described}. {_BY_POSITION}")
+        _fall_back_on_position(list(zip(reversed(axes), reversed(target), strict=False)), described)
+        return None
     winners = [places for places, score in scores.items() if score == best]
     if len(axes) == len(target) and trailing in winners:
         return trailing
     if len(winners) > 1:
-        raise ValueError(f"The labels fit more than one axis: {described}. Give {name} all the axes of {target_name}.")
+        doubt, remedy = (
+            f"The labels fit more than one axis: {described}.",
+            f"Give {name} all the axes of {target_name}.",
+        )
+        if trailing not in winners:
+            raise ValueError(f"{doubt} {remedy}")
+        caution(f"{doubt} The last is taken. {remedy}")
+        return trailing
     return winners[0]
+
+
+def _doubt_numbering(axis: Axis, target: Axis, name: str, target_name: str) -> None:
+    """A fresh Series beside a sorted table is numbered 0, 1, 2, ... whether or not the table's rows are meant."""
+    order = _order(axis, target)
+    if order is not None and order != sorted(order) and axis.is_labelled != target.is_labelled:
+        caution(
+            f"{name} is numbered {axis}, and {target_name} {target}, so it is reordered to match. "
+            "If it is in the right order already, pass .to_numpy()."
+        )
 
 
 def _along(array: Any, index: int, axis: Axis, target: Axis) -> Any:
@@ -142,6 +183,7 @@ def aligned(array: Any, axes: Axes, target: Axes, name: str, target_name: str) -
     if places is None:
         return array
     for index, (axis, place) in enumerate(zip(axes, places, strict=True)):
+        _doubt_numbering(axis, target[place], name, target_name)
         array = _along(array, index, axis, target[place])
     sizes = dict(zip(places, array.shape, strict=True))
     return array.transpose(np.argsort(places).tolist()).reshape([sizes.get(place, 1) for place in range(len(target))])
@@ -152,16 +194,15 @@ def aligned_square(matrix: Any, axes: Axes, target: Axis, name: str, target_name
     if matrix.shape != (target.size, target.size):
         return matrix
     # An unlabelled side of the matrix runs in the same order as the labelled one.
-    labelled = [axis for axis in axes if axis.is_labelled]
+    ordered, labelled = matrix, [axis for axis in axes if axis.is_labelled]
     for index, axis in enumerate(axes):
         if labelled and not axis.is_labelled and _order(axis, labelled[0]) is None:
             axis = labelled[0]
         if _evidence(axis._replace(name=None), target) is None:
-            raise ValueError(
-                f"The labels do not match one to one: {name} has {axis}, and {target_name} {target}. {_BY_POSITION}"
-            )
-        matrix = _along(matrix, index, axis, target)
-    return matrix
+            _fall_back_on_position([(axis, target)], f"{name} has {axis}, and {target_name} {target}")
+            return matrix
+        ordered = _along(ordered, index, axis, target)
+    return ordered
 
 
 def leading_axis(candidates: Axes, shape: tuple[int, ...]) -> Axes:

@@ -1,6 +1,5 @@
 """Users' numbers, in whatever container they come, as float arrays of our own."""
 
-import contextlib
 import datetime
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .caution import caution
-from .labels import Axes, Axis, aligned, axes_of, has_labels
+from .labels import Axes, Axis, aligned, axes_of, has_labels, same_labels
 
 Floats = Float[np.ndarray, "..."] | Float[Array, "..."]
 """Float64 on the host, where arithmetic compiles nothing, unless the value is traced."""
@@ -79,9 +78,8 @@ def _shared_axes(parts: Any) -> Axes:
     """The first part's axes, if all the parts have its labels. One series for each year, say, does not."""
     if parts and all(map(has_labels, parts)):
         first = axes_of(parts[0])
-        with contextlib.suppress(ValueError):
-            for part in parts[1:]:
-                aligned(np.empty(part.shape, bool), axes_of(part), first, "", "")
+        others = map(axes_of, parts[1:])
+        if all(same_labels(axes, first) or same_labels(axes[::-1], first) for axes in others):
             return first
     return ()
 

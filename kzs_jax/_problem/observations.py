@@ -18,7 +18,8 @@ _CODES = np.array([-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9
 _SENTINELS = np.concatenate([_CODES, -_CODES[3:], [65535, 1e20, -1e20, 1e30, -1e30, 9.96921e36, -3.4028235e38]])
 # Months, and days across a change of the clocks, are even enough.
 _UNEVEN = 1.2
-_FEW_ROWS = 8
+# A few times at many wells are ordinary, so only a far more lopsided table is doubted.
+_FEW_ROWS, _LOPSIDED = 4, 20
 
 
 def as_data(data: Any) -> Float[Array, "*data"]:
@@ -56,7 +57,7 @@ def doubt_time_axis(shape: tuple[int, ...], axes: Axes, noise_name: str) -> None
     """For noise that takes the rows of the data as even steps in time."""
     reading = f"{noise_name} takes the data's first axis as even steps in time"
     dated = [_holds_dates(axis) or axis.name == "time" for axis in axes] or [False]
-    few_rows = len(shape) > 1 and shape[0] <= _FEW_ROWS and max(shape[1:]) >= 4 * shape[0]
+    few_rows = len(shape) > 1 and shape[0] <= _FEW_ROWS and max(shape[1:]) >= _LOPSIDED * shape[0]
     if not dated[0] and (any(dated) or few_rows):
         caution(
             f"{reading}, but in data of shape {shape} time seems to run along another. "

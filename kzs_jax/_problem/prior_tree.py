@@ -1,9 +1,9 @@
 """Reading a user's tree of priors, which may hold functions too, as a network does."""
 
-import inspect
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .._base.caution import caution
@@ -40,28 +40,21 @@ def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
     # A function, such as a network's activation, is one that the model gets back unchanged.
     in_a_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
     function = f"{subject} the function {getattr(node, '__name__', type(node).__name__)}, which is not a prior"
-    if not path or _draws_or_scores(node) or (_takes_nothing(node) and not in_a_module):
+    if not path or _draws(node):
         raise TypeError(f"{function}. {_USE_A_PRIOR}. {_FOR_A_DENSITY}.")
     if not in_a_module and not _is_activation(node):
         caution(f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}.")
     return node
 
 
-def _draws_or_scores(function: Any) -> bool:
-    """Whether it is a method of a distribution or of a random generator."""
+def _draws(function: Any) -> bool:
+    """Whether it draws from NumPy's or SciPy's generators, which a traced model would do only once."""
     function = getattr(function, "func", function)
-    owner = getattr(function, "__self__", None)
-    random = (getattr(function, "__module__", None) or "").startswith(("numpy.random", "jax._src.random"))
-    return random or any(hasattr(owner, method) for method in ("rvs", "logpdf", "log_prob", "uniform"))
-
-
-def _takes_nothing(function: Any) -> bool:
-    try:
-        return not inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return False
+    if isinstance(getattr(function, "__self__", None), np.random.Generator | np.random.RandomState):
+        return True
+    return getattr(function, "__name__", None) == "rvs"
 
 
 def _is_activation(function: Any) -> bool:
     module = getattr(function, "__module__", None) or ""
-    return module.startswith(("jax.", "equinox.")) and ".stats" not in module
+    return module.startswith(("jax.", "equinox.")) and ".stats" not in module and ".random" not in module

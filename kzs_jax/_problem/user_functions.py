@@ -5,15 +5,15 @@ All of the checks run while JAX traces the function, so they cost a run nothing.
 
 import contextlib
 import dis
+import functools
 import inspect
-import itertools
-import pickle
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import config as jax_config
 from jaxtyping import Array, PyTree
 
 from .._base.caution import caution
@@ -21,6 +21,8 @@ from .._base.checks import is_traced
 from .._base.labels import has_labels
 from .._base.reading import on_device, read
 from .._base.trees import named_leaves
+
+_UNPACKING = ("UNPACK_SEQUENCE", "UNPACK_EX", "LIST_EXTEND", "CALL_FUNCTION_EX")
 
 
 def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any) -> Array:
@@ -31,10 +33,15 @@ def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any
     try:
         output = _with_checked_indices(function, name, parameters, *rest)
     except TypeError as error:
-        for key, leaf in named_leaves(parameters).items():
-            if callable(leaf) and type(leaf).__name__ in str(error):
-                error.add_note(f"The prior for {key!r} is a function, so no number is drawn for it. Give it a prior.")
-        raise
+        # Python and JAX both quote the type of an operand that they cannot use.
+        leaves = named_leaves(parameters).items()
+        keys = [key for key, leaf in leaves if callable(leaf) and f"{type(leaf).__name__}'" in str(error)]
+        if not keys:
+            raise
+        raise TypeError(
+            f"{name} uses a function as a number. The prior for {' or '.join(map(repr, keys))} is a function, so no "
+            "number is drawn for it. Use kzs.Normal(loc, scale), kzs.Uniform(low, high) or the like."
+        ) from error
     if _random_states(function) != states:
         caution(
             f"{name} draws NumPy random numbers. JAX traces it, so they are drawn once and then frozen, and anew at "
@@ -44,8 +51,8 @@ def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any
 
 
 def _with_checked_indices(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
-    # JAX has this switch only as a global setting, or in private for one thread.
-    checking = getattr(jax_config, "check_static_indices", contextlib.nullcontext)
+    # JAX's public switch is global, and would raise in other threads. Without the private one, the check is skipped.
+    checking = getattr(sys.modules.get("jax._src.config"), "check_static_indices", contextlib.nullcontext)
     try:
         with checking(True):
             return function(*arguments)
@@ -58,12 +65,12 @@ def _with_checked_indices(function: Callable[..., Any], name: str, *arguments: A
 
 def _plain_function(function: Any) -> Any:
     """The Python function under partials that bind no argument by position, or None."""
-    while hasattr(function, "func") and not getattr(function, "args", None):
+    while isinstance(function, functools.partial) and not function.args:
         function = function.func
     return function if inspect.isfunction(function) else None
 
 
-def _random_states(function: Any) -> bytes:
+def _random_states(function: Any) -> list[Any]:
     """Of NumPy's global generator, and of those that the function names."""
     named = []
     if plain := _plain_function(function):
@@ -73,7 +80,8 @@ def _random_states(function: Any) -> bytes:
                 named.append(cell.cell_contents)
     states: list[Any] = [thing.bit_generator.state for thing in named if isinstance(thing, np.random.Generator)]
     legacy: list[Any] = [np.random, *(thing for thing in named if isinstance(thing, np.random.RandomState))]
-    return pickle.dumps(states + [generator.get_state(legacy=False) for generator in legacy])
+    states += [generator.get_state(legacy=False) for generator in legacy]
+    return [np.asarray(part).tolist() for part in jax.tree.leaves(states)]
 
 
 def _as_output(output: Any, name: str) -> Array:
@@ -123,12 +131,20 @@ def doubt_dict_order(function: Any, name: str, prior: PyTree) -> None:
     if type(prior) is not dict or list(prior) == sorted(prior) or plain is None or not plain.__code__.co_argcount:
         return
     argument = plain.__code__.co_varnames[0]
-    for load, attribute in itertools.pairwise(dis.get_instructions(plain)):
+    if _unpacks_values(plain, argument):
+        caution(
+            f"{name} reads {argument}.values(), which come in the sorted order {sorted(prior)}, not as the prior "
+            "was written. Read the parameters by name."
+        )
+
+
+def _unpacks_values(function: Any, argument: str) -> bool:
+    """Whether it unpacks `argument.values()` or lists them. A sum or a loop over them seldom depends on their order."""
+    steps = [step for step in dis.get_instructions(function) if step.opname not in ("PRECALL", "PUSH_NULL")]
+    for before, load, attribute, after in zip(steps, steps[1:], steps[2:], steps[4:], strict=False):
         # Newer Pythons load two variables in one instruction.
         loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-        if "LOAD" in load.opname and loaded == argument and attribute.argval == "values":
-            caution(
-                f"{name} reads {argument}.values(), which come in the sorted order {sorted(prior)}, not as the prior "
-                "was written. Read the parameters by name."
-            )
-            return
+        reads_values = "LOAD" in load.opname and loaded == argument and attribute.argval == "values"
+        if reads_values and (after.opname in _UNPACKING or before.argval in ("list", "tuple")):
+            return True
+    return False

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import types
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
+from kzs_jax._problem import user_functions
 from kzs_jax._problem.points import to_positions
 from kzs_jax._problem.problem import log_likelihood_at, log_prior
 
@@ -62,9 +64,7 @@ REFUSED = {
     "log_likelihood returns None": lambda: traced(log_likelihood=lambda x: None),
     "sd returns a dict": lambda: traced(noise=kzs.GaussianNoise(lambda *_: {})),
     "'theta' is the function <lambda>": lambda: traced(prior=lambda x: -(x**2)),
-    "'b' is the function <lambda>": lambda: beside_a_prior(lambda: 1.0),
     "function rvs": lambda: beside_a_prior(stats.norm(0, 1).rvs),
-    "function logpdf": lambda: beside_a_prior(stats.norm(0, 1).logpdf),
     "function normal": lambda: beside_a_prior(np.random.normal),
     "function partial": lambda: beside_a_prior(functools.partial(GENERATOR.uniform, 0, 1)),
     "the class Normal. Call it": lambda: beside_a_prior(kzs.Normal),
@@ -108,6 +108,10 @@ DOUBTED = {
     "log_likelihood draws NumPy random": lambda: traced(log_likelihood=lambda x: x[0] + GENERATOR.normal()),
     r"sorted order \['a', 'b'\]": lambda: traced(lambda p: jnp.array([*p.values()]), pair()),
     "labels are ignored": lambda: traced(noise=kzs.GaussianNoise(lambda *_: pd.Series({"a": 1, "b": 2}))),
+    "function logpdf": lambda: beside_a_prior(stats.norm(0, 1).logpdf),
+    "function normal": lambda: beside_a_prior(jax.random.normal),
+    "model reads p.values": lambda: traced(lambda p: jnp.array(list(p.values())), pair()),
+    "log_likelihood reads p.values": lambda: traced(prior=pair(), log_likelihood=lambda p: jnp.subtract(*p.values())),
     "nothing is inferred for it": lambda: beside_a_prior(lambda x: -(x**2)),
 }
 
@@ -136,6 +140,11 @@ SOUND = {
     "months": lambda: serial(pd.Series(1.0, pd.period_range("2020-01", periods=14, freq="M"))),
     "change of the clocks": lambda: serial(pd.Series(1.0, pd.date_range("2020-03-27", periods=5, tz="Europe/Paris"))),
     "no correlation": lambda: traced(data=np.ones((2, 50)), noise=kzs.GeneralisedNoise(1)),
+    "a few times at many wells": lambda: serial(np.ones((6, 40))),
+    "sum of values": lambda: traced(prior=pair(), log_likelihood=lambda p: sum(p.values())),
+    "loop over values": lambda: traced(prior=pair(), log_likelihood=lambda p: -sum(x**2 for x in p.values())),
+    "generator left alone": lambda: traced(lambda x: x * (GENERATOR is not None)),
+    "index with a fill value": lambda: traced(lambda x: x * x.at[2].get(mode="fill", fill_value=1)),
     "values in sorted order": lambda: traced(lambda p: jnp.array([*p.values()]), dict(sorted(pair().items()))),
 }
 
@@ -148,6 +157,21 @@ def test_sound_input_passes_in_silence(name):
 def test_function_used_as_a_number_is_named():
     with pytest.raises(TypeError, match="'b' is a function"), pytest.warns(UserWarning):
         traced(lambda p: p["a"] * p["b"], {"a": kzs.Normal(0, 1), "b": lambda x: x})
+
+
+def test_other_errors_are_not_blamed_on_an_activation():
+    with pytest.raises(jax.errors.TracerArrayConversionError):
+        traced(lambda net: np.sin(net(jnp.ones(2))), network_prior())
+
+
+def test_model_runs_on_a_jax_without_the_index_switch(monkeypatch):
+    monkeypatch.setattr(user_functions, "sys", types.SimpleNamespace(modules={}))
+    assert traced(lambda x: x[2] * x) == ()
+
+
+def test_lone_prior_takes_stacked_draws():
+    problem = kzs.Problem(prior=kzs.Normal(0, 2, shape=2), log_likelihood=jnp.sum)
+    np.testing.assert_array_equal(problem.to_normal(np.arange(6.0).reshape(3, 2)), np.arange(6) / 2)
 
 
 Pair = collections.namedtuple("Pair", "b a")

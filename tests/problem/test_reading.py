@@ -59,7 +59,6 @@ ALIGNED = {
     "series": (TABLE["a"], SD["a"][::-1], SD["a"].values),
     "frames": (TABLE, SD.loc[["y", "z", "x"], ["c", "a", "b"]], SD.values),
     "transposed": (TABLE, SD.T, SD.values),
-    "shuffled numbering": (pd.Series([3.0, 1, 2], [2, 0, 1]), pd.Series([0.1, 0.2, 0.3]), [0.3, 0.1, 0.2]),
     "numbered rows": (TABLE.reset_index(drop=True)[["a", "b"]], pd.Series([1, 2, 3]), [[1], [2], [3]]),
     "unlabelled series": (TABLE[:2], pd.Series([1, 2, 3]), [1, 2, 3]),
     "unlabelled data": (TABLE["a"].values, SD["a"][::-1], SD["a"].values[::-1]),
@@ -114,20 +113,42 @@ def test_prior_arguments_and_starts_are_aligned():
     np.testing.assert_allclose(to_positions(scalars, TABLE[["b", "a"]], 3), TABLE[["a", "b"]])
 
 
+UNSETTLED = {
+    "other names": (TABLE[:2], pd.Series([1, 2, 3], list("ABC")), [1, 2, 3], "ignored.*to_numpy"),
+    "one other name": (TABLE[:2], pd.Series([1, 2, 3], list("abd")), [1, 2, 3], "ignored"),
+    "the year before": (pd.Series(1.0, [2001, 2002]), pd.Series([1, 2], [2000, 2001]), [1, 2], "ignored"),
+    "other dimension": (CUBE[:2], xr.DataArray([1, 2, 3], dims="depth"), [1, 2, 3], "ignored"),
+    "two axes": (COV, pd.Series([3, 2, 1], list("cba")), [[1, 2, 3]], "more than one axis"),
+    "shuffled numbering": (pd.Series(1.0, [2, 0, 1]), pd.Series([1, 2, 3]), [3, 1, 2], "reordered"),
+}
+
+
+@pytest.mark.parametrize("name", UNSETTLED)
+def test_labels_that_do_not_settle_the_order_get_a_warning(name):
+    data, sd, expected, message = UNSETTLED[name]
+    with pytest.warns(UserWarning, match=message):
+        noise = problem(data, kzs.GaussianNoise(sd)).noise
+    assert noise.sd.tolist() == expected
+
+
+def test_covariance_with_other_labels_is_taken_by_position():
+    with pytest.warns(UserWarning, match="ignored"):
+        noise = problem(TABLE["a"], kzs.GaussianNoise(cov=COV)).noise
+    np.testing.assert_array_equal(noise.cov, COV)
+
+
 @pytest.mark.parametrize(
-    ("make", "message"),
+    "make",
     [
-        (lambda: problem(TABLE, kzs.GaussianNoise(pd.Series(1.0, list("abd")))), "do not match.*to_numpy"),
-        (lambda: problem(TABLE["a"], kzs.GaussianNoise(pd.Series(1.0, list("xxy")))), "do not match"),
-        (lambda: problem(COV, kzs.GaussianNoise(SD.loc["x"])), "more than one axis"),
-        (lambda: problem(CUBE, kzs.GaussianNoise(xr.DataArray([1, 2, 3], dims="depth"))), "do not match"),
-        (lambda: problem(TABLE["a"], kzs.GaussianNoise(cov=COV)), "do not match"),
-        (lambda: kzs.Normal(TABLE["a"], TABLE.loc["x"]), "do not match"),
-        (lambda: kzs.MultivariateNormal(TABLE["a"], COV), "do not match"),
+        lambda: problem(TABLE, kzs.GaussianNoise(pd.Series(1.0, list("bad")))),
+        lambda: problem(TABLE, kzs.GaussianNoise(pd.Series(1.0, list("ab")))),
+        lambda: problem(TABLE["a"], kzs.GaussianNoise(pd.Series(1.0, list("xxy")))),
+        lambda: kzs.Normal(TABLE["a"], pd.Series(1.0, list("wxy"))),
+        lambda: kzs.MultivariateNormal(pd.Series(1.0, list("bcd")), COV),
     ],
 )
-def test_labels_that_do_not_settle_the_order_are_refused(make, message):
-    with pytest.raises(ValueError, match=message):
+def test_labels_that_contradict_the_positions_are_refused(make):
+    with pytest.raises(ValueError, match=r"do not match.*to_numpy"):
         make()
 
 
@@ -153,12 +174,12 @@ def test_arrays_are_copied_and_nothing_is_compiled(caplog):
     assert all((np.asarray(leaf) != 7).all() for leaf in jax.tree.leaves(built))
 
 
-def test_problem_rounded_to_float32_is_refused_in_float64():
+def test_problem_rounded_to_float32_is_doubted_in_float64():
     with jax.enable_x64(False):
         whole, prior = problem(0.1), kzs.Normal(0.1, 1)
         require_current_precision(whole)
     require_current_precision(problem(0.1))
-    with pytest.raises(ValueError, match=r"prior and data and noise\. Rebuild"):
+    with pytest.warns(UserWarning, match=r"prior and data and noise\. Rebuild"):
         require_current_precision(whole)
-    with pytest.raises(ValueError, match=r"its prior\. Rebuild"):
+    with pytest.warns(UserWarning, match=r"its prior\. Rebuild"):
         require_current_precision(problem(0.1, prior=prior))
