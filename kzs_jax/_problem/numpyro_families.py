@@ -91,6 +91,13 @@ def _half_normal(log_below: Values, log_above: Values) -> Values:
     return jnp.where(lower, near_zero, -NORMAL.tail_quantile(log_above - math.log(2)))
 
 
+def _levy(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
+    # Far out the half-normal quantile is linear in the mass, and the reverse derivative of its log would overflow.
+    far = log_above < -20
+    log_root = jnp.log(_half_normal(jnp.where(far, -20, log_above), log_below))
+    return d.loc + d.scale * jnp.exp(-2 * jnp.where(far, log_above + math.log(math.pi / 2) / 2, log_root))
+
+
 def _symmetric(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
     return d.loc + d.scale * _SYMMETRIC[_family(d)].quantile(log_below, log_above)
 
@@ -105,7 +112,7 @@ _QUANTILES: dict[str, Callable[[Any, Values, Values, Values], Values]] = {
     "Gumbel": lambda d, u, below, above: d.loc - d.scale * _log_minus_log(below, above),
     "HalfNormal": lambda d, u, below, above: d.scale * _half_normal(below, above),
     "HalfCauchy": lambda d, u, below, above: d.scale * jnp.exp(HYPERBOLIC_SECANT.quantile(below, above)),
-    "Levy": lambda d, u, below, above: d.loc + d.scale * jnp.exp(-2 * jnp.log(_half_normal(above, below))),
+    "Levy": _levy,
     "AsymmetricLaplace": _asymmetric_laplace,
     "AsymmetricLaplaceQuantile": lambda d, *point: _asymmetric_laplace(d._ald, *point),
     "Dagum": _dagum,
@@ -203,6 +210,8 @@ def log_densities(distribution: Any, value: Values) -> Values:
         return truncated.log_densities(value)
     if _family(d) in _SYMMETRIC and _is_numpyros(d.log_prob):
         return _SYMMETRIC[_family(d)].log_density((value - d.loc) / d.scale) - jnp.log(d.scale)
+    if _family(d) == "HalfCauchy" and _is_numpyros(d.log_prob):
+        return jnp.where(outside, -jnp.inf, CAUCHY.log_density(value / d.scale) - jnp.log(d.scale / 2))
     if _is_transformed(d) and _is_numpyros(d.log_prob):
         return jnp.where(outside, -jnp.inf, _transformed_log_densities(d.base_dist, _steps(d.transforms), inside))
     each = d.log_prob(inside)

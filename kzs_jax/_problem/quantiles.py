@@ -98,16 +98,15 @@ def _normal_tail_quantile(log_mass: Values) -> Values:
     return x
 
 
-def _tangent_over_angle(log_angle: Values) -> Values:
-    # The ratio is 1 to within rounding long before the angle underflows.
+def _angle_over_tangent(log_angle: Values) -> Values:
+    # The ratio is 1 to within rounding long before the angle underflows, and its reverse derivative would overflow.
     angle = jnp.exp(jnp.maximum(log_angle, -20))
-    return jnp.tan(angle) / angle
+    return jnp.where(log_angle < -20, 1, jnp.cos(angle) * angle / jnp.sin(angle))
 
 
 def _cauchy_tail_quantile(log_mass: Values) -> Values:
     log_angle = log_mass + math.log(math.pi)
-    angle = jnp.exp(jnp.maximum(log_angle, -20))
-    return -jnp.exp(-log_angle) * (jnp.cos(angle) * angle / jnp.sin(angle))
+    return -jnp.exp(-log_angle) * _angle_over_tangent(log_angle)
 
 
 def _secant_log_tail(x: Values) -> Values:
@@ -117,7 +116,7 @@ def _secant_log_tail(x: Values) -> Values:
 
 def _secant_tail_quantile(log_mass: Values) -> Values:
     log_angle = log_mass + math.log(math.pi / 2)
-    return log_angle + jnp.log(_tangent_over_angle(log_angle))
+    return log_angle - jnp.log(_angle_over_tangent(log_angle))
 
 
 NORMAL = Symmetric(_normal_log_density, log_ndtr, _normal_tail_quantile, 1e3)

@@ -106,6 +106,8 @@ CASES = {
         11,
     ),
 }
+# Float32 overflows and cancels first. These switch to a series or a limit, whose error only float64 would show.
+IN_FLOAT64 = ["Cauchy", "HalfCauchy", "Levy", "Dagum", "power law of -1", "truncated Logistic"]
 U = np.arange(-40, 40.01, 0.125)
 
 
@@ -116,8 +118,7 @@ def survey(prior, u):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "x64"), [(name, False) for name in CASES] + [(name, True) for name in IN_FLOAT64])
 def test_stays_inside_and_matches_scipy(name, x64):
     make, reference, reach = CASES[name]
     with jax.enable_x64(x64):
@@ -160,6 +161,11 @@ def test_settings_have_finite_derivatives_in_the_tails(float32):
         return sum(jnp.tanh(InverseCdf(distribution).from_normal(u)).sum() for distribution in distributions)
 
     assert np.isfinite(jax.jit(jax.grad(total))(1.0))
+
+
+def test_half_cauchy_density_does_not_overflow(float32):
+    found = jax.jit(InverseCdf.log_density)(InverseCdf(dist.HalfCauchy(2.0)), np.float32(1e25))
+    assert found == pytest.approx(stats.halfcauchy(scale=2).logpdf(1e25))
 
 
 def test_transform_with_a_vector_of_signs():
