@@ -20,6 +20,17 @@ def log_likelihood(noise, data=DATA, predicted=PREDICTED):
     return log_likelihood_at(problem, jnp.asarray(predicted))
 
 
+@jax.jit
+def density_and_gradient(noise, predicted):
+    return jax.value_and_grad(lambda predicted: log_likelihood(noise, predicted=predicted))(predicted)
+
+
+@jax.jit
+def densities_and_draws(noise, grid):
+    density = jnp.exp(jax.vmap(lambda x: log_likelihood(noise, x[None], [0.0]))(grid))
+    return density, noise.simulate(jax.random.key(0), None, jnp.zeros(20_000))
+
+
 def box_cox(power):
     transformed = stats.norm(stats.boxcox(PREDICTED + 0.2, power), SD).logpdf(
         stats.boxcox(np.nan_to_num(DATA) + 0.2, power)
@@ -51,19 +62,18 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_density_with_missing_data_matches_scipy(name):
     make, expected = CASES[name]
-    assert log_likelihood(make()) == pytest.approx(expected, rel=1e-10)
-    gradient = jax.grad(lambda predicted: log_likelihood(make(), predicted=predicted))(PREDICTED)
+    value, gradient = map(np.asarray, density_and_gradient(make(), PREDICTED))
+    assert value == pytest.approx(expected, rel=1e-10)
     assert np.isfinite(gradient).all() and (gradient[~SEEN] == 0).all()
 
 
 @pytest.mark.parametrize(("kurtosis", "skew"), [(-0.6, 0.5), (0.0, 2.0), (0.8, 1.4)])
 def test_generalised_density_integrates_to_its_moments(kurtosis, skew):
     noise, grid = kzs.GeneralisedNoise(1.5, kurtosis, skew), np.linspace(-40, 40, 40_001)
-    density = np.exp(jax.vmap(lambda x: log_likelihood(noise, x[None], [0.0]))(grid))
+    density, simulated = map(np.asarray, densities_and_draws(noise, grid))
     total, mean, variance, third = (np.trapezoid(density * grid**power, grid) for power in range(4))
     np.testing.assert_allclose([total, mean, variance], [1, 0, 1.5**2], atol=1e-5)
     assert np.sign(third) == np.sign(skew - 1)
-    simulated = noise.simulate(jax.random.key(0), None, jnp.zeros(20_000))
     assert stats.kstest(simulated, lambda x: np.interp(x, grid, np.cumsum(density) / density.sum())).pvalue > 1e-4
 
 
@@ -78,7 +88,7 @@ def test_generalised_density_integrates_to_its_moments(kurtosis, skew):
 )
 def test_simulated_noise_follows_the_density(make, distribution):
     noise, predicted = make(), jnp.asarray(PREDICTED)
-    errors = jax.vmap(lambda key: noise.errors(None, predicted, noise.simulate(key, None, predicted)))(
+    errors = jax.jit(jax.vmap(lambda key: noise.errors(None, predicted, noise.simulate(key, None, predicted))))(
         jax.random.split(jax.random.key(0), 3000)
     )
     white = errors.standardised if isinstance(noise, kzs.StudentTNoise) else errors.residual

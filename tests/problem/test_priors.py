@@ -20,29 +20,39 @@ PRIORS = {
 }
 
 
+@jax.jit
+def value_at(prior, u):
+    return prior.from_normal(u)
+
+
+@jax.jit
+def values_and_slopes(prior, u):
+    return jax.vmap(jax.value_and_grad(prior.from_normal))(u)
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_quantiles_match_scipy_and_invert(name):
     make, distribution = PRIORS[name]
     u = np.linspace(-4, 4, 17)
-    values = make().from_normal(jnp.asarray(u))
+    prior = make()
+    values, slopes = values_and_slopes(prior, u)
     np.testing.assert_allclose(values, distribution.ppf(stats.norm.cdf(u)), rtol=1e-7, atol=1e-9)
-    np.testing.assert_allclose(make().to_normal(values), u, atol=1e-4)
-    slopes = jax.vmap(jax.grad(make().from_normal))(jnp.asarray(u))
+    np.testing.assert_allclose(jax.jit(type(prior).to_normal)(prior, values), u, atol=1e-4)
     np.testing.assert_allclose(slopes, stats.norm.pdf(u) / distribution.pdf(values), rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_float32_tails_stay_finite_and_inside(name, float32):
     make, distribution = PRIORS[name]
-    u = jnp.array([-30, -9, -5.5, 0, 5.5, 9, 30.0])
-    values, (low, high) = make().from_normal(u), np.float32(distribution.support())
+    values, slopes = np.asarray(values_and_slopes(make(), np.array([-30, -9, -5.5, 0, 5.5, 9, 30])))
+    low, high = np.float32(distribution.support())
     assert np.isfinite(values).all() and (values >= low).all() and (values <= high).all()
-    assert np.isfinite(jax.vmap(jax.grad(make().from_normal))(u)).all()
+    assert np.isfinite(slopes).all()
 
 
 def test_float32_resolves_either_bound_at_zero(float32):
-    assert kzs.Uniform(0, 1).from_normal(jnp.array(-7.0)) == pytest.approx(stats.norm.sf(7), rel=1e-4, abs=0)
-    assert kzs.Uniform(-1, 0).from_normal(jnp.array(7.0)) == pytest.approx(-stats.norm.sf(7), rel=1e-4, abs=0)
+    assert value_at(kzs.Uniform(0, 1), -7.0) == pytest.approx(stats.norm.sf(7), rel=1e-4, abs=0)
+    assert value_at(kzs.Uniform(-1, 0), 7.0) == pytest.approx(-stats.norm.sf(7), rel=1e-4, abs=0)
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -50,7 +60,7 @@ def test_float32_resolves_either_bound_at_zero(float32):
 def test_bounded_priors_never_leave_their_bounds(low, growth, u):
     high = low * (1 + growth)
     for prior in (kzs.Uniform(low, high), kzs.LogUniform(low, high), kzs.TruncatedNormal(0, high, low, high)):
-        assert low <= prior.from_normal(jnp.array(u)) <= high
+        assert low <= float(value_at(prior, u)) <= high
 
 
 EXTREME = {
@@ -151,9 +161,9 @@ def test_numpyro_distribution_is_a_prior():
     prior = {"a": distributions.Exponential(2.0), "b": distributions.Laplace(1.0, 2.0).expand([2]).to_event(1)}
     problem = kzs.Problem(log_likelihood=lambda _: 0.0, prior=prior)
     u = np.array([0.5, -1, 2])
-    values = problem.from_normal(jnp.asarray(u))
+    values = jax.jit(kzs.Problem.from_normal)(problem, u)
     np.testing.assert_allclose(values["a"], stats.expon(scale=0.5).ppf(stats.norm.cdf(u[0])))
     np.testing.assert_allclose(values["b"], stats.laplace(1, 2).ppf(stats.norm.cdf(u[1:])))
-    np.testing.assert_allclose(problem.to_normal(values), u)
+    np.testing.assert_allclose(jax.jit(kzs.Problem.to_normal)(problem, values), u)
     with pytest.raises(TypeError, match="inverse CDF"):
         kzs.Problem(log_likelihood=lambda _: 0.0, prior=distributions.Dirichlet(jnp.ones(3)))
