@@ -16,15 +16,15 @@ from ._problem.case import Case
 from ._problem.problem import Problem
 from ._results import drawing
 from ._results.arviz import variable_names
-from ._results.predictive import predictive as _predictive
-from ._results.result import Result
+from ._results.result import Result, record_of
+from ._results.result import predictive as _predictive
 
 __all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "traces"]
 
 
 def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, most: int, **old_options: Any) -> Figure:
     arviz = optional("arviz", "arviz")
-    chosen = drawing.chosen_draws(result, parameters, most)
+    chosen = drawing.chosen_draws(record_of(result), parameters, most)
     columns = {drawing.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
     if arviz.__version__.startswith("0."):
         draw = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))
@@ -52,7 +52,7 @@ def marginals(result: Result, parameters: Sequence[str] | None = None) -> Figure
 
 def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """The joint posterior of each pair of parameters."""
-    if len(drawing.chosen_draws(result, parameters, 5)) < 2:
+    if len(drawing.chosen_draws(record_of(result), parameters, 5)) < 2:
         raise ValueError("pairs needs at least two parameters. Use marginals for one.")
     return _with_arviz("plot_pair", result, parameters, 5, kind="hexbin", textsize=10)
 
@@ -60,7 +60,7 @@ def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
 def progress(result: Result) -> Figure:
     """The misfit and R-hat against model runs."""
     figure = plt.figure(figsize=(11, 3.5), layout="constrained")
-    drawing.progress(figure, result)
+    drawing.progress(figure, record_of(result))
     return figure
 
 
@@ -73,7 +73,7 @@ def predictive(problem: Problem, result: Result, times: Any = None, label: str =
 
 def field(problem: Problem, result: Result, function: Callable[[PyTree], Array], truth: PyTree = None) -> Figure:
     """The posterior mean and sd of `function(parameters)`, a 2-D field or a stack of them, beside the truth."""
-    maps = drawing.field_maps(problem, result, function, truth)
+    maps = drawing.field_maps(problem, record_of(result), function, truth)
     figure = plt.figure(figsize=(11, drawing.field_height(maps)), layout="constrained")
     drawing.field(figure, maps)
     return figure
@@ -82,5 +82,5 @@ def field(problem: Problem, result: Result, function: Callable[[PyTree], Array],
 def overview(result: Result, case: Case | None = None) -> Figure:
     """The command's figure: progress and marginals, and with `case` the fit and any field."""
     figure = plt.figure(layout="constrained")
-    drawing.overview(figure, result, case, drawing.case_fit(case, result))
+    drawing.overview(figure, record_of(result), case, drawing.case_fit(case, record_of(result)))
     return figure

@@ -1,12 +1,14 @@
-"""Small array and control-flow tools that the moves and samplers share."""
+"""Small array tools that the moves and samplers share."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
+
+from .checks import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -14,16 +16,32 @@ Tree = TypeVar("Tree")
 matmul = partial(jnp.matmul, precision="highest")
 
 
+def numpy_for(*trees: PyTree) -> Any:
+    """`jax.numpy` for traced values, and otherwise NumPy, where a small operation compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: Tree) -> Tree:
+    """As NumPy arrays, unless traced."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def floats_like(reference: Array, *values: Any) -> list[Any]:
+    """Constants of the reference's type, which are NumPy's unless it is traced."""
+    return [numpy_for(reference).asarray(value, reference.dtype) for value in values]
+
+
 def select(condition: Bool[Array, "*leading"], chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over two trees whose leaves all start with the condition's axes."""
+    xp = numpy_for(condition, chosen, otherwise)
 
     def pick(first: Array, second: Array) -> Array:
-        return jnp.where(condition.reshape(condition.shape + (1,) * (first.ndim - condition.ndim)), first, second)
+        return xp.where(condition.reshape(condition.shape + (1,) * (first.ndim - condition.ndim)), first, second)
 
     return jax.tree.map(pick, chosen, otherwise)
 
 
-def take(tree: Tree, rows: Int[Array, "..."] | int) -> Tree:
+def take(tree: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
@@ -32,10 +50,32 @@ def put(tree: Tree, rows: Int[Array, " count"], values: PyTree) -> Tree:
     return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), tree, values)
 
 
-def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`update(value)` if the condition holds.
+def put_row(tree: Tree, row: Int[Array, ""], values: PyTree) -> Tree:
+    return jax.tree.map(lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, row, 0), tree, values)
 
-    As a loop of at most one pass, this updates buffers in place, and under `vmap` it is skipped when no
-    member needs it. `lax.cond` does neither.
-    """
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), update(c[1])), (condition, value))[1]
+
+def merged(tree: Tree) -> Tree:
+    """The first two axes of each leaf as one."""
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
+
+
+def in_groups(tree: Tree, size: int) -> Tree:
+    """The inverse of `merged`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
+
+
+def padded(rows: Array, multiple: int) -> Array:
+    """With the last row repeated up to a multiple."""
+    missing = -len(rows) % multiple
+    return rows[np.minimum(np.arange(len(rows) + missing), len(rows) - 1)] if missing else rows
+
+
+def equal_batch(count: int, most: int) -> int:
+    """A size for equal batches with as little padding as may be, since padding is run and counted."""
+    least = -(-count // most)
+    return -(-count // min(range(least, 2 * least + 1), key=lambda batches: -count % batches))
+
+
+def largest_divisor(count: int, most: int) -> int:
+    """A size for equal groups. A remainder would compile their function twice."""
+    return max(size for size in range(1, max(1, min(most, count)) + 1) if count % size == 0)

@@ -1,5 +1,7 @@
 """Placing a run on a mesh of devices, which may span several processes."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,27 +11,63 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+_CHAIN_AXIS = "chains"
 
-def check_mesh(mesh: Mesh | None, chains: int) -> None:
-    if mesh is not None and not isinstance(mesh, Mesh):
+
+def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
+    """The user's devices along one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
         raise TypeError("mesh must be a JAX mesh, such as jax.make_mesh((jax.device_count(),), ('chains',)).")
-    if mesh is not None and chains % mesh.size:
+    if chains % mesh.size:
         enough = chains + -chains % mesh.size
         raise ValueError(f"{chains} chains do not divide among {mesh.size} devices. Use chains={enough}.")
+    return Mesh(mesh.devices.ravel(), (_CHAIN_AXIS,))
+
+
+@contextlib.contextmanager
+def outside_any_mesh() -> Iterator[None]:
+    """Undo a caller's `jax.set_mesh`, under which every array would have to be typed with that mesh."""
+    with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+        yield
 
 
 def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """A copy of each array on each device. Every process must pass the same values."""
+    everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
 
     def place(leaf: Any) -> Any:
         if not eqx.is_array(leaf) or isinstance(leaf, jax.core.Tracer):
             return leaf
-        if mesh is None:
+        if everywhere is None:
             return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
+        if getattr(leaf, "sharding", None) == everywhere:
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(place(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
         value = np.asarray(leaf)
-        return jax.make_array_from_callback(value.shape, NamedSharding(mesh, PartitionSpec()), value.__getitem__)
+        return jax.make_array_from_callback(value.shape, everywhere, value.__getitem__)
 
     return jax.tree.map(place, tree)
+
+
+def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """`on_every_device`, inside a compiled function."""
+    return tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def over_devices(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, mesh: Mesh | None) -> Any:
+    """`function(shared, rows)`, with each device taking its own rows.
+
+    Every array must come in as an argument: `shard_map` cannot index those that a closure brings.
+    """
+    if mesh is None:
+        return function(shared, rows)
+    split = PartitionSpec(_CHAIN_AXIS)
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    # Adaptation needs every chain, so each device keeps a copy of the results.
+    return replicated(sharded(shared, replicated(rows, mesh)), mesh)
 
 
 def spans_processes(mesh: Mesh | None) -> bool:

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import signal
 import sys
 import traceback
@@ -15,9 +16,9 @@ import jax
 
 from .._engine.plan import Until, make_plan
 from .._problem.case import Case
-from .._results.result import Result
-from .._results.storage import load
+from .._results.result import Result, load
 from .._results.verdict import ConvergenceWarning
+from .._runs.checkpoints import last_write_failed
 from .._runs.sample import resume, sample
 from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
@@ -84,6 +85,21 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
     plot.add_argument("--overwrite", action="store_true")
     plot.add_argument("--with-model", action="store_true", help="also run the model's code, to draw the fit")
     return parser, run
+
+
+def _keep_compiled_programs() -> None:
+    """In the user's cache folder, unless JAX has been told where, or told not to."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is None:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "kzs_jax")
+        try:
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    # A run is many small programs, which JAX would not think worth keeping.
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _set_precision(float32: bool) -> None:
@@ -177,15 +193,11 @@ def _conclude(out: Path, result: Result, case: Case) -> int:
     if not result.finished:
         print(f"Stopped. To carry on: kzs resume {out}", file=sys.stderr)
         return _INTERRUPTED
-    if not (out / folder.RESULT).is_file() or not _is_saved(out / folder.RESULT, result):
+    if last_write_failed(out / folder.RESULT):
         print(result.summary())
         raise OSError(f"The finished run could not be saved in {out}. Free some space, then: kzs resume {out}")
     folder.report(out, result, case)
     return 0
-
-
-def _is_saved(path: Path, result: Result) -> bool:
-    return load(path)._generations == result._generations
 
 
 def _rebuild(out: Path) -> tuple[Case, dict[str, Any]]:
@@ -222,6 +234,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _dispatch(words: Sequence[str]) -> int:
+    _keep_compiled_programs()
     parser, _ = _parsers(with_help=False)
     arguments, _ = parser.parse_known_args(words)
     if arguments.command == "run":

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.files import atomically
 from .._problem.case import Case
-from .._results.result import Result
+from .._results.result import Result, record_of
 
 REQUEST, RESULT, SUMMARY, FIGURE = "run.json", "result.npz", "summary.txt", "figure.png"
 _FORMAT, _VERSION = "kzs_jax run", 1
@@ -66,8 +66,8 @@ def draw(path: Path, result: Result, case: Case | None) -> list[str]:
 
     from .._results import drawing
 
-    figure, fitted = Figure(layout="constrained"), drawing.case_fit(case, result)
-    drawing.overview(figure, result, case, fitted)
+    figure, fitted = Figure(layout="constrained"), drawing.case_fit(case, record_of(result))
+    drawing.overview(figure, record_of(result), case, fitted)
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
     if case is None or fitted is None or case.times is None:

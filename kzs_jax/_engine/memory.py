@@ -10,21 +10,23 @@ from jaxtyping import PyTree
 from .._base.host_memory import host_memory
 from .plan import Plan
 
-_CHUNK_VALUES = 2**21
+# A chunk's buffers are cleared at each call, so they are kept small, but long enough to hide the call's own cost.
+_CHUNK_VALUES, _MOST_CHUNK_VALUES, _SHORT_CHUNK = 2**18, 2**21, 32
 _LONGEST_CHUNK = 500
 # The state going into a chunk, the one coming out, and a move's working copies.
 _STATE_COPIES = 4
 
 
 def chunk_capacity(chains: int, k: int) -> int:
-    return max(1, min(_LONGEST_CHUNK, _CHUNK_VALUES // (chains * k)))
+    length = max(_CHUNK_VALUES // (chains * k), min(_SHORT_CHUNK, _MOST_CHUNK_VALUES // (chains * k)))
+    return max(1, min(_LONGEST_CHUNK, length))
 
 
 def require_room(plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTree, on_device: bool = False) -> None:
     """`state` holds shapes. With `on_device` the draws stay on the device, as they do in `kzs.run`."""
     width = jnp.dtype(jnp.result_type(float)).itemsize
     kept = (draws + keep_warmup * plan.warmup) // plan.thin
-    record = plan.chains * (kept * k * width + (plan.warmup + draws) * (2 * width + 2))
+    record = plan.chains * (kept * k * width + (plan.warmup + draws) * (3 * width + 2))
     working = _STATE_COPIES * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     statistics: dict[str, Any] = jax.local_devices()[0].memory_stats() or {}
     host = host_memory()

@@ -1,14 +1,11 @@
 """The checked settings of a run."""
 
 import dataclasses
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import Any
 
 from .._base.checks import require_count
-from .._problem.problem import Problem, log_likelihood_at
+from .._problem.posterior import require_problem
+from .._problem.problem import Problem
 from .._samplers.base import Sampler
 from .._samplers.dream import DreamZS
 from .._samplers.exact_kalman import ExactKalman
@@ -22,6 +19,10 @@ class Plan:
     chains: int
     warmup: int
     thin: int
+
+    def keeps(self, generation: Any) -> Any:
+        """Thinning keeps every `thin`th generation, counted both ways from the end of warm-up."""
+        return ((generation - self.warmup + 1) % self.thin == 0) & (generation >= self.warmup % self.thin)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,7 @@ def make_plan(
     draws: int | None,
     thin: int,
 ) -> tuple[Plan, int]:
-    check_problem(problem)
+    require_problem(problem)
     if sampler is None:
         sampler = DreamZS() if problem.forward is None else ExactKalman()
     if not isinstance(sampler, Sampler):
@@ -79,25 +80,3 @@ def make_plan(
     if 0 < draws < thin:
         raise ValueError(f"thin={thin} would keep none of {draws} draws. Lower thin, or raise draws.")
     return Plan(sampler, chains, warmup, thin), draws
-
-
-@eqx.filter_jit
-def _log_likelihood_at_median(problem: Problem) -> Array:
-    """Jitted so that a model already checked is not traced again."""
-    return log_likelihood_at(problem, problem.from_normal(jnp.zeros(problem.size)))
-
-
-def check_problem(problem: Problem) -> None:
-    """Trace the model once, without running it, so that a wrong shape shows at once."""
-    if not isinstance(problem, Problem):
-        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
-        raise TypeError(f"problem must be a kzs.Problem, not {type(problem).__name__}.{hint}")
-    if problem.noise is not None:
-        problem.noise.check_data(problem.data)
-    try:
-        eqx.filter_eval_shape(_log_likelihood_at_median, problem)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "JAX cannot trace the model: it passes a parameter to NumPy, or to Python's if or float. Write it "
-            "with jax.numpy, or wrap it as kzs.ExternalModel(fn, output_shape)."
-        ) from error

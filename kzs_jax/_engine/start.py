@@ -1,20 +1,23 @@
 """Where the chains begin: prior draws, the user's points, or an optimiser's."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
-from .._base.arrays import select, take
-from .._base.checks import is_traced, require_count, require_positive
-from .._problem.derivatives import require_differentiable, with_gradient
+from .._base.arrays import numpy_for, select, take
+from .._base.checks import require_count, require_positive
+from .._base.control import repeat
+from .._base.keys import KeyWords
+from .._base.random import START, prior_draws
 from .._problem.points import to_positions
+from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
+from .._problem.target import Batched, Cost, Point, Positions, Target, point_at, with_gradient
 
 _PRIOR_TRIES = 500
 _LEAST_ROUNDS = 10
@@ -41,48 +44,50 @@ class HeadStart(eqx.Module):
         require_positive(self.learning_rate, "HeadStart's learning_rate")
 
 
-Start = Float[Array, "chains k"] | HeadStart | None
+# The user's points in standard normal coordinates, or an optimiser's whole climb from a point.
+Start = Positions | Batched | None
 
 
-def as_start(problem: Problem, start: PyTree, chains: int) -> Start:
-    """The user's `start`, with any points in standard normal coordinates."""
-    if start is None:
-        return None
+def as_start(posterior: Posterior, start: PyTree, chains: int) -> Start:
     if isinstance(start, HeadStart):
-        require_differentiable(problem, "HeadStart", "Leave out start: ExactKalman's warm-up needs no derivative.")
-        return start
-    return to_positions(problem, start, chains)
+        posterior.gradients(chains, "HeadStart", "Leave out start: ExactKalman's warm-up needs no derivative.")
+        return posterior.batched(functools.partial(_climb, start), chains)
+    return None if start is None else to_positions(posterior.problem, start, chains)
 
 
-def start_chains(target: Target, key: PRNGKeyArray, chains: int, start: Start) -> tuple[Point, Cost]:
-    """Evaluated starting points. Where the model fails, prior draws are tried, and then a sound chain's point."""
-    rounds = max(_LEAST_ROUNDS, _PRIOR_TRIES // chains)
+def start_chains(target: Target, key: KeyWords, start: Start, batch: int = 0) -> tuple[Point, Cost]:
+    """Evaluated starting points. Where the model fails, prior draws are tried, and then a sound chain's point.
+
+    Each `batch` has prior draws of its own.
+    """
+    xp, shapes, chains = numpy_for(key, start, target), target.evaluate.outputs, np.arange(target.chains)
+    rounds = max(_LEAST_ROUNDS, _PRIOR_TRIES // target.chains)
 
     def attempt(carry: tuple[Array, Point, Cost]) -> tuple[Array, Point, Cost]:
         tries, points, cost = carry
-        positions = jax.random.normal(jax.random.fold_in(key, tries), (chains, target.size))
-        if start is not None and not isinstance(start, HeadStart):
-            positions = jnp.where(tries == 0, start, positions)
+        positions = prior_draws(key, batch * rounds + tries, START, shape=shapes.position.shape)
+        if start is not None and not isinstance(start, Batched):
+            positions = xp.where(tries == 0, start, positions)
         fresh = target.evaluate(positions)
         # Each sound draw goes to the next chain in need, so that none is wasted.
-        supply = jnp.argsort(fresh.failed, stable=True)
-        rows = jnp.where(tries == 0, jnp.arange(chains), supply[jnp.cumsum(points.failed) - 1])
+        supply = xp.argsort(fresh.failed, stable=True)
+        rows = xp.where(tries == 0, chains, supply[xp.cumsum(points.failed) - 1])
         return tries + 1, select(points.failed, take(fresh, rows), points), cost.plus(Cost.of_running(fresh))
 
-    shapes = jax.eval_shape(jax.vmap(target.at), jnp.zeros((chains, target.size)))
-    nowhere = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf, leaf.dtype), shapes)
-    _, points, cost = jax.lax.while_loop(
-        lambda carry: (carry[0] < rounds) & carry[1].failed.any(), attempt, (jnp.int32(0), nowhere, Cost.of())
-    )
-    points = take(points, jnp.where(points.failed, points.log_density.argmax(), jnp.arange(chains)))
-    if isinstance(start, HeadStart):
-        points, spent = target.over_chains(eqx.Partial(_climb, target, start), points)
-        cost = cost.plus(spent)
+    nowhere = jax.tree.map(lambda leaf: xp.full(leaf.shape, -np.inf, leaf.dtype), shapes)
+    first = (xp.zeros((), "int32"), nowhere, Cost.of())
+    _, points, cost = repeat(lambda carry: (carry[0] < rounds) & carry[1].failed.any(), attempt, first)
+    points = take(points, xp.where(points.failed, points.log_density.argmax(), chains))
+    if isinstance(start, Batched):
+        climbed, spent = start(points.position)
+        points, cost = select(climbed.log_density > points.log_density, climbed, points), cost.plus(spent)
     return points, cost
 
 
-def _climb(target: Target, settings: HeadStart, first: Point) -> tuple[Point, Cost]:
+def _climb(settings: HeadStart, problem: Problem, position: Array) -> tuple[Point, Cost]:
     """The best point that the optimiser visits."""
+    import optax  # Slow to import, and only this needs it.
+
     optimizer = settings.optimizer or optax.adam(
         # A short memory, because gradients shrink by orders of magnitude on the way in.
         optax.cosine_decay_schedule(settings.learning_rate, settings.steps),
@@ -91,19 +96,20 @@ def _climb(target: Target, settings: HeadStart, first: Point) -> tuple[Point, Co
 
     def step(_: Array, carry: tuple[Array, Any, Point, Cost]) -> tuple[Array, Any, Point, Cost]:
         position, state, best, cost = carry
-        point, gradient = with_gradient(target, position)
+        point, gradient = with_gradient(problem, position)
         sound = ~point.failed & jnp.isfinite(gradient).all()
         best = select(point.log_density > best.log_density, point, best)
         update, state = optimizer.update(jnp.where(sound, -gradient, 0), state, position)
         position = jnp.where(sound, position + update, (position + best.position) / 2)
         return position, state, best, cost.plus(Cost.of(1, 1, point.failed))
 
-    carry = (first.position, optimizer.init(first.position), first, Cost.of())
-    return jax.lax.fori_loop(0, settings.steps, step, carry)[2:]
+    shapes = jax.eval_shape(lambda position: point_at(problem, position), position)
+    nowhere = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf, leaf.dtype), shapes)._replace(position=position)
+    return jax.lax.fori_loop(0, settings.steps, step, (position, optimizer.init(position), nowhere, Cost.of()))[2:]
 
 
-def require_sound_start(problem: Problem, chains: Point, cost: Cost) -> None:
-    if is_traced(chains) or np.isfinite(chains.log_density).all():
+def require_sound_start(problem: Problem, chains: Point, cost: Cost, first_failure: str | None) -> None:
+    if np.isfinite(chains.log_density).all():
         return
     if problem.forward is None:
         cause = "The log-likelihood was NaN or infinite"
@@ -111,7 +117,6 @@ def require_sound_start(problem: Problem, chains: Point, cost: Cost) -> None:
         cause = "The likelihood was not finite (is the noise sd positive?)"
     else:
         cause = "The model failed, or gave NaN, infinity or a huge value (or the noise sd was not positive),"
-    first_failure = getattr(problem.forward, "first_failure", None)
     raise ValueError(
         f"{cause} at all {int(cost.evaluations)} starting points drawn from the prior. Call it on one prior "
         "draw to see why; then correct it, narrow the prior, or pass start= with a point where it works."

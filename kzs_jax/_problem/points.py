@@ -10,7 +10,7 @@ from .._base.checks import is_traced
 from .._base.reading import on_device
 from .prior_values import by_name, in_order, named_priors
 from .priors import Prior
-from .problem import Problem
+from .problem import Problem, parameter_names
 
 
 @eqx.filter_jit
@@ -27,7 +27,7 @@ def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "
     """One point for all chains, or one for each, in standard normal coordinates."""
     priors, given = named_priors(problem.prior), by_name(problem.prior, start)
     if given is None:
-        raise ValueError(f"start must have the prior's structure, with a value for each of {problem._names}.")
+        raise ValueError(f"start must have the prior's structure, with a value for each of {parameter_names(problem)}.")
     values = []
     for (name, prior), value in zip(priors.items(), given, strict=True):
         array = in_order(prior, value, f"start for {name!r}", chains)

@@ -96,6 +96,11 @@ class Problem(eqx.Module):
         return jnp.concatenate([prior.to_normal(value).ravel() for prior, value in pairs])
 
 
+def parameter_names(problem: Problem) -> tuple[str, ...]:
+    """In the order of the prior as it was written."""
+    return problem._names
+
+
 def priors_of(problem: Problem) -> list[Prior]:
     return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
 
@@ -178,10 +183,3 @@ def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     if value.size != 1:
         raise ValueError(f"log_likelihood must return one number, not shape {value.shape}. Sum over the data.")
     return value.reshape(())
-
-
-@eqx.filter_jit
-def prior_probe(problem: Problem) -> Float[Array, "3 k"]:
-    """The parameters at three fixed points, by which a saved run recognises its prior."""
-    points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
-    return jnp.concatenate([leaf.reshape(3, -1) for leaf in jax.tree.leaves(parameter_arrays(problem, points))], axis=1)

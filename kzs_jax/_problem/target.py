@@ -1,28 +1,21 @@
-"""The posterior as samplers see it: a density over standard normal coordinates."""
+"""The posterior as samplers see it: a density over standard normal coordinates, run a batch at a time."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .priors import LogUniform, Uniform
-from .problem import (
-    Problem,
-    errors_at,
-    log_likelihood_at,
-    pointwise_log_likelihood,
-    predict,
-    priors_of,
-    with_prepared_noise,
-)
+from .._base.arrays import on_host
+from .._base.compiling import optimised
+from .._base.devices import on_every_device, over_devices
+from .._base.tracing import Traced
+from .problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict
 
-Generation = Int[Array, ""]
-CHAIN_AXIS = "chains"
+Positions = Float[Array, "chains k"]
 # Beyond this a prediction is a sentinel such as 1e30, and its square would overflow float32.
 _LARGEST_MISFIT = 1e15
 
@@ -40,7 +33,41 @@ class Point(NamedTuple):
 
     @property
     def failed(self) -> Bool[Array, "*chains"]:
-        return ~jnp.isfinite(self.log_density)
+        return self.log_density == -np.inf
+
+
+def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
+    """One model run."""
+    parameters, empty = problem.from_normal(position), jnp.zeros(0)
+    if problem.forward is None:
+        log_likelihood = log_likelihood_at(problem, parameters)
+        residual, log_scale, misfit = empty, empty, jnp.full((), jnp.nan, float)
+    else:
+        errors = errors_at(problem, parameters, predict(problem, parameters))
+        log_likelihood = pointwise_log_likelihood(problem, errors).sum()
+        residual = errors.residual.ravel()
+        log_scale = errors.log_scale.ravel() if problem.noise.inferred else empty
+        misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(problem.data)))
+    log_density = log_likelihood - jnp.sum(position**2) / 2
+    sound = jnp.isfinite(log_density) & ~(misfit > _LARGEST_MISFIT)
+    return Point(
+        position,
+        jnp.where(sound, log_density, -jnp.inf),
+        jnp.where(sound, residual, 0),
+        jnp.where(sound, log_scale, 0),
+        misfit,
+    )
+
+
+def with_gradient(problem: Problem, position: Float[Array, " k"]) -> tuple[Point, Float[Array, " k"]]:
+    """One model run and one VJP: the point, and the gradient of its log density."""
+
+    def log_density(position: Array) -> tuple[Array, Point]:
+        point = point_at(problem, position)
+        return point.log_density, point
+
+    gradient, point = jax.grad(log_density, has_aux=True)(position)
+    return point, gradient
 
 
 def residual_in_units_of(points: Point, log_scale: Float[Array, "*chains n_or_0"]) -> Float[Array, "*chains n"]:
@@ -55,99 +82,58 @@ class Cost(NamedTuple):
 
     @staticmethod
     def of(evaluations: Any = 0, derivatives: Any = 0, failures: Any = 0) -> "Cost":
-        return Cost(*(jnp.asarray(count, jnp.int32) for count in (evaluations, derivatives, failures)))
+        # Plain numbers stay on the host, where they compile nothing.
+        counts = (evaluations, derivatives, failures)
+        return Cost(*(x.astype(jnp.int32) if isinstance(x, jax.Array) else np.int32(x) for x in counts))  # type: ignore[arg-type]
 
     @staticmethod
     def of_running(points: Point) -> "Cost":
         return Cost.of(points.log_density.size, failures=points.failed.sum())
 
-    def plus(self, other: "Cost") -> "Cost":
-        """The sum, with `other` added up over any axes that it has."""
-        return Cost.of(*(mine + theirs.sum() for mine, theirs in zip(self, other, strict=True)))
+    def plus(self, *others: "Cost") -> "Cost":
+        """The sum, with each of `others` added up over any axes that it has."""
+        return Cost.of(*(sum((x.sum() for x in theirs), mine) for mine, *theirs in zip(self, *others, strict=True)))
 
 
-class Target(eqx.Module):
-    problem: Problem
-    mesh: Mesh | None = eqx.field(static=True)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    """A function of one position, for `width` positions at a time. Each device of the mesh takes its own."""
 
-    def __init__(self, problem: Problem, mesh: Mesh | None = None):
-        self.problem = with_prepared_noise(problem)
-        self.mesh = None if mesh is None else Mesh(mesh.devices.ravel(), (CHAIN_AXIS,))
+    local: Traced
+    width: int = dataclasses.field(metadata={"static": True})
+    mesh: Mesh | None = dataclasses.field(metadata={"static": True})
 
-    @property
-    def size(self) -> int:
-        return self.problem.size
-
-    @property
-    def devices(self) -> int:
-        return 1 if self.mesh is None else self.mesh.size
+    def __call__(self, positions: Positions, *shared: PyTree) -> Any:
+        """On the host it gives NumPy arrays."""
+        return on_host(_run_batch(self, *on_every_device((positions, shared), self.mesh)))
 
     @property
-    def observed(self) -> Bool[Array, " n"]:
-        return ~jnp.isnan(self.problem.data.ravel())
+    def outputs(self) -> PyTree:
+        """Their shapes and types."""
+        return jax.tree.map(lambda leaf: leaf.update(shape=(self.width, *leaf.shape[1:])), self.local.outputs)
+
+
+@optimised
+def _run_batch(batched: Batched, positions: Positions, shared: tuple[PyTree, ...]) -> PyTree:
+    return over_devices(lambda held, rows: held[0](rows, *held[1]), (batched.local, shared), positions, batched.mesh)
+
+
+class Target(NamedTuple):
+    """What a sampler's moves need of the problem."""
+
+    evaluate: Batched
+    """Gives the `Point` of each chain."""
+    observed: Bool[Array, " n"]
+    uniform: Bool[Array, " k_or_0"]
+    """Which parameters have a prior that is flat, in them or in their log. Empty if none has."""
+    derivatives: Batched | None = None
+    """Gives each chain's `Point` with the derivatives that the sampler asked for."""
 
     @property
-    def uniform(self) -> Bool[np.ndarray, " k"]:
-        """Which parameters have a prior that is flat, in them or in their log."""
-        flat = [np.full(prior.shape, isinstance(prior, Uniform | LogUniform)) for prior in priors_of(self.problem)]
-        return np.concatenate([entries.ravel() for entries in flat])
+    def chains(self) -> int:
+        return self.evaluate.width
 
-    def at(self, position: Float[Array, " k"]) -> Point:
-        """One model run."""
-        problem, empty = self.problem, jnp.zeros(0)
-        parameters = problem.from_normal(position)
-        if problem.forward is None:
-            log_likelihood = log_likelihood_at(problem, parameters)
-            residual, log_scale, misfit = empty, empty, jnp.full((), jnp.nan, float)
-        else:
-            errors = errors_at(problem, parameters, predict(problem, parameters))
-            log_likelihood = pointwise_log_likelihood(problem, errors).sum()
-            residual = errors.residual.ravel()
-            log_scale = errors.log_scale.ravel() if problem.noise.inferred else empty
-            misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / self.observed.sum())
-        log_density = log_likelihood - jnp.sum(position**2) / 2
-        sound = jnp.isfinite(log_density) & ~(misfit > _LARGEST_MISFIT)
-        return Point(
-            position,
-            jnp.where(sound, log_density, -jnp.inf),
-            jnp.where(sound, residual, 0),
-            jnp.where(sound, log_scale, 0),
-            misfit,
-        )
-
-    def evaluate(self, positions: Float[Array, "chains k"]) -> Point:
-        return self.over_chains(self.at, positions)
-
-    def over_chains(self, function: Callable[..., PyTree], *arguments: PyTree, at_once: int = 0) -> PyTree:
-        """`vmap`, with each device of the mesh taking its own chains.
-
-        `function` must hold its arrays as a pytree, such as an `eqx.Partial`: `shard_map` cannot index arrays
-        that a closure brings in. `at_once` bounds how many chains a device holds at a time.
-        """
-
-        shared, rest = eqx.partition(function, eqx.is_array)
-
-        def mapped(shared: PyTree, local: tuple[PyTree, ...]) -> PyTree:
-            function = eqx.combine(shared, rest)
-            count = len(jax.tree.leaves(local)[0])
-            if not 0 < at_once < count:
-                return jax.vmap(function)(*local)
-            # A divisor, since a remainder would compile the function twice.
-            batch = max(size for size in range(1, at_once + 1) if count % size == 0)
-            batches = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), local)
-            outputs = jax.lax.map(lambda some: jax.vmap(function)(*some), batches)
-            return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), outputs)
-
-        if self.mesh is None:
-            return mapped(shared, arguments)
-        split = PartitionSpec(CHAIN_AXIS)
-        sharded = jax.shard_map(
-            mapped, mesh=self.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-        )
-        # Adaptation needs every chain, so each device keeps a copy of the results.
-        return self.replicated(sharded(shared, self.replicated(arguments)))
-
-    def replicated(self, tree: PyTree) -> PyTree:
-        if self.mesh is None:
-            return tree
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.evaluate.mesh

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -11,11 +10,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from .._problem.case import Case
 from .._problem.problem import Problem, with_functions
-from .predictive import Predictive, map_rows, pooled_leaves, predictive, require_draws, spaced
-from .result import Result
-from .verdict import flat_convergence, kept_draws, labels, notable
+from .predictive import Predictive, map_rows, pooled_leaves, predict_draws, require_draws, run_afresh, spaced
+from .record import Record
 
-_FIELD_DRAWS = 400
+_FIT_DRAWS, _FIELD_DRAWS = 200, 400
 _MOST_CHAINS = 32
 _MOST_POINTS = 2000
 _CLOSE_UP = 365
@@ -27,12 +25,12 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def chosen_draws(result: Result, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
+def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
     """(chains, draws) by label. A name without an index stands for all of that parameter's entries."""
-    require_draws(result.draws)
-    names, columns = labels(result), result._columns(result.draws)
+    require_draws(record.draws)
+    names, columns = record.labels, record.columns(record.draws)
     if parameters is None:
-        return {names[index]: columns[:, :, index] for index in notable(result, most)}
+        return {names[index]: columns[:, :, index] for index in record.notable(most)}
     chosen: dict[str, np.ndarray] = {}
     for wanted in [parameters] if isinstance(parameters, str) else parameters:
         found = [index for index, name in enumerate(names) if name == wanted or name.startswith(wanted + "[")]
@@ -42,14 +40,14 @@ def chosen_draws(result: Result, parameters: Sequence[str] | None, most: int) ->
     return chosen
 
 
-def progress(figure: Any, result: Result) -> None:
+def progress(figure: Any, record: Record) -> None:
     left, right = figure.subplots(1, 2)
-    runs = np.asarray(result.evaluation_trace)
-    has_data = result.data is not None
-    values = np.asarray(result.misfit if has_data else result.log_density)[:_MOST_CHAINS]
+    runs = record.running_total("evaluations")[1:]
+    has_data = record.data is not None
+    values = np.asarray(record.trace.misfit if has_data else record.trace.log_density).T[:_MOST_CHAINS]
     shown = np.unique(np.geomspace(1, max(len(runs), 1), _MOST_POINTS).astype(int) - 1)[: len(runs)]
     left.plot(runs[shown], values[:, shown].T, color="C0", alpha=0.35, lw=0.7)
-    left.axvline(result.warmup_evaluations, color="0.4", ls=":", label="end of warm-up")
+    left.axvline(record.total("evaluations", record.warmup), color="0.4", ls=":", label="end of warm-up")
     left.set(xscale="log", xlabel="model runs", ylabel="misfit of each chain" if has_data else "log density")
     if has_data:
         left.set_yscale("log")
@@ -57,10 +55,10 @@ def progress(figure: Any, result: Result) -> None:
     left.legend(frameon=False)
 
     right.set(xlabel="model runs", ylabel="R-hat (Gelman and Rubin)")
-    if kept_draws(result) < 8 or len(values) < 2:
+    if record.kept_draws < 8 or len(values) < 2:
         right.text(0.5, 0.5, "R-hat needs more chains or draws", ha="center", transform=right.transAxes)
         return
-    trace = result.rhat_trace(points=25)
+    trace = record.rhat_trace(points=25)
     at = runs[trace.generations - 1]
     right.fill_between(
         at, trace.univariate.min(axis=1), trace.univariate.max(axis=1), alpha=0.3, label="all parameters"
@@ -73,14 +71,14 @@ def progress(figure: Any, result: Result) -> None:
     right.legend(frameon=False)
 
 
-def histograms(figure: Any, result: Result, truth: PyTree) -> None:
-    chosen = chosen_draws(result, None, 10)
+def histograms(figure: Any, record: Record, truth: PyTree) -> None:
+    chosen = chosen_draws(record, None, 10)
     true = {}
     if truth is not None:
         true = dict(
             zip(
-                labels(result),
-                result._columns(jax.tree.map(lambda x: np.asarray(x)[None, None], truth))[0, 0],
+                record.labels,
+                record.columns(jax.tree.map(lambda x: np.asarray(x)[None, None], truth))[0, 0],
                 strict=True,
             )
         )
@@ -96,7 +94,7 @@ def histograms(figure: Any, result: Result, truth: PyTree) -> None:
         axis.set_title(literal(name), fontsize=10)
         axis.tick_params(labelsize=8)
         axis.locator_params(axis="x", nbins=3)
-    total = len(flat_convergence(result).rhat)
+    total = len(record.convergence.rhat)
     figure.suptitle(f"Posterior of {len(chosen)} of {total:,} parameters" + (" (line: the truth)" if true else ""))
 
 
@@ -150,11 +148,13 @@ def fit(figure: Any, data: Any, fitted: Predictive, times: Any, label: str) -> N
 
 
 def field_maps(
-    problem: Problem, result: Result, function: Callable[[PyTree], Array], truth: PyTree
+    problem: Problem, record: Record, function: Callable[[PyTree], Array], truth: PyTree
 ) -> dict[str, np.ndarray]:
     """Stacks of 2-D maps by title."""
-    leaves = spaced(pooled_leaves(problem, result.draws), _FIELD_DRAWS)
-    fields = np.asarray(eqx.filter_jit(map_rows)(lambda values: function(with_functions(problem, values)), leaves))
+    leaves = spaced(pooled_leaves(problem, record.draws), _FIELD_DRAWS)
+    fields = run_afresh(
+        problem, lambda now, rows: map_rows(lambda row: function(with_functions(now, row)), rows), leaves
+    )
     if fields.ndim not in (3, 4):
         raise ValueError(f"The field must be 2-D, or a stack of 2-D layers, but has shape {fields.shape[1:]}.")
     maps = {} if truth is None else {"truth": np.asarray(function(truth))}
@@ -179,17 +179,17 @@ def field(figure: Any, maps: dict[str, np.ndarray]) -> None:
         row[0].set_ylabel(f"layer {layer + 1}" if layers > 1 else "")
 
 
-def case_fit(case: Case | None, result: Result) -> Predictive | None:
-    if case is None or case.problem.forward is None or not kept_draws(result):
+def case_fit(case: Case | None, record: Record) -> Predictive | None:
+    if case is None or case.problem.forward is None or not record.kept_draws:
         return None
-    return predictive(case.problem, result)
+    return predict_draws(case.problem, spaced(pooled_leaves(case.problem, record.draws), _FIT_DRAWS), key=0)
 
 
-def overview(figure: Any, result: Result, case: Case | None, fitted: Predictive | None) -> None:
-    panels: list[tuple[float, Callable[[Any], None]]] = [(3, lambda part: progress(part, result))]
-    if kept_draws(result):
-        height = 3.4 if len(labels(result)) > 5 else 2
-        panels.append((height, lambda part: histograms(part, result, case.truth if case else None)))
+def overview(figure: Any, record: Record, case: Case | None, fitted: Predictive | None) -> None:
+    panels: list[tuple[float, Callable[[Any], None]]] = [(3, lambda part: progress(part, record))]
+    if record.kept_draws:
+        height = 3.4 if len(record.labels) > 5 else 2
+        panels.append((height, lambda part: histograms(part, record, case.truth if case else None)))
     if case is not None and fitted is not None:
         panels.append(
             (
@@ -198,7 +198,7 @@ def overview(figure: Any, result: Result, case: Case | None, fitted: Predictive 
             )
         )
         if case.field is not None:
-            maps = field_maps(case.problem, result, case.field, case.truth)
+            maps = field_maps(case.problem, record, case.field, case.truth)
             panels.append((field_height(maps), lambda part: field(part, maps)))
     heights = [height for height, _ in panels]
     figure.set_size_inches(11, sum(heights))

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import require_count
+from .._base.compiling import optimised
 from .._base.keys import key_of, key_words
+from .._base.tracing import Traced
 from .._base.trees import named_leaves
+from .._external import Journal, notice_models, recording
+from .._problem.posterior import Posterior
 from .._problem.problem import (
     Problem,
     errors_at,
@@ -19,9 +22,7 @@ from .._problem.problem import (
     pointwise_log_likelihood,
     predict,
     with_functions,
-    with_prepared_noise,
 )
-from .result import Result
 
 _BATCH = 20
 
@@ -69,10 +70,20 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(batch, index))
 
 
-@eqx.filter_jit
-def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predictive:
-    problem = with_prepared_noise(problem)
+def run_afresh(problem: Problem, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(problem, *arguments)`, compiled, with the user's functions as they are now."""
+    with recording(Journal()):
+        traced = Posterior(problem).trace(function, *arguments)
+        notice_models(traced.jaxpr)
+        return jax.tree.map(np.asarray, _called(traced, arguments))
 
+
+@optimised
+def _called(function: Traced, arguments: tuple[PyTree, ...]) -> PyTree:
+    return function(*arguments)
+
+
+def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predictive:
     def one(values: list[Array], key: Array) -> Predictive:
         parameters = with_functions(problem, values)
         prediction = predict(problem, parameters)
@@ -87,9 +98,4 @@ def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predicti
 def predict_draws(problem: Problem, leaves: list[Any], key: Any) -> Predictive:
     if problem.forward is None:
         raise ValueError("This problem has only a log-likelihood, so there is nothing to predict.")
-    return jax.tree.map(np.asarray, _predict_rows(problem, leaves, key_words(key)))
-
-
-def predictive(problem: Problem, result: Result, draws: int = 200, key: Any = 0) -> Predictive:
-    """The model and its noise at `draws` posterior draws, evenly spaced. It costs that many model runs."""
-    return predict_draws(problem, spaced(pooled_leaves(problem, result.draws), draws), key)
+    return run_afresh(problem, _predict_rows, leaves, key_words(key))

@@ -16,14 +16,15 @@ from jaxtyping import PyTree
 
 from .._base.files import atomically, require_writable
 from .._base.trees import named_leaves, path_name
-from .._engine.loop import Trace
+from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan, Until
 from .._problem.target import Cost
 from .._samplers import SETTINGS
-from .result import Result
+from .migration import state_from_format_1
+from .record import Record
 
 FORMAT = "kzs_jax result"
-VERSION = 1
+VERSION = 2
 _CLASSES = {cls.__name__: cls for cls in (*SETTINGS, Plan, Goal, Until)}
 
 
@@ -32,43 +33,38 @@ def _entry(group: str, name: str) -> str:
     return f"{group}/{quote(name, safe='')}"
 
 
-def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
-    result._require_single()
+def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
+    record.require_single()
     path = Path(path)
     require_writable(path, overwrite)
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "plan": _encode_settings(result._plan),
-        "goal": _encode_settings(result._goal),
-        "names": result._names,
-        "tree": _encode_tree(result.draws),
-        "interrupted": result._interrupted,
+        "plan": _encode_settings(record.plan),
+        "goal": _encode_settings(record.goal),
+        "names": record.names,
+        "tree": _encode_tree(record.draws),
+        "interrupted": record.interrupted,
     }
-    arrays = {"header": np.array(json.dumps(header)), "key": result._key, "prior_probe": result._prior_probe}
-    if result.data is not None:
-        arrays["data"] = result.data
-    for group, tree in (("draws", result.draws), ("warmup_draws", result.warmup_draws)):
+    arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe}
+    optional = {"data": record.data, "log_posterior": record.log_posterior}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
+    for group, tree in (("draws", record.draws), ("warmup_draws", record.warmup_draws)):
         if tree is not None:
-            arrays |= {_entry(group, name): leaf for name, leaf in result._named(tree).items()}
-    for group, tree in (("trace", result._trace), ("startup", result._startup), ("state", result._state)):
-        arrays |= {f"{group}/{name}": leaf for name, leaf in named_leaves(tree).items()}
+            arrays |= {_entry(group, name): leaf for name, leaf in record.named(tree).items()}
+    for group in ("trace", "startup", "state", "findings", "journal"):
+        arrays |= {f"{group}/{name}": leaf for name, leaf in named_leaves(getattr(record, group)).items()}
     with atomically(path) as file:
         np.savez(file, allow_pickle=False, **{name: np.asarray(array) for name, array in arrays.items()})
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a saved result or checkpoint. It needs neither the problem nor its code.
-
-    Dicts, lists and tuples of parameters come back as they were. Any other container, such as an
-    Equinox network, comes back as a dict of its leaves by name; `resume` restores it.
-    """
+def read(path: str | os.PathLike[str]) -> Record:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
                 known = header["format"] == FORMAT and header["version"] <= VERSION
-                result = _rebuild(header, dict(archive)) if known else None
+                record = _rebuild(header, dict(archive)) if known else None
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -83,36 +79,44 @@ def load(path: str | os.PathLike[str]) -> Result:
                 f"{path} is not a whole kzs_jax result: it is truncated, damaged or another kind of file ({error}). "
                 "Copy it again, or use an earlier checkpoint."
             ) from error
-    if result is None:
+    if record is None:
         raise ValueError(
             f"{path} has format {header['format']!r} version {header['version']}, newer than the version {VERSION} "
             "that this kzs_jax reads. Upgrade kzs-jax to open it."
         )
-    return result
+    return record
 
 
-def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     names = tuple(header["names"])
 
     def parameters(group: str) -> PyTree:
         return _decode_tree(header["tree"], lambda name: arrays[_entry(group, name)])
 
+    def group(name: str) -> dict[str, np.ndarray]:
+        return {entry.partition("/")[2]: array for entry, array in arrays.items() if entry.startswith(f"{name}/")}
+
     def cost(prefix: str) -> Cost:
         return Cost._make(arrays[prefix + field] for field in Cost._fields)
 
-    return Result(
+    plan, state = _decode_settings(header["plan"]), group("state")
+    trace = Trace._make(cost("trace/cost.") if field == "cost" else arrays[f"trace/{field}"] for field in Trace._fields)
+    return Record(
         draws=parameters("draws"),
         warmup_draws=parameters("warmup_draws") if _entry("warmup_draws", names[0]) in arrays else None,
         data=arrays.get("data"),
-        _trace=Trace._make(cost("trace/cost.") if f == "cost" else arrays[f"trace/{f}"] for f in Trace._fields),
-        _startup=cost("startup/"),
-        _state={name.removeprefix("state/"): array for name, array in arrays.items() if name.startswith("state/")},
-        _key=arrays["key"],
-        _prior_probe=arrays["prior_probe"],
-        _plan=_decode_settings(header["plan"]),
-        _goal=_decode_settings(header["goal"]),
-        _names=names,
-        _interrupted=header["interrupted"],
+        log_posterior=arrays.get("log_posterior"),
+        trace=trace,
+        startup=cost("startup/"),
+        state=state_from_format_1(state, plan, len(trace.move)) if header["version"] == 1 else state,
+        key=arrays["key"],
+        prior_probe=arrays["prior_probe"],
+        findings=group("findings"),
+        journal=group("journal"),
+        plan=plan,
+        goal=_decode_settings(header["goal"]),
+        names=names,
+        interrupted=header["interrupted"],
     )
 
 

@@ -1,24 +1,11 @@
 """A result as a few lines and a table, in text and in HTML."""
 
 import html
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .verdict import (
-    LARGEST_RHAT,
-    LEAST_ESS,
-    advice,
-    flat_convergence,
-    kept_draws,
-    labels,
-    notable,
-    objections,
-    remarks,
-)
-
-if TYPE_CHECKING:
-    from .result import Result
+from .record import Record
+from .verdict import LARGEST_RHAT, LEAST_ESS, advice, objections, remarks
 
 _HEADER = ["parameter", "mean", "sd", "5%", "95%", "R-hat", "bulk ESS", "tail ESS"]
 
@@ -35,67 +22,68 @@ class Summary(str):
         return self.html
 
 
-def summarise(result: "Result", rows: int) -> Summary:
-    table, omitted = _table(result, rows)
-    above, below = _overview(result), [*omitted, *_verdict(result)]
+def summarise(record: Record, rows: int) -> Summary:
+    table, omitted = _table(record, rows)
+    above, below = _overview(record), [*omitted, *_verdict(record)]
     summary = Summary("\n\n".join(filter(None, ["\n".join(above), _as_text(table), "\n".join(below)])))
     summary.html = f"<div>{_paragraph(above)}{_as_html(table)}{_paragraph(below)}</div>"
     return summary
 
 
-def _overview(result: "Result") -> list[str]:
-    plan = result._plan
+def _overview(record: Record) -> list[str]:
+    plan = record.plan
     thinning = f", one in {plan.thin} kept" if plan.thin > 1 else ""
-    cost = f"{int(result.evaluations):,} model runs ({int(result.warmup_evaluations):,} in warm-up)"
-    if result.derivative_evaluations:
-        cost += f", {int(result.derivative_evaluations):,} derivative passes, {int(result.divergences):,} divergences"
+    cost = f"{record.total('evaluations'):,} model runs ({record.total('evaluations', record.warmup):,} in warm-up)"
+    if passes := record.total("derivatives"):
+        cost += f", {passes:,} derivative passes, {int(record.divergences):,} divergences"
     lines = [
-        f"{type(plan.sampler).__name__}: {plan.chains} chains, {result.warmup:,} warm-up generations, "
-        f"{result._generations - result.warmup:,} draws each{thinning}",
-        f"{cost}, {int(result.failures):,} failed",
+        f"{type(plan.sampler).__name__}: {plan.chains} chains, {record.warmup:,} warm-up generations, "
+        f"{record.generations - record.warmup:,} draws each{thinning}",
+        f"{cost}, {record.total('failures'):,} failed",
     ]
     for title, rates in (
-        ("Acceptance in warm-up", result.warmup_acceptance),
-        ("Acceptance", result.acceptance),
+        ("Acceptance in warm-up", record.acceptance(slice(record.warmup))),
+        ("Acceptance", record.acceptance(slice(record.warmup, None))),
     ):
         if rates:
             lines.append(f"{title}: " + ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items()))
-    if result.data is not None and result._generations:
-        lines.append(f"Misfit of the median chain at the end: {np.median(result.misfit[:, -1]):.3g}")
+    if record.data is not None and record.generations:
+        lines.append(f"Misfit of the median chain at the end: {np.median(record.trace.misfit[-1]):.3g}")
     return lines
 
 
-def _verdict(result: "Result") -> list[str]:
-    lines = [] if result.finished else ["The run was stopped before its end."]
-    if reasons := objections(result):
-        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws.", *advice(result)]
+def _verdict(record: Record) -> list[str]:
+    lines = ["The run was stopped before its end."] * record.interrupted
+    if reasons := objections(record):
+        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws.", *advice(record)]
     else:
-        rhat, bulk, tail = flat_convergence(result)
+        rhat, bulk, tail = record.convergence
         lines.append(
             f"Converged: largest R-hat {rhat.max():.3f} (limit {LARGEST_RHAT}), smallest bulk ESS {bulk.min():,.0f} "
             f"and tail ESS {tail.min():,.0f} (limit {LEAST_ESS})."
         )
-    return lines + remarks(result)
+    return lines + remarks(record)
 
 
-def _table(result: "Result", rows: int) -> tuple[list[list[str]], list[str]]:
-    if not kept_draws(result):
+def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
+    if not record.kept_draws:
         return [], []
     names, columns, (rhat, bulk, tail) = (
-        labels(result),
-        result._columns(result.draws),
-        flat_convergence(result),
+        record.labels,
+        record.columns(record.draws),
+        record.convergence,
     )
     omitted = [f"Shown: the first {rows // 2} of {len(names):,} parameters, then those of worst R-hat."] * (
         len(names) > rows
     )
     table = [_HEADER]
-    for index in notable(result, rows):
+    for index in record.notable(rows):
         values = columns[:, :, index].astype(float)
         mean, sd = values.mean(), values.std()
         # Enough digits to tell the quantiles apart, however narrow the posterior.
-        digits = int(np.clip(np.log10(abs(mean) / sd) + 3, 4, 12)) if sd > 0 and mean else 4
         low, high = np.quantile(values, [0.05, 0.95])
+        size, width = max(abs(low), abs(high)), high - low or sd
+        digits = int(np.clip(np.log10(size / width) + 4, 4, 17)) if width > 0 and size else 9
         cells = [f"{mean:.{digits}g}", f"{sd:.3g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]
         table.append([names[index], *cells, f"{rhat[index]:.3f}", f"{bulk[index]:.0f}", f"{tail[index]:.0f}"])
     return table, omitted

@@ -1,173 +1,155 @@
-"""The host's side of a run: chunks, progress, checkpoints, stopping rules and Ctrl-C."""
+"""The host's side of any run: progress, checkpoints, the journal of outside runs, and stopping early."""
 
+import abc
 import contextlib
-import signal
-import threading
 import time
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
-from .._base.devices import is_writer, least_of_all
-from .._engine.loop import scan_chunk
-from .._engine.memory import chunk_capacity, require_room
-from .._engine.plan import Goal
-from .._problem.target import Target
+from .._base.arrays import on_host
+from .._base.caution import caution
+from .._base.devices import chain_mesh, is_writer, least_of_all, outside_any_mesh
+from .._engine.course import Leg
+from .._engine.memory import require_room
+from .._external import Journal, notice_models, recording
+from .._problem.posterior import Posterior
+from .._problem.problem import Problem
+from .._problem.rounding import arithmetic_error, inspection
+from .._results.record import Record
 from .._results.result import Result
-from .._results.verdict import ConvergenceWarning, plainly_unconverged, targets_met
+from .._results.verdict import ConvergenceWarning, plainly_unconverged
+from .checkpoints import Checkpointer
 from .recorder import Recorder
+from .stopping import deferred_interrupt, solver_complaint, without_solver_tracebacks
 
 # In a notebook without ipywidgets the bar is plain text, which needs no warning at import.
 with warnings.catch_warnings(action="ignore"):
     from tqdm.auto import tqdm
 
 _CHUNK_SECONDS = 0.5
-_FIRST_CHECK = 100
-_CHECK_GROWTH = 1.3
-_UNLIMITED = 2**31 - 1
 
 
-class Checkpointer:
-    def __init__(self, path: Path | None, seconds: float):
-        self.path, self.seconds = path, seconds
-        self._due = 0.0
-
-    def write_if_due(self, recorder: Recorder) -> None:
-        if self.path is not None and time.monotonic() >= self._due:
-            self.write(recorder.result(interrupted=True))
-
-    def write(self, result: Result) -> None:
-        if self.path is None:
-            return
-        try:
-            result.save(self.path, overwrite=True)
-        except OSError as error:
-            warnings.warn(
-                f"Could not write {self.path} ({error}). Any earlier checkpoint there is whole, and the draws "
-                "are still in memory. Free some space, or save the result elsewhere.",
-                stacklevel=2,
-            )
-        self._due = time.monotonic() + self.seconds
+class Interrupted(Exception):
+    """Unwinds a run to the last leg that was recorded."""
 
 
 @contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C, so that the run can stop between chunks. A second one raises as usual."""
-    pressed = threading.Event()
-
-    def note(*_: Any) -> None:
-        if pressed.is_set():
-            raise KeyboardInterrupt
-        pressed.set()
-
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+def calling(
+    problem: Problem, mesh: Mesh | None, chains: int, restored: Any = None
+) -> Iterator[tuple[Posterior, Journal]]:
+    """The problem as it is now, with a journal of any outside models in it."""
+    with outside_any_mesh(), without_solver_tracebacks(), recording(Journal(restored)) as journal:
+        posterior = Posterior(problem, chain_mesh(mesh, chains))
+        notice_models(posterior.evaluator(chains).local.jaxpr)
+        yield posterior, journal
 
 
-def _stages(goal: Goal, done: int) -> Iterator[int]:
-    """The numbers of draws at which the run may end. They do not depend on where it was resumed."""
-    check = _FIRST_CHECK
-    while goal.until is not None and (goal.draws is None or check < goal.draws):
-        if check >= done:
-            yield check
-        check = round(check * _CHECK_GROWTH)
-    assert goal.draws is not None
-    yield goal.draws
+class Driver(abc.ABC):
+    """Carries a record on to its goal."""
 
-
-class Driver:
-    """Carries a result on to its goal."""
-
-    def __init__(self, target: Target, result: Result, state: Any, checkpointer: Checkpointer, progress: bool):
-        self.target, self.plan, self.goal, self.key = target, result._plan, result._goal, result._key
-        self.keep_warmup = result.warmup_draws is not None
-        self.recorder = Recorder(result, state)
-        self.checkpointer = checkpointer
-        self.progress = progress and is_writer(target.mesh)
-        self.capacity = chunk_capacity(self.plan.chains, target.size)
+    def __init__(self, posterior: Posterior, journal: Journal, record: Record, checkpointer: Checkpointer):
+        self.posterior, self.journal, self.checkpointer = posterior, journal, checkpointer
+        self.goal, self.keep_warmup = record.goal, record.warmup_draws is not None
+        self.recorder = Recorder(record, posterior.own_units())
+        self.complaint: str | None = None
         self.chunk_length = 1
+        self.bar: Any = None
 
-    def finish(self) -> Result:
-        total = None if self.goal.draws is None else self.plan.warmup + self.goal.draws
-        name = type(self.plan.sampler).__name__
-        bar = tqdm(total=total, initial=self.recorder.generations, desc=name, unit="gen", disable=not self.progress)
-        with bar, _deferred_interrupt() as pressed:
+    @abc.abstractmethod
+    def bar_settings(self) -> dict[str, Any]:
+        """For tqdm."""
+
+    @abc.abstractmethod
+    def carry_on(self) -> None:
+        """Record legs until the goal or the cap is reached."""
+
+    @abc.abstractmethod
+    def show(self, leg: Leg) -> None:
+        """Update the progress bar."""
+
+    def finish(self, progress: bool) -> Record:
+        pressed, finished = self.journal.stopped, False
+        self.journal.after_batch = lambda: self.checkpointer.write_if_due(self.snapshot)
+        self.bar = tqdm(**self.bar_settings(), disable=not (progress and is_writer(self.posterior.mesh)))
+        with self.bar, deferred_interrupt(pressed):
             try:
-                self.checkpointer.write_if_due(self.recorder)
-                finished = self._run_stages(bar, pressed)
+                self.carry_on()
+                finished = True
             except BaseException as error:
+                self.complaint = solver_complaint(error)
+                if self.complaint and not self.recorder.generations:
+                    raise ValueError(self.complaint) from None
                 # Ctrl-C inside a host callback arrives as some other exception.
-                if not (pressed.is_set() or isinstance(error, KeyboardInterrupt)):
-                    self.checkpointer.write(self.recorder.result(interrupted=True))
+                if not (self.complaint or pressed.is_set() or isinstance(error, KeyboardInterrupt | Interrupted)):
+                    if self.recorder.state is not None:
+                        self.checkpointer.write(self.snapshot())
                     raise
-                finished = False
-            result = self.recorder.result(interrupted=not finished)
-            self.checkpointer.write(result)
-        if not finished:
-            message = f"Stopped after {result._generations:,} generations. kzs.resume(problem, result) carries on."
-            warnings.warn(message, stacklevel=3)
-        elif plainly_unconverged(result):
-            message = "The chains have not converged. result.summary() says why, and what to try next."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return result
+                pressed.set()
+            self.journal.after_batch = None
+            if finished:
+                self._inspect_rounding()
+            record = self.snapshot(interrupted=not finished)
+            self.checkpointer.write(record)
+        return record
 
-    def _run_stages(self, bar: tqdm, pressed: threading.Event) -> bool:
-        """False if the run was interrupted."""
-        recorder, until = self.recorder, self.goal.until
-        for draws in _stages(self.goal, recorder.generations - self.plan.warmup):
-            if until is not None and not self._has_room(draws):
-                return True
-            recorder.reserve(draws)
-            while (left := self.plan.warmup + draws - recorder.generations) > 0:
-                count = self._run_chunk(left, pressed)
-                if count is None or count == 0:
-                    return count is not None
-                chains = recorder.state.chains
-                shown = {"misfit": chains.misfit} if chains.residual.size else {"log density": chains.log_density}
-                bar.set_postfix({name: f"{np.median(np.asarray(x)):.3g}" for name, x in shown.items()}, refresh=False)
-                bar.update(count)
-                self.checkpointer.write_if_due(recorder)
-            if until is not None and targets_met(recorder.result(interrupted=False)):
-                break
-        return True
+    def conclude(self, progress: bool) -> Result:
+        """`finish`, with the warnings that a user should see."""
+        record = self.finish(progress)
+        if self.complaint:
+            caution(f"{self.complaint} The {record.generations:,} generations so far are kept, for kzs.resume.")
+        elif record.interrupted:
+            caution(f"Stopped after {record.generations:,} generations. kzs.resume(problem, result) carries on.")
+        elif plainly_unconverged(record):
+            caution(
+                "The chains have not converged. result.summary() says why, and what to try next.", ConvergenceWarning
+            )
+        return Result(record)
 
-    def _has_room(self, draws: int) -> bool:
+    def snapshot(self, interrupted: bool = True) -> Record:
+        return self.recorder.record(interrupted=interrupted, journal=self.journal.arrays())
+
+    def require_no_interrupt(self) -> None:
+        """Ctrl-C also reaches an outside model's workers, so whatever was in flight may hold false failures."""
+        if not least_of_all(not self.journal.stopped.is_set(), self.posterior.mesh):
+            raise Interrupted
+
+    def take(self, leg: Leg) -> None:
+        leg = jax.block_until_ready(leg)
+        self.require_no_interrupt()
+        # A checkpoint in the middle of an outside model's batch must not have to wait for the device.
+        self.recorder.add(leg._replace(state=on_host(leg.state)) if self.journal.in_use else leg)
+        self.journal.clear()
+        self.show(leg)
+        self.checkpointer.write_if_due(self.snapshot)
+
+    def take_paced(self, run: Callable[[Any], Leg], most: int) -> None:
+        """A leg of up to `most` generations, short enough that progress shows and Ctrl-C is answered."""
+        wanted, began = min(self.chunk_length, most), time.monotonic()
+        leg = jax.block_until_ready(run(np.int32(wanted)))
+        pace = wanted * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
+        self.chunk_length = least_of_all(int(np.clip(pace, 1, min(8 * self.chunk_length, 2**20))), self.posterior.mesh)
+        self.take(leg)
+
+    def has_room(self, draws: int) -> bool:
         """On every host, since all must stop together."""
         fits = True
         try:
-            require_room(self.plan, self.target.size, draws, self.keep_warmup, self.recorder.state)
+            require_room(self.recorder.plan, self.posterior.size, draws, self.keep_warmup, self.recorder.state)
         except MemoryError as error:
-            warnings.warn(f"Stopping before the targets are met. {error}", stacklevel=5)
+            caution(f"Stopping before the targets are met. {error}")
             fits = False
-        return bool(least_of_all(fits, self.target.mesh))
+        return bool(least_of_all(fits, self.posterior.mesh))
 
-    def _run_chunk(self, left: int, pressed: threading.Event) -> int | None:
-        """The generations done: none once the cap on model runs is reached, and None after Ctrl-C."""
-        recorder, until, mesh = self.recorder, self.goal.until, self.target.mesh
-        wanted = min(self.chunk_length, left)
-        runs_left = _UNLIMITED if until is None else min(until.max_evaluations - recorder.evaluations, _UNLIMITED)
-        first, most, budget = (jnp.asarray(np.int32(count)) for count in (recorder.generations, wanted, runs_left))
-        began = time.monotonic()
-        chunk = jax.block_until_ready(
-            scan_chunk(self.target, self.plan, self.key, recorder.state, first, most, budget, self.capacity)
-        )
-        pace = wanted * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
-        length = int(np.clip(pace, 1, min(4 * self.chunk_length, self.capacity)))
-        self.chunk_length = least_of_all(0 if pressed.is_set() else length, mesh)
-        # Ctrl-C also reaches an outside model's workers, so the chunk in flight may hold false failures.
-        if not self.chunk_length:
-            return None
-        recorder.add(chunk)
-        return int(chunk.length)
+    def _inspect_rounding(self) -> None:
+        record = self.recorder.record()
+        if not record.kept_draws:
+            return
+        chains = on_host(self.recorder.state.chains)
+        _, rounding = inspection(self.posterior, chains.position[chains.log_density.argmax()])
+        error = np.asarray(arithmetic_error(self.posterior, chains), rounding.dtype)
+        self.recorder.amend(findings=record.findings | {"data_rounding": rounding, "arithmetic_error": error})

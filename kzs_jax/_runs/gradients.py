@@ -16,12 +16,14 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import matmul
 from .._base.keys import key_of, key_words
+from .._base.tracing import Moment
+from .._problem.posterior import require_problem
 from .._problem.priors import FixedSupportPrior
 from .._problem.problem import Problem, log_likelihood_at, priors_of, with_functions, with_prepared_noise
-from .._problem.target import Target
+from .._problem.target import point_at
 from .._results.predictive import map_rows, pooled_leaves
 from .._results.result import Result
-from .run import run_unguarded
+from .run import guarded_run
 
 _BRIDGE_ITERATIONS = 100
 
@@ -31,11 +33,12 @@ def _fixed(tree: PyTree) -> PyTree:
 
 
 def _draws(problem: Problem, key: Any, result: Result | None, settings: dict[str, Any]) -> list[Array]:
+    require_problem(problem)
     if result is None and key is None:
         raise TypeError("Give a key to sample with, or result= with draws from this same problem.")
     if result is not None and settings:
         raise TypeError(f"With result= nothing is sampled, so leave out {', '.join(settings)}.")
-    result = result or run_unguarded(_fixed(problem), key, **_fixed(settings))
+    result = result or guarded_run(_fixed, problem, key, **_fixed(settings))
     # If a chain never found a point where the model runs, no number here could be right.
     sound = jnp.isfinite(result.log_density[..., -1]).all()
     return [jnp.where(sound, stop_gradient(leaf), jnp.nan) for leaf in pooled_leaves(problem, result.draws)]
@@ -86,7 +89,7 @@ def expectation(
         parameters, log_density = _moving_density(problem, values)
         return function(parameters), log_density
 
-    outputs, log_density = map_rows(one, leaves)
+    outputs, log_density = Moment().call(map_rows, one, leaves)
     # These weights are all equal, but their derivative is the centred score.
     weights = jax.nn.softmax(log_density - stop_gradient(log_density))
     return jax.tree.map(lambda output: jnp.tensordot(weights, output.astype(float), 1, precision="highest"), outputs)
@@ -102,9 +105,10 @@ def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **
     run_key, bridge_key = jax.random.split(key_of(key_words(key)))
     leaves = _draws(problem, run_key, result, settings)
     problem = with_prepared_noise(problem)
-    log_density = map_rows(lambda values: _moving_density(problem, values)[1], leaves)
+    now = Moment()
+    log_density = now.call(map_rows, lambda values: _moving_density(problem, values)[1], leaves)
     change = logsumexp(log_density - stop_gradient(log_density)) - jnp.log(len(log_density))
-    return stop_gradient(_bridge(_fixed(problem), leaves, bridge_key)) + change
+    return stop_gradient(now.call(_bridge, _fixed(problem), leaves, bridge_key)) + change
 
 
 def _bridge(problem: Problem, leaves: list[Array], key: Array) -> Float[Array, ""]:
@@ -119,7 +123,8 @@ def _bridge(problem: Problem, leaves: list[Array], key: Array) -> Float[Array, "
     points = jnp.concatenate([judged, mean + matmul(jax.random.normal(key, (half, k)), factor.T)])
     white = solve_triangular(factor, (points - mean).T, lower=True)
     log_gaussian = -jnp.sum(white**2, axis=0) / 2 - jnp.log(jnp.diag(factor)).sum()
-    at_posterior, at_gaussian = jnp.split(map_rows(Target(problem).at, points).log_density - log_gaussian, 2)
+    log_density = map_rows(lambda position: point_at(problem, position).log_density, points)
+    at_posterior, at_gaussian = jnp.split(log_density - log_gaussian, 2)
 
     def improve(_: Array, estimate: Array) -> Array:
         towards, back = (

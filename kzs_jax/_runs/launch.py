@@ -1,53 +1,58 @@
-"""What `run` and `sample` both do before the first generation."""
+"""What every run does before its first generation."""
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import PyTree
 
-from .._base.devices import on_every_device
-from .._base.keys import key_words
-from .._engine.loop import Trace, begin
+from .._base.arrays import numpy_for, on_host
+from .._base.caution import caution
+from .._base.checks import is_traced
+from .._base.keys import KeyWords
+from .._engine.course import Course
+from .._engine.generations import Trace
 from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
-from .._engine.start import as_start, require_sound_start
-from .._problem.problem import Problem, parameter_shapes, prior_probe
-from .._problem.target import Target
-from .._results.result import Result
+from .._engine.state import State
+from .._problem.posterior import Posterior
+from .._problem.problem import parameter_names
+from .._problem.rounding import inspection
+from .._problem.target import Cost
+from .._results import precision
+from .._results.record import Record
 
 
-def launch(
-    problem: Problem,
-    key: Any,
-    plan: Plan,
-    goal: Goal,
-    start: PyTree,
-    keep_warmup: bool,
-    mesh: Mesh | None,
-    on_device: bool,
-) -> tuple[Target, Any, Result]:
-    """The target, the sampler's first state, and a result of no generations."""
-    target = Target(problem, mesh)
-    target, key, start = on_every_device((target, key_words(key), as_start(problem, start, plan.chains)), target.mesh)
-    shapes = eqx.filter_eval_shape(begin, target, plan, key, start)
-    require_room(plan, problem.size, goal.certain_draws, keep_warmup, shapes, on_device)
-    state, startup = begin(target, plan, key, start)
-    require_sound_start(problem, state.chains, startup)
-    no_draws = jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameter_shapes(problem))
-    result = Result(
+def first_shapes(course: Course, plan: Plan, k: int, draws: int, keep_warmup: bool, on_device: bool = False) -> State:
+    """Of the draw stage's state. A run that cannot fit in memory is refused here, before any work."""
+    state = jax.eval_shape(Course.begin, course, course.target.evaluate.outputs)
+    require_room(plan, k, draws, keep_warmup, state, on_device)
+    return course.frozen(state)
+
+
+def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, keep_warmup: bool) -> Record:
+    problem, (parameters, density) = posterior.problem, posterior.own_units().outputs
+    xp = numpy_for(key, posterior.own_units())
+    probe, rounding = inspection(posterior, xp.zeros(posterior.size, density.dtype))
+    no_draws = jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameters)
+    counts, values = np.zeros(0, np.int32), np.zeros((0, plan.chains), density.dtype)
+    trace: Any = (counts, values.astype(bool), values.astype(bool), Cost(counts, counts, counts), values, values)  # type: ignore[arg-type]
+    record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
-        data=problem.data,
-        _trace=Trace.blank(0, plan.chains),
-        _startup=startup,
-        _state={},
-        _key=key,
-        _prior_probe=prior_probe(problem),
-        _plan=plan,
-        _goal=goal,
-        _names=problem._names,
+        data=on_host(problem.data),
+        log_posterior=values.T,
+        trace=Trace(*trace),
+        startup=Cost.of(),
+        state={},
+        key=on_host(key),
+        prior_probe=probe,
+        # An inferred noise level is known only at the end.
+        findings={} if problem.noise is None or problem.noise.inferred else {"data_rounding": rounding},
+        journal={},
+        plan=plan,
+        goal=goal,
+        names=parameter_names(problem),
     )
-    return target, state, result
+    if not is_traced(probe) and (doubts := precision.data_rounding(record) + precision.prior_rounding(record)):
+        caution(f"Rounding may spoil this run: {'; '.join(doubts)}. {precision.remedy(probe.dtype)}")
+    return record

@@ -7,9 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._base.arrays import on_host, take
+from .._base.tracing import Traced
 from .._base.trees import named_leaves
-from .._engine.loop import Chunk, is_kept
-from .._results.result import Result
+from .._engine.course import Leg
+from .._engine.plan import Plan
+from .._problem.target import Cost
+from .._results.own_units import in_own_units
+from .._results.record import Record
 
 
 class _Growing:
@@ -34,7 +39,8 @@ class _Growing:
     def append(self, rows: PyTree) -> None:
         """`rows` grow along their first axis."""
         stop = self.length + len(jax.tree.leaves(rows)[0])
-        self.reserve(stop)
+        if stop > self.room:
+            self.reserve(stop + self.room // 2)
         for array, new in zip(jax.tree.leaves(self.tree), jax.tree.leaves(rows), strict=True):
             array[self._span(self.length, stop)] = np.moveaxis(new, 0, self.axis)
         self.length = stop
@@ -45,18 +51,30 @@ class _Growing:
 
 
 class Recorder:
-    """Extends a result, chunk by chunk."""
+    """Extends a record, leg by leg."""
 
-    def __init__(self, result: Result, state: Any):
-        self._result, self.plan, self.state = result, result._plan, state
-        self._trace = _Growing(result._trace, axis=0)
-        self._draws = _Growing(result.draws, axis=1)
-        self._warmup_draws = None if result.warmup_draws is None else _Growing(result.warmup_draws, axis=1)
-        self.evaluations = int(result.evaluations)
+    def __init__(self, record: Record, own_units: Traced):
+        self._record, self._own_units = record, own_units
+        self.state: Any = None
+        self._trace = _Growing(record.trace, axis=0)
+        self._draws = _Growing((record.draws, record.log_posterior), axis=1)
+        self._warmup_draws = None if record.warmup_draws is None else _Growing(record.warmup_draws, axis=1)
+        self.evaluations = record.total("evaluations")
+
+    @property
+    def plan(self) -> Plan:
+        return self._record.plan
 
     @property
     def generations(self) -> int:
         return self._trace.length
+
+    def begin(self, state: Any, startup: Cost) -> None:
+        self.state, self.evaluations = state, int(startup.evaluations)
+        self.amend(startup=startup)
+
+    def amend(self, **changes: Any) -> None:
+        self._record = dataclasses.replace(self._record, **changes)
 
     def reserve(self, draws: int) -> None:
         self._trace.reserve(self.plan.warmup + draws)
@@ -64,25 +82,31 @@ class Recorder:
         if self._warmup_draws is not None:
             self._warmup_draws.reserve(self.plan.warmup // self.plan.thin)
 
-    def add(self, chunk: Chunk) -> None:
-        count = int(chunk.length)
-        trace, parameters = jax.tree.map(lambda rows: np.asarray(rows)[:count], (chunk.trace, chunk.parameters))
+    def add(self, leg: Leg) -> None:
+        count, plan = int(leg.count), self.plan
+        trace = take(on_host(leg.rows.trace), slice(count))
         generation = self.generations + np.arange(count)
-        kept, warming = is_kept(self.plan, generation), generation < self.plan.warmup
-        for store, rows in ((self._draws, kept & ~warming), (self._warmup_draws, kept & warming)):
-            if store is not None and rows.any():
-                span = slice(rows.argmax(), count - rows[::-1].argmax(), self.plan.thin)
-                store.append(jax.tree.map(lambda leaf, span=span: leaf[span], parameters))
+        # No leg spans the end of warm-up.
+        warming = self.generations < plan.warmup
+        if (kept := plan.keeps(generation)).any() and (self._warmup_draws is not None or not warming):
+            span = slice(kept.argmax(), count, plan.thin)
+            parameters, change = take(on_host(in_own_units(self._own_units, leg.rows.positions)), span)
+            if warming and self._warmup_draws is not None:
+                self._warmup_draws.append(parameters)
+            else:
+                self._draws.append((parameters, trace.log_density[span] + change))
         self._trace.append(trace)
         self.evaluations += int(trace.cost.evaluations.sum())
-        self.state = chunk.state
+        self.state = leg.state
 
-    def result(self, interrupted: bool) -> Result:
+    def record(self, **changes: Any) -> Record:
+        draws, log_posterior = self._draws.filled
         return dataclasses.replace(
-            self._result,
-            draws=self._draws.filled,
+            self._record,
+            draws=draws,
+            log_posterior=log_posterior,
             warmup_draws=None if self._warmup_draws is None else self._warmup_draws.filled,
-            _trace=self._trace.filled,
-            _state=jax.tree.map(np.asarray, named_leaves(self.state)),
-            _interrupted=interrupted,
+            trace=self._trace.filled,
+            state=self._record.state if self.state is None else on_host(named_leaves(self.state)),
+            **changes,
         )

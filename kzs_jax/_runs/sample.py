@@ -2,29 +2,25 @@
 
 import dataclasses
 import os
-from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from .._base.arrays import on_host
 from .._base.checks import is_traced, require_count
-from .._base.devices import check_mesh, is_writer, on_every_device
-from .._base.files import require_writable
+from .._base.keys import key_words
 from .._base.trees import named_leaves, with_named_leaves
-from .._engine.loop import begin
-from .._engine.memory import require_room
-from .._engine.plan import Goal, Until, check_problem, make_plan
-from .._problem.problem import Problem, parameter_shapes
-from .._problem.target import Target
-from .._results.result import Result
-from .._results.storage import load
+from .._engine.plan import Goal, Until, make_plan
+from .._engine.start import as_start
+from .._problem.problem import Problem
+from .._results.own_units import with_log_posterior
+from .._results.result import Result, record_of
 from .._samplers.base import Sampler
-from .driver import Checkpointer, Driver
-from .launch import launch
+from .checkpoints import Checkpointer, holds_start_of
+from .driver import calling
+from .fixed import FixedDriver
+from .launch import empty_record
 from .same_problem import require_same_problem
 
 
@@ -73,10 +69,11 @@ def sample(
             f"Warm-up alone takes about {plan.chains * (plan.warmup + 1):,} model runs, so max_evaluations="
             f"{until.max_evaluations:,} leaves none for draws. Raise it, or lower warmup or chains."
         )
-    check_mesh(mesh, plan.chains)
-    checkpointer = _checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
-    target, state, result = launch(problem, key, plan, goal, start, keep_warmup, mesh, on_device=False)
-    return Driver(target, jax.tree.map(np.asarray, result), state, checkpointer, progress).finish()
+    with calling(problem, mesh, plan.chains) as (posterior, journal):
+        checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
+        start = as_start(posterior, start, plan.chains)
+        record = empty_record(posterior, key_words(key), plan, goal, keep_warmup)
+        return FixedDriver(posterior, journal, record, checkpointer, start).conclude(progress)
 
 
 def resume(
@@ -97,60 +94,29 @@ def resume(
     finish what the run was first asked for. `checkpoint` may be an earlier checkpoint of this same run.
     The other arguments are those of `sample`.
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, such as kzs.load(path), not {type(result).__name__}.")
-    result._require_single()
-    check_problem(problem)
-    plan, goal = result._plan, result._goal
+    record_of(result).require_single()
+    record = on_host(record_of(result))
     if draws is not None or until is not None:
-        done = result._generations - result.warmup
+        done = record.generations - record.warmup
         goal = Goal(None if draws is None else done + require_count(draws, "draws", 0), _checked(until))
-    check_mesh(mesh, plan.chains)
-    checkpointer = _checkpointer(checkpoint, checkpoint_seconds, overwrite or _holds_start_of(checkpoint, result), mesh)
-    result = jax.tree.map(np.asarray, result)
-    require_same_problem(problem, result)
+        record = dataclasses.replace(record, goal=goal)
+    with calling(problem, mesh, record.plan.chains, record.journal) as (posterior, journal):
+        checkpointer = Checkpointer(
+            checkpoint, checkpoint_seconds, overwrite or holds_start_of(checkpoint, record), mesh
+        )
+        require_same_problem(posterior, record)
+        journal.clear()
 
-    target = Target(problem, mesh)
-    target = on_every_device(target, target.mesh)
-    shapes, _ = eqx.filter_eval_shape(begin, target, plan, result._key, None)
-    require_room(plan, problem.size, goal.certain_draws, result.warmup_draws is not None, shapes)
-    state = on_every_device(with_named_leaves(shapes, result._state), target.mesh)
+        def as_prior_tree(tree: PyTree) -> PyTree:
+            return None if tree is None else with_named_leaves(posterior.own_units().outputs[0], named_leaves(tree))
 
-    def as_prior_tree(tree: PyTree) -> PyTree:
-        return None if tree is None else with_named_leaves(parameter_shapes(problem), named_leaves(tree))
-
-    result = dataclasses.replace(
-        result, draws=as_prior_tree(result.draws), warmup_draws=as_prior_tree(result.warmup_draws), _goal=goal
-    )
-    return Driver(target, result, state, checkpointer, progress).finish()
+        record = dataclasses.replace(
+            record, draws=as_prior_tree(record.draws), warmup_draws=as_prior_tree(record.warmup_draws)
+        )
+        return FixedDriver(posterior, journal, with_log_posterior(posterior, record), checkpointer).conclude(progress)
 
 
 def _checked(until: Until | None) -> Until | None:
     if until is not None and not isinstance(until, Until):
         raise TypeError(f"until must be a kzs.Until(max_evaluations=...), not {until!r:.60}.")
     return until
-
-
-def _checkpointer(
-    path: str | os.PathLike[str] | None, seconds: float, overwrite: bool, mesh: Mesh | None
-) -> Checkpointer:
-    if path is None or not is_writer(mesh):
-        return Checkpointer(None, seconds)
-    require_writable(Path(path), overwrite)
-    return Checkpointer(Path(path), seconds)
-
-
-def _holds_start_of(path: str | os.PathLike[str] | None, result: Result) -> bool:
-    """Whether the file is this run at this or an earlier generation, so that replacing it loses nothing."""
-    if path is None or not Path(path).is_file():
-        return False
-    try:
-        saved = load(path)
-    except ValueError:
-        return False
-    earlier = np.asarray(result.log_density)[:, : saved._generations]
-    return (
-        saved._plan == result._plan
-        and np.array_equal(saved._key, result._key)
-        and np.array_equal(saved.log_density, earlier)
-    )

@@ -5,34 +5,47 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import select, when
+from .._base.arrays import numpy_for, select
 from .._base.checks import require_count, require_positive
+from .._base.control import when
+from .._base.keys import KeyWords
+from .._base.random import as_normal, random_bits
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
+from .._problem.target import Cost, Point, Positions, Target
 from ..moves._random_walk import random_walk, second_try_correction
-from .base import Generation, Sampler, Step, accept_or_stay, require_forward
-from .kalman_jump import History, KalmanJump, extend_history, is_exact, propose_and_run, start_history
+from .base import Generation, Lengths, SelfTuning, Step, Walkers, accept_or_stay, require_forward
+from .kalman_jump import (
+    CHOICE_WORDS,
+    History,
+    KalmanJump,
+    extend_history,
+    history_for_draws,
+    is_exact,
+    propose_and_run,
+    start_history,
+)
 
 _ACCEPTANCE = 0.234
 
 
-class WalkState(NamedTuple):
-    chains: Point
+class Walk(NamedTuple):
     mean: Float[Array, "chains k"]
     covariance: Float[Array, "chains k k"]
     factor: Float[Array, "chains k k"]
     log_scale: Float[Array, " chains"]
-    history: History | None
 
 
-class _AdaptiveWalk(Sampler):
+class _AdaptiveWalk(SelfTuning):
     kalman: bool | KalmanJump = False
     initial_sd: float = eqx.field(default=0.3, kw_only=True)
     adapt_every: int = eqx.field(default=10, kw_only=True)
     move_names: ClassVar = ("random walk", "Kalman jump")
-    defaults: ClassVar = Sampler.defaults._replace(chains=4, warmup=6000, draws=14000)
+    defaults: ClassVar = Lengths(chains=4, warmup=6000, draws=14000)
+    carried_type: ClassVar = History
+    kernel_type: ClassVar = Walk
 
     def __check_init__(self) -> None:
         if not isinstance(self.kalman, bool | KalmanJump):
@@ -58,65 +71,79 @@ class _AdaptiveWalk(Sampler):
         if self._jump is not None:
             require_forward(self, problem, instead="kalman=False")
 
-    def most_runs(self, target: Target, state: WalkState, generation: Generation, warmup: int) -> int:
-        return len(state.mean) * (1 if self._second_scale is None else 2)
+    def most_runs(self, kernel: Walk) -> int:
+        return 1 if self._second_scale is None else 2
 
-    def init(self, target: Target, key: PRNGKeyArray, chains: Point, warmup: int) -> WalkState:
-        count, k = chains.position.shape
-        factor = jnp.broadcast_to(self.initial_sd * jnp.eye(k), (count, k, k))
-        history = start_history(self._jump, chains, warmup)
-        return WalkState(chains, chains.position, factor**2, factor, jnp.zeros(count), history)
+    def begin(self, key: KeyWords, chains: Point, warmup: int) -> tuple[Walk, Walkers]:
+        (count, k), xp, dtype = chains.position.shape, numpy_for(chains), chains.position.dtype
+        factor = xp.tile(self.initial_sd * xp.eye(k, dtype=dtype), (count, 1, 1))
+        walk = Walk(chains.position, factor**2, factor, np.zeros(count, dtype))  # type: ignore[arg-type]
+        return walk, Walkers(chains, start_history(self._jump, chains, warmup))
 
-    def step(
-        self, target: Target, key: PRNGKeyArray, state: WalkState, generation: Generation, warmup: int
-    ) -> tuple[WalkState, Step]:
-        before = state.chains
-        noise_key, move_key, accept_key, second_key = jax.random.split(key, 4)
-        first_noise, second_noise = jax.random.normal(noise_key, (2, *before.position.shape))
-        factor = state.factor * (2.38 / target.size**0.5 * jnp.exp(state.log_scale))[:, None, None]
-        walks = [lambda _: jax.vmap(random_walk)(before.position, factor, first_noise)]
+    def frozen(self, kernel: Walk, walkers: Walkers) -> tuple[Walk, Walkers]:
+        # Adapting for ever, as Haario does, leaves a bias that fades too slowly to ignore on a curved target.
+        return kernel, walkers._replace(carried=history_for_draws(self._jump, walkers.carried))
+
+    def warm(
+        self, target: Target, kernel: Walk, walkers: Walkers, key: KeyWords, generation: Generation, warmup: int
+    ) -> tuple[Walk, Walkers, Step]:
+        walkers, step, probability = self._generation(target, kernel, walkers, key, generation, warming=True)
+        kernel = self._adapt(kernel, walkers.chains.position, step.move == 0, probability, generation, warmup)
+        return kernel, walkers, step
+
+    def move(
+        self, target: Target, kernel: Walk, walkers: Walkers, key: KeyWords, generation: Generation
+    ) -> tuple[Walkers, Step]:
+        return self._generation(target, kernel, walkers, key, generation, warming=False)[:2]
+
+    def _generation(
+        self, target: Target, kernel: Walk, walkers: Walkers, key: KeyWords, generation: Generation, warming: bool
+    ) -> tuple[Walkers, Step, Float[Array, " chains"]]:
+        """With the probability that each chain's first try had."""
+        before, history = walkers
+        count, k = before.position.shape
+        bits = random_bits(key, generation, (count, 2 + CHOICE_WORDS + k * self.most_runs(kernel)))
+        accepting, choosing, words = jnp.split(bits, [2, 2 + CHOICE_WORDS], axis=1)
+        first_noise = as_normal(words[:, :k])
+        factor = kernel.factor * (2.38 / k**0.5 * jnp.exp(kernel.log_scale))[:, None, None]
+        walks = [lambda: jax.vmap(random_walk)(before.position, factor, first_noise)]
         move, first, correction = propose_and_run(
-            target, move_key, before, walks, [1.0], self._jump, state.history, generation, warmup
+            target, choosing, before, walks, [1.0], self._jump, history, generation, warming
         )
-        chains, accepted, probability = accept_or_stay(accept_key, before, first, correction)
+        chains, accepted, probability = accept_or_stay(accepting[:, 0], before, first, correction)
         outcome = (chains, accepted, Cost.of_running(first))
 
         def try_again(outcome: tuple[Point, Array, Cost]) -> tuple[Point, Array, Cost]:
             # All chains run as one batch, so all are counted, though only the rejected ones may move.
             chains, accepted, cost = outcome
-            noise = self._second_scale * second_noise
+            noise = self._second_scale * as_normal(words[:, k:])
             second = target.evaluate(jax.vmap(random_walk)(before.position, factor, noise).position)
             densities = (before.log_density, first.log_density, second.log_density)
             correction = second_try_correction(first_noise, noise, *densities)
-            retried, rescued, _ = accept_or_stay(second_key, before, second, correction)
+            retried, rescued, _ = accept_or_stay(accepting[:, 1], before, second, correction)
             return select(accepted, chains, retried), accepted | rescued, cost.plus(Cost.of_running(second))
 
         if self._second_scale is not None:
             outcome = when((move == 0) & ~accepted.all(), try_again, outcome)
         chains, accepted, cost = outcome
-        history = extend_history(self._jump, state.history, chains, move == 1, accepted, generation < warmup)
-        # Adapting for ever, as Haario does, leaves a bias that fades too slowly to ignore on a curved target.
-        state = when(
-            generation < warmup,
-            lambda state: self._adapt(state, move == 0, probability, generation, warmup),
-            state._replace(chains=chains, history=None),
-        )._replace(history=history)
-        return state, Step.of(move, accepted, cost)
+        history = extend_history(self._jump, history, chains, move == 1, accepted, warming)
+        return Walkers(chains, history), Step.of(move, accepted, cost), probability
 
     def _adapt(
         self,
-        state: WalkState,
+        state: Walk,
+        positions: Positions,
         walked: Bool[Array, ""],
         probability: Float[Array, " chains"],
         generation: Generation,
         warmup: int,
-    ) -> WalkState:
+    ) -> Walk:
         k = state.mean.shape[1]
         # Warm-up forgets the way in from the prior, which would otherwise dominate the covariance for ever.
         memory = max(warmup / 20, 10 * k)
         count = jnp.minimum(generation + 10.0 * k, memory) + jnp.maximum(generation - 0.5 * warmup, 0)
         alone = generation < 0.6 * warmup
-        offset = state.chains.position - state.mean
+        offset = positions - state.mean
         covariance = (1 - 1 / count) * (state.covariance + offset[:, :, None] * offset[:, None, :] / count)
         # The scale makes up for a poor covariance.
         change = walked * 0.05 * (jnp.where(alone, probability, probability.mean()) - _ACCEPTANCE)

@@ -3,31 +3,43 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array
 
-from .._base.arrays import when
+from .._base.arrays import select
 from .._base.checks import require_count, require_positive, require_share
+from .._base.keys import KeyWords
+from .._base.random import pick, prior_draws, random_bits, unit_interval
 from .._problem.problem import Problem
 from .._problem.target import Cost, Point, Target
 from ..moves import Proposal
-from ..moves._archive import Archive, Crossover, draw_crossovers, parallel_directions, snookers
-from .base import Generation, Sampler, Step, accept_or_stay, require_forward
-from .kalman_jump import History, KalmanJump, extend_history, is_exact, propose_and_run, start_history
+from ..moves._archive import Archive, Crossover, parallel_directions, snookers
+from ..moves._differential import SNOOKER_WORDS, parallel_words
+from .base import Generation, SelfTuning, Step, Walkers, accept_or_stay, require_forward
+from .kalman_jump import (
+    CHOICE_WORDS,
+    History,
+    KalmanJump,
+    extend_history,
+    history_for_draws,
+    is_exact,
+    propose_and_run,
+    start_history,
+)
 
 _ARCHIVE_VALUES = 2**24
 _ARCHIVE_GROWTH = 10_000
 
 
-class DreamState(NamedTuple):
-    chains: Point
+class Carried(NamedTuple):
     archive: Archive
-    crossover: Crossover
     history: History | None
 
 
-class _Dream(Sampler):
+class _Dream(SelfTuning):
+    carried_type: ClassVar = Carried
+    kernel_type: ClassVar = Crossover
+
     parallel: eqx.AbstractVar[float]
     snooker: float = eqx.field(default=0.1, kw_only=True)
     pairs: int = eqx.field(default=1, kw_only=True)
@@ -64,58 +76,71 @@ class _Dream(Sampler):
     def exact(self) -> bool:
         return is_exact(self._jump)
 
-    def init(self, target: Target, key: PRNGKeyArray, chains: Point, warmup: int) -> DreamState:
-        k = target.size
+    def begin(self, key: KeyWords, chains: Point, warmup: int) -> tuple[Crossover, Walkers]:
+        k = chains.position.shape[1]
         affordable = self.archive_capacity or _ARCHIVE_VALUES // k
         initial = self.initial_archive or max(min(10 * k, affordable), 2 * self.pairs + 1)
         capacity = self.archive_capacity or initial + max(min(_ARCHIVE_GROWTH, affordable), len(chains.position))
-        archive = Archive.starting_with(jax.random.normal(key, (initial, k)), capacity)
-        return DreamState(
-            chains, archive, Crossover.untried(self.crossovers), start_history(self._jump, chains, warmup)
-        )
+        archive = Archive.starting_with(prior_draws(key, shape=(initial, k)), capacity)
+        carried = Carried(archive, start_history(self._jump, chains, warmup))
+        return Crossover.untried(self.crossovers), Walkers(chains, carried)
 
-    def step(
-        self, target: Target, key: PRNGKeyArray, state: DreamState, generation: Generation, warmup: int
-    ) -> tuple[DreamState, Step]:
-        before, archive, crossover, history = state
-        crossover_key, move_key, accept_key, archive_key = jax.random.split(key, 4)
-        used = draw_crossovers(crossover_key, crossover, len(before.position))
+    def frozen(self, kernel: Crossover, walkers: Walkers) -> tuple[Crossover, Walkers]:
+        archive, history = walkers.carried
+        return kernel, walkers._replace(carried=Carried(archive, history_for_draws(self._jump, history)))
 
-        def parallel(key: PRNGKeyArray) -> Proposal:
+    def warm(
+        self, target: Target, kernel: Crossover, walkers: Walkers, key: KeyWords, generation: Generation, warmup: int
+    ) -> tuple[Crossover, Walkers, Step]:
+        moved, step, used = self._generation(target, kernel, walkers, key, generation, warming=True)
+        if self.adapt_crossover:
+            kernel = select(step.move == 0, kernel.learn(used, walkers.chains.position, moved.chains.position), kernel)
+        return kernel, moved, step
+
+    def move(
+        self, target: Target, kernel: Crossover, walkers: Walkers, key: KeyWords, generation: Generation
+    ) -> tuple[Walkers, Step]:
+        return self._generation(target, kernel, walkers, key, generation, warming=False)[:2]
+
+    def _generation(
+        self, target: Target, kernel: Crossover, walkers: Walkers, key: KeyWords, generation: Generation, warming: bool
+    ) -> tuple[Walkers, Step, Array]:
+        """With the crossover value that each chain used."""
+        before, (archive, history) = walkers
+        count, k = before.position.shape
+        width = 4 + CHOICE_WORDS + max(parallel_words(k, self.pairs), SNOOKER_WORDS)
+        own, choosing, words = jnp.split(random_bits(key, generation, (count, width)), [4, 4 + CHOICE_WORDS], axis=1)
+        crossing, units, accepting, archiving = own.T
+        used = pick(unit_interval(crossing), kernel.probabilities)
+
+        def parallel() -> Proposal:
             uniform = None
-            if self.own_units and target.uniform.any():
-                key, units_key = jax.random.split(key)
-                uniform = target.uniform & jax.random.bernoulli(units_key, self.own_units, (len(used), 1))
+            if self.own_units and target.uniform.size:
+                uniform = target.uniform & (unit_interval(units) < self.own_units)[:, None]
             return parallel_directions(
-                key,
+                words,
                 before.position,
                 archive,
                 (used + 1.0) / self.crossovers,
-                jnp.full(len(used), self.jump_scale),
-                jnp.full(len(used), self.unit_jump),
+                jnp.full(count, self.jump_scale),
+                jnp.full(count, self.unit_jump),
                 uniform,
                 pairs=self.pairs,
                 spread=self.spread,
                 jitter=self.jitter,
             )
 
-        def snooker(key: PRNGKeyArray) -> Proposal:
-            return snookers(key, before.position, archive, rate=self.snooker_rate, spread=self.spread)
+        def snooker() -> Proposal:
+            return snookers(words, before.position, archive, rate=self.snooker_rate, spread=self.spread)
 
         moves, weights = (parallel, snooker), (self.parallel, self.snooker)
         move, candidates, correction = propose_and_run(
-            target, move_key, before, moves, weights, self._jump, history, generation, warmup
+            target, choosing, before, moves, weights, self._jump, history, generation, warming
         )
-        chains, accepted, _ = accept_or_stay(accept_key, before, candidates, correction)
-
-        warming = generation < warmup
-        if self.adapt_crossover:
-            crossover = when(
-                warming & (move == 0), lambda c: c.learn(used, before.position, chains.position), crossover
-            )
-        grown = archive.add_evenly(archive_key, chains.position, (generation + 1) % self.archive_every == 0)
+        chains, accepted, _ = accept_or_stay(accepting, before, candidates, correction)
+        archive = archive.add_evenly(archiving, chains.position, (generation + 1) % self.archive_every == 0)
         history = extend_history(self._jump, history, chains, move == len(moves), accepted, warming)
-        return DreamState(chains, grown, crossover, history), Step.of(move, accepted, Cost.of_running(candidates))
+        return Walkers(chains, Carried(archive, history)), Step.of(move, accepted, Cost.of_running(candidates)), used
 
 
 class DreamZS(_Dream):

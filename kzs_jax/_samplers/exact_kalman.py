@@ -5,23 +5,39 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import select, when
+from .._base.arrays import floats_like, select, take
 from .._base.checks import require_share
+from .._base.keys import KeyWords
+from .._base.random import Bits, as_normal, pick, prior_draws, random_bits, unit_interval
+from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
+from .._problem.target import Cost, Point, Positions, Target
+from .._warmup.fit import FitSettings, Learned
 from .._warmup.geometry import FEW_PARAMETERS
-from .._warmup.linearise import Lineariser, scores
-from .._warmup.schedule import Learned, Schedule
-from ..moves import Proposal, mixture
+from .._warmup.jacobians import scores
+from .._warmup.linearise import Lineariser
+from ..moves import Proposal
 from ..moves._archive import Archive, parallel_directions, snookers
+from ..moves._differential import SNOOKER_WORDS, parallel_words
 from ..moves._exact_kalman import exact_kalman, exact_kalman_correction, kalman_drift
-from ..moves._metropolis import pick
-from .base import NO_MOVE, Generation, Sampler, Step, accept_or_stay, require_forward
+from .base import (
+    THIN_SHEET,
+    Block,
+    Feedback,
+    Generation,
+    Staged,
+    Step,
+    Symptoms,
+    Walkers,
+    accept_or_stay,
+    require_forward,
+)
 from .mixing import Mixing
 
 _KALMAN, _SNOOKER, _PARALLEL = range(3)
+# Of the warm-up's model runs, for the last fit.
 _JACOBIAN_SHARE = 0.42
 # The parallel direction move's variants: a crossover value, a factor on the jump rate, and whether γ = 1.
 _VARIANTS = np.array([(1, 1, 1), *((share, scale, 0) for share in (1 / 3, 2 / 3, 1) for scale in (1, 0.35, 0.1))])
@@ -38,28 +54,29 @@ _SHORT_SHARE, _SHORTEST = 0.15, 0.004
 # A slow chain stays near its own archived states. With many parameters the snooker move's correction would
 # fling it from them, far downhill. Refusing large corrections of either sign keeps the move reversible.
 _SNOOKER_LIMIT = 3.0
+# With this step a chain takes hundreds of them to cross the posterior.
+_TINY_STEP = 0.005
 
 
 class Tuning(NamedTuple):
     log_step: Float[Array, ""]
     acceptance: Float[Array, ""]
+    """The recent rate, as a share of the most that the model's roughness allows."""
     age: Int[Array, ""]
     """Kalman generations since the geometry changed."""
     mixing: Mixing
+    jitter: Float[Array, ""]
+    settled: Bool[Array, ""]
+    """Whether warm-up is over."""
 
 
-class ExactKalmanState(NamedTuple):
-    chains: Point
+class Kernel(NamedTuple):
     learned: Learned
     tuning: Tuning
-    moves: Int[Array, ""]
-    """Warm-up generations that made a move."""
-    debt: Int[Array, ""]
-    """Model runs spent beyond one per chain and generation."""
 
 
-class ExactKalman(Sampler):
-    """The default sampler: an exact Kalman move, mixed with DREAM's moves. It needs no derivatives.
+class ExactKalman(Staged):
+    """`sample`'s default: an exact Kalman move, mixed with DREAM's moves. It needs no derivatives.
 
     Args:
         target_acceptance: The Kalman move's acceptance rate, which warm-up tunes its step to.
@@ -69,6 +86,9 @@ class ExactKalman(Sampler):
     target_acceptance: float = 0.4
     shear: bool = True
     move_names: ClassVar = ("exact Kalman", "snooker", "parallel direction")
+    kernel_type: ClassVar = Kernel
+    rests: ClassVar = True
+    longest_block: ClassVar = 32
 
     def __check_init__(self) -> None:
         require_share(self.target_acceptance, "target_acceptance")
@@ -76,118 +96,94 @@ class ExactKalman(Sampler):
     def check(self, problem: Problem) -> None:
         require_forward(self, problem, instead="DreamZS()")
 
-    def _schedule(self, target: Target, chains: int, warmup: int) -> Schedule:
-        budget = _JACOBIAN_SHARE * chains * warmup
-        return Schedule(Lineariser(target, max_rank=None), chains, warmup, budget, self.shear, charted=True)
+    def lineariser(self, posterior: Posterior, chains: int) -> Lineariser:
+        return Lineariser.by_differences(posterior, chains)
 
-    def init(self, target: Target, key: PRNGKeyArray, chains: Point, warmup: int) -> ExactKalmanState:
-        count, k = chains.position.shape
-        learned = self._schedule(target, count, warmup).start(chains, archive_rows=max(20 * k, 2000))
+    def fit_settings(self, k: int, chains: int, warmup: int) -> FitSettings:
+        return FitSettings(_JACOBIAN_SHARE * chains * warmup, max(20 * k, 2000), self.shear, charted=True)
+
+    def begin(self, key: KeyWords, chains: Point, learned: Learned | None, warmup: int) -> tuple[Kernel, Walkers]:
+        assert learned is not None
         if not warmup:
-            shape = learned.archive.states.shape
-            learned = learned._replace(archive=Archive.starting_with(jax.random.normal(key, shape), shape[0]))
-        tuning = Tuning(jnp.log(0.3), jnp.zeros(()), jnp.int32(0), Mixing.starting_with(_FIRST_WEIGHTS, k))
-        return ExactKalmanState(chains, learned, tuning, jnp.int32(0), jnp.int32(0))
+            states = prior_draws(key, shape=learned.archive.states.shape)
+            learned = learned._replace(archive=Archive(states, np.int32(len(states))))  # type: ignore[arg-type]
+        log_step, zero = floats_like(chains.position, np.log(0.3), 0)
+        mixing = Mixing.starting_with(_FIRST_WEIGHTS, chains.position)
+        return Kernel(learned, Tuning(log_step, zero, np.int32(0), mixing, zero, np.False_)), Walkers(chains, None)  # type: ignore[arg-type]
 
-    def most_runs(self, target: Target, state: ExactKalmanState, generation: Generation, warmup: int) -> Array:
-        count = len(state.chains.position)
-        return count + self._schedule(target, count, warmup).most_runs(state.learned, generation)
+    def refitted(self, tuning: Tuning, jitter: Array, final: Array) -> Tuning:
+        return tuning._replace(age=0 * tuning.age, mixing=tuning.mixing.forgetting(_KALMAN), jitter=jitter)
 
-    def step(
-        self, target: Target, key: PRNGKeyArray, state: ExactKalmanState, generation: Generation, warmup: int
-    ) -> tuple[ExactKalmanState, Step]:
-        count = len(state.chains.position)
-        schedule, warming = self._schedule(target, count, warmup), generation < warmup
-        prepare_key, *keys = jax.random.split(key, 4)
-        prepared = schedule.prepare(prepare_key, state.learned, state.chains, generation)
-        learned, tuning = prepared.learned, state.tuning
-        tuning = select(
-            prepared.refitted,
-            tuning._replace(age=jnp.int32(0), mixing=tuning.mixing.forgetting(_KALMAN)),
-            tuning,
-        )
+    def frozen(self, kernel: Kernel, walkers: Walkers) -> tuple[Kernel, Walkers]:
+        return kernel._replace(tuning=kernel.tuning._replace(settled=np.True_)), walkers  # type: ignore[arg-type]
 
-        # Up to five generations in six rest until the Jacobians are paid for, so that a warm-up
-        # costs about chains × warmup runs, as it does with any other sampler.
-        debt = state.debt + prepared.cost.evaluations
-        moving = ~warming | (~prepared.searching & ((debt <= 0) | (generation % 6 == 0)))
-        resting = Step.of(NO_MOVE, jnp.zeros(count, bool), prepared.cost)
-        chains, tuning, step = when(
-            moving,
-            lambda carry: self._move(target, keys, learned, warming, *carry),
-            (prepared.chains, tuning, resting),
-        )
-        learned = schedule.record(learned, chains, moving, state.moves, generation)
-        return ExactKalmanState(chains, learned, tuning, state.moves + (moving & warming), debt - ~moving * count), step
+    def advice(self, symptoms: Symptoms) -> list[str]:
+        if np.exp(symptoms.kernel.tuning.log_step) < _TINY_STEP:
+            return [THIN_SHEET]
+        return ["A longer warmup learns the model better. If JAX can differentiate it, try KalmanHMC()."]
 
-    def _move(
-        self,
-        target: Target,
-        keys: list[PRNGKeyArray],
-        learned: Learned,
-        warming: Array,
-        before: Point,
-        tuning: Tuning,
-        step: Step,
-    ) -> tuple[Point, Tuning, Step]:
-        chart, (linearisation, metric, shear) = learned.chart, learned.geometry
-        variant_key, move_key, accept_key = keys
-        variant, length = jax.random.uniform(variant_key, (2, len(before.position)))
+    def move(
+        self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
+    ) -> tuple[Walkers, Step]:
+        (chart, geometry, archive), tuning = kernel
+        before, (count, k) = walkers.chains, walkers.chains.position.shape
+        bits = random_bits(key, generation, (count, 4 + max(parallel_words(k, pairs=1), SNOOKER_WORDS)))
+        (choice, variant, length), accepting, words = unit_interval(bits[:, :3].T), bits[:, 3], bits[:, 4:]
         steps = jnp.minimum(1, jnp.exp(tuning.log_step + _LOG_JITTER[0] + variant * (_LOG_JITTER[1] - _LOG_JITTER[0])))
         steps *= jnp.where(length < jnp.minimum(_SHORT_SHARE, 1 - tuning.acceptance), _SHORTEST**variant, 1)
-        options = tuning.mixing.probabilities(
-            jnp.where(warming, jnp.array(_LEAST_IN_WARMUP), jnp.array(_LEAST_AFTERWARDS))
-        )
-        used = pick(variant, options[_FIRST_VARIANT:])
+        least = jnp.where(tuning.settled, jnp.array(_LEAST_AFTERWARDS), jnp.array(_LEAST_IN_WARMUP))
+        options = tuning.mixing.probabilities(least)
+        move = jnp.minimum(pick(choice[0], options), _PARALLEL)
+        used = (move == _PARALLEL) * pick(variant, options[_FIRST_VARIANT:])
         unused = (jnp.zeros_like(before.position),) * 2
 
-        def drifts(points: Point) -> Array:
-            return jax.vmap(kalman_drift, (0, 0, None, None))(
-                chart.enter(points.position), scores(points), linearisation, metric
-            )
+        def drifts(points: Point) -> Positions:
+            return geometry.over_chains(kalman_drift, chart.enter(points.position), scores(points))
 
-        def kalman(key: PRNGKeyArray) -> tuple[Proposal, tuple[Array, ...]]:
-            drift, noise = drifts(before), jax.random.normal(key, before.position.shape)
-            positions = jax.vmap(exact_kalman, (0, 0, 0, None, None, 0))(
-                chart.enter(before.position), drift, noise, metric, shear, steps
+        def kalman(words: Bits) -> tuple[Proposal, tuple[Array, ...]]:
+            drift, noise = drifts(before), as_normal(words[:, :k])
+            positions = chart.leave(
+                geometry.over_chains(exact_kalman, chart.enter(before.position), drift, noise, steps)
             )
             # A candidate beyond a bound is rejected, and the model is given the chain's own point instead.
-            positions = chart.leave(positions)
             inside = jnp.isfinite(positions).all(axis=1)
             stretch = chart.log_stretch(positions) - chart.log_stretch(before.position)
             proposal = Proposal(select(inside, positions, before.position), jnp.where(inside, stretch, -jnp.inf))
             return proposal, (drift, noise)
 
-        def parallel(key: PRNGKeyArray) -> tuple[Proposal, tuple[Array, ...]]:
-            return parallel_directions(
-                key, before.position, learned.archive, *jnp.asarray(_VARIANTS, float)[used].T
-            ), unused
-
-        def snooker(key: PRNGKeyArray) -> tuple[Proposal, tuple[Array, ...]]:
-            position, correction = snookers(key, before.position, learned.archive)
-            if target.size > FEW_PARAMETERS:
+        def snooker(words: Bits) -> tuple[Proposal, tuple[Array, ...]]:
+            position, correction = snookers(words, before.position, archive)
+            if k > FEW_PARAMETERS:
                 correction = jnp.where(jnp.abs(correction) <= _SNOOKER_LIMIT, correction, -jnp.inf)
             return Proposal(position, correction), unused
 
-        weights = jnp.append(options[:_FIRST_VARIANT], options[_FIRST_VARIANT:].sum())
-        move, (proposal, (drift, noise)) = mixture(move_key, weights, (kalman, snooker, parallel))
+        def parallel(words: Bits) -> tuple[Proposal, tuple[Array, ...]]:
+            settings = jnp.asarray(_VARIANTS, float)[used].T
+            return parallel_directions(words, before.position, archive, *settings), unused
+
+        proposal, (drift, noise) = jax.lax.switch(move, (kalman, snooker, parallel), words)
         candidates = target.evaluate(proposal.position)
-        correction = when(
-            move == _KALMAN,
-            lambda stretch: stretch + jax.vmap(exact_kalman_correction)(drift, drifts(candidates), noise, steps),
-            proposal.log_correction,
-        )
-        chains, accepted, probability = accept_or_stay(accept_key, before, candidates, correction)
+        way_back = jax.vmap(exact_kalman_correction)(drift, drifts(candidates), noise, steps)
+        correction = proposal.log_correction + jnp.where(move == _KALMAN, way_back, 0)
+        chains, accepted, probability = accept_or_stay(accepting, before, candidates, correction)
+        feedback = Feedback(move + used, probability, probability)
+        return Walkers(chains, None), Step.of(move, accepted, Cost.of_running(candidates), feedback=feedback)
 
-        def tune(tuning: Tuning) -> Tuning:
-            rate = (move == _KALMAN) * jnp.maximum(1.5 / jnp.sqrt(1 + tuning.age), 0.02)
-            log_step = tuning.log_step + rate * (probability.mean() - self.target_acceptance)
-            acceptance = tuning.acceptance + (move == _KALMAN) * 0.1 * (probability.mean() - tuning.acceptance)
-            mixing = tuning.mixing.learn(move + (move == _PARALLEL) * used, before.position, chains.position)
-            return Tuning(jnp.clip(log_step, -30, -_LOG_JITTER[0]), acceptance, tuning.age + (move == _KALMAN), mixing)
+    def adapt(self, kernel: Kernel, block: Block) -> Tuning:
+        # However short the step, a rough model lets no more than this through. Aiming above it would stall the chains.
+        ceiling = jnp.maximum(jax.lax.erfc(kernel.tuning.jitter / 2), 0.01)
 
-        return (
-            chains,
-            when(warming, tune, tuning),
-            Step.of(move, accepted, step.cost.plus(Cost.of_running(candidates))),
-        )
+        def learn(row: Array, carry: tuple[Tuning, Positions]) -> tuple[Tuning, Positions]:
+            (tuning, before), (after, step) = carry, take((block.positions, block.steps), row)
+            assert step.feedback is not None
+            telling, acceptance = step.move == _KALMAN, step.feedback.probability.mean() / ceiling
+            rate = telling * jnp.maximum(1.5 / jnp.sqrt(1 + tuning.age), 0.02)
+            log_step = tuning.log_step + rate * (jnp.minimum(acceptance, 1) - self.target_acceptance)
+            return tuning._replace(
+                log_step=jnp.clip(log_step, -30, -_LOG_JITTER[0]),
+                acceptance=tuning.acceptance + telling * 0.1 * (acceptance - tuning.acceptance),
+                age=tuning.age + telling,
+                mixing=tuning.mixing.learn(step.feedback.variant, before, after),
+            ), after
+
+        return jax.lax.fori_loop(0, block.count, learn, (kernel.tuning, block.before))[0]

@@ -1,34 +1,55 @@
 """Hamiltonian Monte Carlo with the Kalman covariance as its metric."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, select, when
+from .._base.arrays import floats_like, matmul, numpy_for, on_host, select, take
 from .._base.checks import require_count, require_share
-from .._problem.derivatives import require_differentiable, with_gradient
+from .._base.devices import over_devices
+from .._base.keys import KeyWords
+from .._base.random import as_normal, random_bits, unit_interval
+from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
-from .._warmup.geometry import FEW_PARAMETERS, Geometry
+from .._problem.target import Cost, Point, Positions, Target
+from .._warmup.fit import FitSettings, Learned
+from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.linearise import Lineariser
-from .._warmup.schedule import Learned, Schedule
-from ..moves._hamiltonian import equal_steps, hamiltonian
-from .base import NO_MOVE, Generation, Lengths, Sampler, Step, accept_or_stay, require_forward
+from ..moves._geometry import Geometry
+from ..moves._hamiltonian import Trajectories, equal_steps, hamiltonian
+from .base import (
+    NO_MOVE,
+    THIN_SHEET,
+    Block,
+    Feedback,
+    Generation,
+    Lengths,
+    Staged,
+    Step,
+    Symptoms,
+    Walkers,
+    accept_or_stay,
+    require_forward,
+)
 
-Positions = Float[Array, "chains k"]
+NO_JUMPS = "If the traces sit in separate modes, use ExactKalman(), which jumps between them."
 _JACOBIAN_PASSES_PER_DRAW = 3
 # Long enough for one step to make a whole quarter turn, however the path is jittered.
 _LONGEST_STEP = 2.4
 _PATH_JITTER = 0.25
+# Where a path takes several steps anyway, going this much further makes up for rejections.
 _OVERSHOOT = 1.25
+# Long paths are wasted on a geometry that is about to be replaced.
 _EARLY_STEPS = 4
+# With this step a path takes dozens of them, and still does not cross the posterior.
+_TINY_STEP = 0.03
 # Divergences mean a stiff region that full steps cannot enter. Some paths then take shorter steps, by a
 # factor in this range: this many for each one that diverged in warm-up, beyond a stray few.
 _CARE, _CAREFUL_PER_DIVERGENCE, _STRAY_DIVERGENCES = (3, 40), 60, 0.005
+_MOST_CAREFUL = 0.6
 
 
 class Tuning(NamedTuple):
@@ -42,25 +63,22 @@ class Tuning(NamedTuple):
     widest_variance: Float[Array, ""]
     age: Int[Array, ""]
     """Generations since the geometry changed."""
+    early: Bool[Array, ""]
+    """Whether the geometry will change again."""
 
 
-class Moving(NamedTuple):
-    chains: Point
+class Kernel(NamedTuple):
+    learned: Learned
+    tuning: Tuning
+
+
+class Carried(NamedTuple):
     gradients: Positions
     stale: Bool[Array, ""]
     """Whether the chains were put in place without their gradients."""
-    tuning: Tuning
 
 
-class KalmanHMCState(NamedTuple):
-    chains: Point
-    gradients: Positions
-    stale: Bool[Array, ""]
-    tuning: Tuning
-    learned: Learned
-
-
-class KalmanHMC(Sampler):
+class KalmanHMC(Staged):
     """For differentiable models: Hamiltonian moves whose metric is the Kalman covariance, in low-rank form.
 
     Args:
@@ -76,6 +94,8 @@ class KalmanHMC(Sampler):
     shear: bool = True
     move_names: ClassVar = ("Hamiltonian",)
     defaults: ClassVar = Lengths(chains=8, warmup=300, draws=500)
+    carried_type: ClassVar = Carried
+    kernel_type: ClassVar = Kernel
 
     def __check_init__(self) -> None:
         require_share(self.target_acceptance, "target_acceptance")
@@ -84,113 +104,95 @@ class KalmanHMC(Sampler):
 
     def check(self, problem: Problem) -> None:
         require_forward(self, problem, instead="DreamZS()")
-        require_differentiable(problem, "KalmanHMC", "Use ExactKalman(), which needs no derivatives.")
 
-    def _schedule(self, target: Target, chains: int, warmup: int) -> Schedule:
-        budget = _JACOBIAN_PASSES_PER_DRAW * chains * warmup
-        return Schedule(Lineariser(target, self.max_rank), chains, warmup, budget, self.shear)
+    def target(self, posterior: Posterior, chains: int) -> Target:
+        remedy = "Use ExactKalman(), which needs no derivatives."
+        return posterior.target(chains, posterior.gradients(chains, "KalmanHMC", remedy))
 
-    def init(self, target: Target, key: PRNGKeyArray, chains: Point, warmup: int) -> KalmanHMCState:
-        count, k = chains.position.shape
-        zeros = jnp.zeros((count, k))
-        tuning = Tuning(jnp.log(0.5), jnp.zeros(()), zeros, jnp.ones(k) / k**0.5, jnp.ones(()), jnp.int32(0))
-        learned = self._schedule(target, count, warmup).start(chains, archive_rows=256)
-        return KalmanHMCState(chains, zeros, jnp.ones((), bool), tuning, learned)
+    def lineariser(self, posterior: Posterior, chains: int) -> Lineariser:
+        return Lineariser.by_derivatives(posterior, chains, self.max_rank)
 
-    def _steps(self, tuning: Tuning, jitter: Array | float, care: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    def fit_settings(self, k: int, chains: int, warmup: int) -> FitSettings:
+        return FitSettings(_JACOBIAN_PASSES_PER_DRAW * chains * warmup, archive_rows=256, shear=self.shear)
+
+    def begin(self, key: KeyWords, chains: Point, learned: Learned | None, warmup: int) -> tuple[Kernel, Walkers]:
+        assert learned is not None
+        zeros, k = numpy_for(chains).zeros_like(chains.position), chains.position.shape[1]
+        log_step, zero, widest, one = floats_like(chains.position, np.log(0.5), 0, np.full(k, k**-0.5), 1)
+        tuning = Tuning(log_step, zero, zeros, widest, one, np.int32(0), np.False_)  # type: ignore[arg-type]
+        return Kernel(learned, tuning), Walkers(chains, Carried(zeros, np.True_))  # type: ignore[arg-type]
+
+    def relocated(self, carried: Carried, hosts: Array) -> Carried:
+        return carried._replace(stale=np.True_)  # type: ignore[arg-type]
+
+    def refitted(self, tuning: Tuning, jitter: Array, final: Array) -> Tuning:
+        return tuning._replace(age=0 * tuning.age, early=~final)
+
+    def advice(self, symptoms: Symptoms) -> list[str]:
+        divergences = ["Against divergences, raise KalmanHMC's target_acceptance."] * symptoms.diverged
+        return [*divergences, *[THIN_SHEET] * bool(np.exp(symptoms.kernel.tuning.log_step) < _TINY_STEP), NO_JUMPS]
+
+    def _steps(self, tuning: Tuning, jitter: Any, care: Any) -> tuple[Int[Array, ""], Float[Array, ""]]:
         """How many steps, and how long. A quarter turn in the widest direction gives an independent draw."""
-        path = math.pi / 2 * jnp.sqrt(jnp.maximum(tuning.widest_variance, 1)) * (1 + _PATH_JITTER * jitter)
-        # Where a path takes several steps anyway, going a little further makes up for rejections.
-        path *= jnp.where(tuning.log_step < 0, _OVERSHOOT, 1)
-        return equal_steps(path, jnp.exp(tuning.log_step) / care, self.max_steps)
+        xp = numpy_for(tuning, jitter)
+        path = math.pi / 2 * xp.sqrt(xp.maximum(tuning.widest_variance, 1)) * (1 + _PATH_JITTER * jitter)
+        path *= xp.where(tuning.log_step < 0, _OVERSHOOT, 1)
+        steps, size = equal_steps(path, xp.exp(tuning.log_step) / care, self.max_steps)
+        return xp.where(tuning.early, xp.minimum(steps, _EARLY_STEPS), steps), size
 
-    def most_runs(self, target: Target, state: KalmanHMCState, generation: Generation, warmup: int) -> Array:
-        count = len(state.gradients)
-        preparing = self._schedule(target, count, warmup).most_runs(state.learned, generation)
-        return (
-            count
-            * self._steps(state.tuning, 1.0, jnp.where(state.tuning.divergence > _STRAY_DIVERGENCES, _CARE[1], 1))[0]
-            + preparing
+    def most_runs(self, kernel: Kernel) -> int:
+        tuning = on_host(kernel.tuning._replace(centres=None, widest=None))  # type: ignore[arg-type]
+        return int(self._steps(tuning, 1.001, _CARE[1] if tuning.divergence > _STRAY_DIVERGENCES else 1)[0])
+
+    def move(
+        self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
+    ) -> tuple[Walkers, Step]:
+        (before, (gradients, stale)), tuning, geometry = walkers, kernel.tuning, kernel.learned.geometry
+        bits = random_bits(key, generation, (len(gradients), 4 + gradients.shape[1]))
+        jitter, choice, degree = unit_interval(bits[0, :3])
+        careful = choice < jnp.minimum(
+            _CAREFUL_PER_DIVERGENCE * (tuning.divergence - _STRAY_DIVERGENCES), _MOST_CAREFUL
         )
-
-    def step(
-        self, target: Target, key: PRNGKeyArray, state: KalmanHMCState, generation: Generation, warmup: int
-    ) -> tuple[KalmanHMCState, Step]:
-        count = len(state.gradients)
-        schedule = self._schedule(target, count, warmup)
-        prepare_key, *keys = jax.random.split(key, 4)
-        # Long paths are wasted on a geometry that is about to be replaced.
-        most_steps = jnp.where(schedule.is_final(generation), self.max_steps, min(_EARLY_STEPS, self.max_steps))
-        prepared = schedule.prepare(prepare_key, state.learned, state.chains, generation)
-        tuning = state.tuning._replace(age=jnp.where(prepared.refitted, 0, state.tuning.age))
-        moving = Moving(prepared.chains, state.gradients, state.stale | prepared.refitted, tuning)
-        moving, step = when(
-            ~prepared.searching,
-            lambda carry: self._move(target, keys, prepared.learned.geometry, most_steps, generation < warmup, *carry),
-            (moving, Step.of(NO_MOVE, jnp.zeros(count, bool), prepared.cost)),
-        )
-        learned = schedule.record(prepared.learned, moving.chains, ~prepared.searching, generation, generation)
-        return KalmanHMCState(*moving, learned), step
-
-    def _move(
-        self,
-        target: Target,
-        keys: list[PRNGKeyArray],
-        geometry: Geometry,
-        most_steps: Array,
-        warming: Array,
-        moving: Moving,
-        step: Step,
-    ) -> tuple[Moving, Step]:
-        before, gradients, stale, tuning = moving
-        momentum_key, jitter_key, accept_key = keys
-        jitter, choice, degree = jax.random.uniform(jitter_key, (3,))
-        careful = choice < jnp.minimum(_CAREFUL_PER_DIVERGENCE * (tuning.divergence - _STRAY_DIVERGENCES), 0.6)
         care = jnp.where(careful, _CARE[0] * (_CARE[1] / _CARE[0]) ** degree, 1)
         steps, size = self._steps(tuning, 2 * jitter - 1, care)
         # One step of no length fetches missing gradients, without a second compiled copy of the model.
-        steps, size = jnp.where(stale, 1, jnp.minimum(steps, most_steps)), jnp.where(stale, 0, size)
+        steps, size = jnp.where(stale, 1, steps), jnp.where(stale, 0, size)
 
-        _, metric, shear = geometry
-        follow = eqx.Partial(
-            hamiltonian, eqx.Partial(with_gradient, target), metric=metric, shear=shear, step_size=size, steps=steps
-        )
-
-        momenta = jax.random.normal(momentum_key, gradients.shape)
-        paths = target.over_chains(follow, before, gradients, momenta, tuning.centres)
+        paths = _follow(target, geometry, (before, gradients, as_normal(bits[:, 4:]), tuning.centres), size, steps)
         correction = jnp.where(paths.broken, -jnp.inf, jnp.where(stale, jnp.inf, paths.log_correction))
-        chains, accepted, probability = accept_or_stay(accept_key, before, paths.end, correction)
-        gradients = select(accepted, paths.gradient, gradients)
+        chains, accepted, probability = accept_or_stay(bits[:, 3], before, paths.end, correction)
+        # Running into a region where the model fails says little about the step size.
+        integration = jnp.where(paths.broken & ~paths.diverged, 0.8 * self.target_acceptance, probability)
+        feedback = Feedback(jnp.full(len(accepted), careful, jnp.int32), probability, integration)
+        runs = steps * len(accepted)
+        step = Step.of(
+            jnp.where(stale, NO_MOVE, 0), accepted, Cost.of(runs, runs, paths.failures.sum()), paths.diverged, feedback
+        )
+        return Walkers(chains, Carried(select(accepted, paths.gradient, gradients), jnp.zeros((), bool))), step
 
-        def tune(tuning: Tuning) -> Tuning:
-            # Running into a region where the model fails says little about the step size.
-            probabilities = jnp.where(paths.broken & ~paths.diverged, 0.8 * self.target_acceptance, probability)
-            telling = ~stale & ~careful
-            rate = telling * jnp.minimum(1 / (tuning.age + 1), 0.1)
-            tuning = tuning._replace(divergence=tuning.divergence + rate * (paths.diverged.mean() - tuning.divergence))
-            # Divergences also raise the target, by up to three quarters of the way to 1.
-            wanted = self.target_acceptance + (1 - self.target_acceptance) * jnp.minimum(120 * tuning.divergence, 0.75)
-            return self._tune(tuning, geometry, chains, gradients, telling * (probabilities.mean() - wanted))
-
-        runs = steps * len(gradients)
-        cost = step.cost.plus(Cost.of(runs, runs, paths.failures))
-        moved = Moving(chains, gradients, jnp.zeros((), bool), when(warming, tune, tuning))
-        return moved, Step.of(jnp.where(stale, NO_MOVE, 0), accepted, cost, paths.diverged)
+    def adapt(self, kernel: Kernel, block: Block) -> Tuning:
+        tuning, step = kernel.tuning, take(block.steps, 0)
+        assert step.feedback is not None
+        telling = (step.move != NO_MOVE) & (step.feedback.variant[0] == 0)
+        rate = telling * jnp.minimum(1 / (tuning.age + 1), 0.1)
+        tuning = tuning._replace(divergence=tuning.divergence + rate * (step.diverged.mean() - tuning.divergence))
+        # Divergences also raise the target, by up to three quarters of the way to 1.
+        wanted = self.target_acceptance + (1 - self.target_acceptance) * jnp.minimum(120 * tuning.divergence, 0.75)
+        surplus = telling * (step.feedback.integration.mean() - wanted)
+        return self._tune(tuning, kernel.learned.geometry, block.after.chains, block.after.carried.gradients, surplus)
 
     def _tune(self, tuning: Tuning, geometry: Geometry, chains: Point, gradients: Positions, surplus: Array) -> Tuning:
-        _, metric, shear = geometry
         count = tuning.age + 1
         log_step = tuning.log_step + 1.5 * count**-0.6 * surplus
 
         # A Newton step from each draw has the posterior's mean, with no noise at all if the model is linear.
-        straight = jax.vmap(shear.straighten)(chains.position)
-        newton = metric.power(0.5, metric.power(0.5, jax.vmap(shear.pull_back)(chains.position, gradients)))
+        straight, newton = geometry.over_chains(_straight_with_newton_step, chains.position, gradients)
         rate = 2 / (count + 1)
         centres = tuning.centres + rate * (straight + newton - tuning.centres)
 
         # Oja's rule finds the widest direction from half of the chains. The other half measure its variance,
         # which sampling noise in many dimensions would otherwise inflate. A lone chain must do both.
-        offsets = metric.power(-0.5, straight - centres)
+        offsets = geometry.over_chains(lambda own, offset: own.metric.power(-0.5, offset), straight - centres)
         learning, judging = offsets[::2], offsets[1::2] if len(offsets) > 1 else offsets
         variance = tuning.widest_variance
         if len(offsets) > 1 or len(tuning.widest) <= FEW_PARAMETERS:
@@ -199,4 +201,22 @@ class KalmanHMC(Sampler):
         pull = matmul(matmul(learning, tuning.widest), learning) / (len(learning) * jnp.maximum(variance, 1))
         widest = tuning.widest + rate * pull
         log_step = jnp.minimum(log_step, math.log(_LONGEST_STEP))
-        return Tuning(log_step, tuning.divergence, centres, widest / jnp.linalg.norm(widest), variance, count)
+        widest /= jnp.linalg.norm(widest)
+        return Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.early)
+
+
+def _straight_with_newton_step(geometry: Geometry, position: Array, gradient: Array) -> tuple[Array, Array]:
+    _, metric, shear = geometry
+    return shear.straighten(position), metric.power(0.5, metric.power(0.5, shear.pull_back(position, gradient)))
+
+
+def _follow(target: Target, geometry: Geometry, rows: tuple[Any, ...], size: Array, steps: Array) -> Trajectories:
+    """Each device follows its own chains' whole paths, with no exchange between the steps."""
+    assert target.derivatives is not None
+    common, own = (None, geometry) if geometry.is_per_chain else (geometry, None)
+
+    def local(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Trajectories:
+        with_gradients, common, size, steps = shared
+        return hamiltonian(with_gradients, common or rows[0], *rows[1:], size, steps)  # type: ignore[call-arg]
+
+    return over_devices(local, (target.derivatives.local, common, size, steps), (own, *rows), target.mesh)

@@ -1,21 +1,27 @@
 """The paper's Kalman jump as an ingredient of a sampler: its settings, its history and its modes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, put, take
+from .._base.arrays import in_groups, largest_divisor, matmul, merged, numpy_for, put, take
 from .._base.checks import require_count, require_positive, require_share
+from .._base.devices import over_devices
+from .._base.random import Bits, as_normal, pick, random_bits, unit_interval
 from .._problem.target import Point, Target, residual_in_units_of
-from ..moves import Proposal, kalman_gain, kalman_jump, mixture
+from ..moves import Proposal, kalman_gain, kalman_jump
 from ..moves._archive import ring_rows
 from ..moves._kalman_jump import gain_range, kalman_jump_correction
 from .base import Generation
 
+# Of a chain's random words: one to choose the move, and two as a key for the jump.
+CHOICE_WORDS = 3
 _MODES = ("warmup", "always", "symmetric", "hastings")
 _HISTORY_VALUES = 2**22
 _OUTLIER_RATIO = 1e4
@@ -103,8 +109,14 @@ def start_history(jump: KalmanJump | None, chains: Point, warmup: int) -> Histor
     count, k = chains.position.shape
     affordable = _HISTORY_VALUES // (k + chains.residual.shape[1] + chains.log_scale.shape[1])
     capacity = max(min(count * (warmup + 1), affordable), 2 * _members(jump, k), count)
-    points = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:])).at[:count].set(leaf), chains)
-    return History(points, jnp.int32(count), jnp.ones(()))
+    xp = numpy_for(chains)
+    points = jax.tree.map(lambda leaf: xp.pad(leaf, [(0, capacity - count)] + [(0, 0)] * (leaf.ndim - 1)), chains)
+    return History(points, np.int32(count), np.ones((), chains.position.dtype))  # type: ignore[arg-type]
+
+
+def history_for_draws(jump: KalmanJump | None, history: History | None) -> History | None:
+    """Without a history there is no jump."""
+    return None if jump is None or jump.mode == "warmup" else history
 
 
 def extend_history(
@@ -113,26 +125,28 @@ def extend_history(
     chains: Point,
     jumped: Bool[Array, ""],
     accepted: Bool[Array, " chains"],
-    warming: Bool[Array, ""],
+    warming: bool,
 ) -> History | None:
-    if jump is None or history is None:
-        return None
-    count = len(accepted)
     # The Hastings correction is exact only for an ensemble that no longer follows the chains.
-    due = warming | (not is_exact(jump))
-    rows = ring_rows(history.written, count, len(history.points.position), due)
+    if history is None or (is_exact(jump) and not warming):
+        return history
+    count = len(accepted)
+    rows = ring_rows(history.written, count, len(history.points.position), True)
     rate = (jumped & warming) * min(count / _ACCEPTANCE_MEMORY, 0.25)
     acceptance = history.acceptance + rate * (accepted.mean(dtype=float) - history.acceptance)
-    return History(put(history.points, rows, chains), history.written + due * count, acceptance)
+    return History(put(history.points, rows, chains), history.written + count, acceptance)
 
 
-def _ensemble(jump: KalmanJump, key: PRNGKeyArray, history: History, chain: Point) -> Point:
+def _drawn(jump: KalmanJump, k: int) -> int:
+    return round(_members(jump, k) / (jump.local or 1))
+
+
+def _ensemble(jump: KalmanJump, bits: Bits, history: History, chain: Point) -> Point:
     """Half from the later half of the history and half from all of it, as in the authors' code."""
     members = _members(jump, len(chain.position))
-    drawn = members if jump.local is None else round(members / jump.local)
     capacity = len(history.points.position)
     span = jnp.minimum(history.written, capacity)
-    age = jax.random.randint(key, (drawn,), 0, jnp.where(jnp.arange(drawn) % 2, span, (span + 1) // 2), jnp.int32)
+    age = (bits % jnp.where(jnp.arange(len(bits)) % 2, span, (span + 1) // 2).astype(jnp.uint32)).astype(jnp.int32)
     rows = (history.written - 1 - age) % capacity
     misfit = history.points.misfit[rows]
     # One huge output would swamp the covariances, so the best member stands in for it.
@@ -144,18 +158,16 @@ def _ensemble(jump: KalmanJump, key: PRNGKeyArray, history: History, chain: Poin
     return take(history.points, rows)
 
 
-def _jump(
-    jump: KalmanJump, history: History, warming: Bool[Array, ""], key: PRNGKeyArray, chain: Point
-) -> tuple[Array, _Reverse | None]:
-    ensemble_key, noise_key, sign_key = jax.random.split(key, 3)
-    ensemble = _ensemble(jump, ensemble_key, history, chain)
-    noise = jax.random.normal(noise_key, chain.residual.shape)
+def _jump(jump: KalmanJump, warming: bool, history: History, key: Bits, chain: Point) -> tuple[Array, _Reverse | None]:
+    n = len(chain.residual)
+    bits = random_bits(key, 0, (1 + n + _drawn(jump, len(chain.position)),))
+    noise, ensemble = as_normal(bits[1 : n + 1]), _ensemble(jump, bits[n + 1 :], history, chain)
     if jump.mode != "hastings":
         outputs = -residual_in_units_of(ensemble, chain.log_scale)
-        sign = jax.random.rademacher(sign_key, ()) if jump.mode == "symmetric" else 1
+        sign = jnp.where(bits[0] % 2, 1, -1) if jump.mode == "symmetric" else 1
         step = jump.rate * sign * kalman_jump(ensemble.position, outputs, chain.residual + noise)
-        if jump.longest is not None:
-            step /= jnp.maximum(1, warming * jnp.abs(step).max() / jump.longest)
+        if warming and jump.longest is not None:
+            step /= jnp.maximum(1, jnp.abs(step).max() / jump.longest)
         return chain.position + step, None
     # The reverse jump must have the same gain, so the noise level cannot be the chain's own.
     log_scale = ensemble.log_scale.mean(axis=0)
@@ -170,54 +182,57 @@ def _correction(reverse: _Reverse, chain: Point, candidate: Point) -> Float[Arra
     return kalman_jump_correction(before, reverse.noise, after)
 
 
-def _probability(jump: KalmanJump, history: History, chains: Point, generation: Generation, warmup: int) -> Array:
+def _probability(jump: KalmanJump, history: History, chains: Point, generation: Generation) -> Array:
     count, k = chains.position.shape
     start = -(-_members(jump, k) // count) if jump.start is None else jump.start
     active = (generation >= start) & (history.acceptance >= jump.stop_below)
-    if jump.mode == "warmup":
-        active &= generation < warmup
     if jump.stop is not None:
         active &= generation < jump.stop
     return jump.probability * active
 
 
+def _jumps(jump: KalmanJump, warming: bool, history: History, keys: Bits, chains: Point) -> Any:
+    """In groups, since each chain holds an ensemble."""
+    k, n = chains.position.shape[1], chains.residual.shape[1]
+    at_once = largest_divisor(len(keys), _HISTORY_VALUES // (_members(jump, k) * (k + n)))
+    some = jax.vmap(functools.partial(_jump, jump, warming, history))
+    return merged(jax.lax.map(lambda group: some(*group), in_groups((keys, chains), at_once)))
+
+
 def propose_and_run(
     target: Target,
-    key: PRNGKeyArray,
+    bits: Bits,
     chains: Point,
-    moves: Sequence[Callable[[PRNGKeyArray], Proposal]],
+    moves: Sequence[Callable[[], Proposal]],
     weights: Sequence[float],
     jump: KalmanJump | None,
     history: History | None,
     generation: Generation,
-    warmup: int,
+    warming: bool,
 ) -> tuple[Int[Array, ""], Point, Float[Array, " chains"]]:
     """One of `moves`, or the Kalman jump after them: its index, the evaluated candidates and the correction."""
-    shares = jnp.asarray(weights, float) / sum(weights)
+    shares, choice = jnp.asarray(weights, float) / sum(weights), unit_interval(bits[0, 0])
     if jump is None or history is None:
-        index, proposal = mixture(key, shares, moves)
+        index = pick(choice, shares)
+        proposal = jax.lax.switch(index, moves)
         return index, target.evaluate(proposal.position), proposal.log_correction
 
-    def kalman(key: PRNGKeyArray) -> tuple[Proposal, Any]:
-        count = len(chains.position)
-        at_once = max(1, _HISTORY_VALUES // (_members(jump, target.size) * (target.size + chains.residual.shape[1])))
-        positions, reverse = target.over_chains(
-            eqx.Partial(_jump, jump, history, generation < warmup),
-            jax.random.split(key, count),
-            chains,
-            at_once=at_once,
+    def kalman() -> tuple[Proposal, Any]:
+        rows = (bits[:, 1:CHOICE_WORDS], chains)
+        positions, reverse = over_devices(
+            lambda history, rows: _jumps(jump, warming, history, *rows), history, rows, target.mesh
         )
-        return Proposal(positions, jnp.zeros(count)), reverse
+        return Proposal(positions, jnp.zeros(len(positions))), reverse
 
     def unused() -> Any:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(kalman, key)[1]) if jump.mode == "hastings" else None
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(kalman)[1]) if jump.mode == "hastings" else None
 
-    def plain(move: Callable[[PRNGKeyArray], Proposal]) -> Callable[[PRNGKeyArray], tuple[Proposal, Any]]:
-        return lambda key: (move(key), unused())
+    def plain(move: Callable[[], Proposal]) -> Callable[[], tuple[Proposal, Any]]:
+        return lambda: (move(), unused())
 
-    probability = _probability(jump, history, chains, generation, warmup)
-    shares = jnp.append(shares * (1 - probability), probability)
-    index, (proposal, reverse) = mixture(key, shares, [*map(plain, moves), kalman])
+    probability = _probability(jump, history, chains, generation)
+    index = pick(choice, jnp.append(shares * (1 - probability), probability))
+    proposal, reverse = jax.lax.switch(index, [*map(plain, moves), kalman])
     candidates = target.evaluate(proposal.position)
     # For the other moves `reverse` is zero, and so is its correction.
     extra = 0 if reverse is None else jax.vmap(_correction)(reverse, chains, candidates)

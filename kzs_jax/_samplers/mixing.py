@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import matmul
+from .._base.arrays import floats_like, matmul, numpy_for
 
 Positions = Float[Array, "chains k"]
+# A move must prove itself: its record counts as if it began with this many tries that went nowhere.
 _DOUBT = 50
 
 
@@ -21,16 +23,17 @@ class Mixing(NamedTuple):
     variance: Float[Array, " k"]
 
     @staticmethod
-    def starting_with(weights: Sequence[float], k: int) -> "Mixing":
-        moves = len(weights)
-        return Mixing(jnp.array(weights), jnp.zeros(moves), jnp.zeros((moves, k)), jnp.zeros(k), jnp.ones(k))
+    def starting_with(weights: Sequence[float], positions: Positions) -> "Mixing":
+        moves, k = len(weights), positions.shape[1]
+        return Mixing(*floats_like(positions, weights, np.zeros(moves), np.zeros((moves, k)), np.zeros(k), np.ones(k)))
 
     def probabilities(self, least: Float[Array, " moves"]) -> Float[Array, " moves"]:
         return least + (1 - least.sum()) * self.weights
 
     def forgetting(self, move: int) -> "Mixing":
         """After a move has changed, its record no longer holds."""
-        return self._replace(tries=self.tries.at[move].set(0), jumps=self.jumps.at[move].set(0))
+        kept = numpy_for(self).arange(len(self.tries)) != move
+        return self._replace(tries=self.tries * kept, jumps=self.jumps * kept[:, None])
 
     def learn(self, used: Int[Array, " chains"], before: Positions, after: Positions) -> "Mixing":
         """One step towards the weights that minimise the sum of squared autocorrelation times.
@@ -43,7 +46,6 @@ class Mixing(NamedTuple):
         mean = self.mean + rate * (after.mean(axis=0) - self.mean)
         variance = self.variance + rate * (jnp.mean((after - mean) ** 2, axis=0) - self.variance)
 
-        # A move must prove itself: a few lucky jumps in a few tries count for little.
         speeds = jumps / (tries + _DOUBT)[:, None] / variance
         speed = jnp.sum(self.weights[:, None] * speeds, axis=0)
         slowness = (speed.min() / speed) ** 2

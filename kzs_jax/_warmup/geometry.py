@@ -1,44 +1,56 @@
 """The posterior's shape, from Jacobians at several of its points."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import matmul, select
-from ..moves._geometry import Metric, Shear
+from ..moves._geometry import Geometry, Metric, Shear
 
 # Up to here a chain crosses the posterior in a few steps, and no direction is worth giving up for the others.
 FEW_PARAMETERS = 12
-_SHIFTS = 16
-_BENT_DIRECTIONS = 64
-_ROUGH_DIRECTIONS = 8
+# These three bound the cost of a move: the directions that follow a bend, those that it is a function of,
+# and those that are narrowed because their slope varies.
+_SHIFTS, _BENT_DIRECTIONS, _ROUGH_DIRECTIONS = 16, 64, 8
 # As a precision in posterior units. Roughness below this costs less than the narrowing that would allow for it.
 _TOLERATED_ROUGHNESS = 4.0
+# How strongly a shifted direction is turned away from those in which the model bends.
 _TILT = 1.5
+# Keeps the fit of the curvature solvable with fewer points than readings, as a share of their mean variance.
 _RIDGE = 0.01
+# A Jacobian this many times the median one was taken across a cliff or a sentinel value.
 _OUTLIER_RATIO = 20
+# Fewer Jacobians cannot tell a bend from chance.
 _LEAST_FOR_SHEAR = 6
 
 Jacobians = Float[Array, "points rows k"]
 
 
-class Geometry(NamedTuple):
-    linearisation: Float[Array, "rows k"]
-    metric: Metric
-    shear: Shear
-
-
-def prior_geometry(points: int, rows: int, k: int, shear: bool) -> Geometry:
+def prior_geometry(xp: Any, points: int, rows: int, k: int, shear: bool) -> Geometry:
     """The prior's own shape, with the array shapes that `fit_geometry` gives."""
-    arguments = (
-        jnp.zeros((points, k)),
-        jax.ShapeDtypeStruct((points, rows, k), jnp.result_type(float)),
-        jnp.ones(points, bool),
-    )
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(fit_geometry, shear=shear), *arguments))
+    rank = min(rows, k)
+    shifts, bent = _shear_sizes(rank, k) if _is_sheared(points, k, shear) else (0, 0)
+    readings = shifts + min(bent, points * shifts)
+    if points > 1 and k > FEW_PARAMETERS:
+        rank = min(rank + min(_ROUGH_DIRECTIONS, points * rows), k)
+
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, jnp.result_type(float))
+
+    bend = Shear(zeros(k), zeros(readings, k), zeros(shifts, k), zeros(shifts, readings, readings))
+    return Geometry(zeros(rows, k), Metric(zeros(rank, k), zeros(rank)), bend)
+
+
+def _is_sheared(points: int, k: int, wanted: bool) -> bool:
+    return wanted and points >= _LEAST_FOR_SHEAR and k > 1
+
+
+def _shear_sizes(rank: int, k: int) -> tuple[int, int]:
+    """How many directions are shifted, and how many more the shifts may depend on."""
+    shifts = min(_SHIFTS, rank, k - 1)
+    return shifts, min(_BENT_DIRECTIONS, k - shifts)
 
 
 def fit_geometry(
@@ -64,7 +76,7 @@ def fit_geometry(
     mean = matmul(left * strengths * steady, directions)
     metric = Metric(directions, jnp.where(steady, strengths, jnp.sqrt(strengths**2 + scatter)))
     bend = Shear.none(k)
-    if shear and points >= _LEAST_FOR_SHEAR and k > 1:
+    if _is_sheared(points, k, shear):
         bend = _fit_shear(positions, metric.power(0.5, jacobians - mean), metric.power(0.5, mean), weights, metric)
     if k > FEW_PARAMETERS:
         metric = _stiffened(metric, jax.vmap(bend.pull_back)(positions, jacobians) - mean, weights)
@@ -103,8 +115,7 @@ def _fit_shear(
     Everything here is in posterior sds. `departures` are the Jacobians less their mean, and `pull` turns a
     residual into a step, so their product is the slope of that best value.
     """
-    k = positions.shape[1]
-    shifts = min(_SHIFTS, len(metric.strengths), k - 1)
+    shifts, others = _shear_sizes(len(metric.strengths), positions.shape[1])
     # A shift cannot depend on its own direction, so each is tilted away from those in which the model bends.
     # Otherwise a banana seen slightly askew would lose an arm.
     bending = Metric(*_leading_axes(departures, weights, _ROUGH_DIRECTIONS)[::-1])
@@ -115,7 +126,7 @@ def _fit_shear(
     def across(vectors: Array) -> Array:
         return vectors - matmul(matmul(vectors, informed.T), informed)
 
-    amounts, bent = _leading_axes(across(slopes), weights, min(_BENT_DIRECTIONS, k - shifts))
+    amounts, bent = _leading_axes(across(slopes), weights, others)
     # An axis with nothing on it is arbitrary, and might not be at right angles to the informed ones.
     axes = jnp.concatenate([informed, across(bent) * (amounts > 1e-3 * amounts[0])[:, None]])
     centre = matmul(weights, positions)

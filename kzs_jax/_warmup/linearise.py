@@ -1,193 +1,23 @@
-"""The whitened model's Jacobian at a point, from finite differences or from JVPs and VJPs."""
+"""Jacobians at many points, by the cheapest route that is open."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from .._base.arrays import matmul
-from .._problem.target import Cost, Point, Target, residual_in_units_of
+from .._base.arrays import equal_batch, in_groups, largest_divisor, merged, numpy_for, padded, take
+from .._base.compiling import quick
+from .._base.control import stacked
+from .._base.keys import KeyWords
+from .._base.random import SKETCH, normal
+from .._problem.posterior import Posterior, floats
+from .._problem.target import Batched, Cost, Point, Positions
 from ..moves._geometry import Chart, Metric
-
-BATCH = 32
-View = Float[Array, "rows rank"] | None
-
-
-def scores(point: Point) -> Float[Array, "*chains rows"]:
-    """The residuals r for which the log likelihood's gradient is Gᵀr, and its Fisher information GᵀG.
-
-    Inferred noise adds a row for each datum, √2 ∂ln sd/∂u, with the residual (r² − 1)/√2.
-    """
-    if not point.log_scale.size:
-        return point.residual
-    return jnp.concatenate([point.residual, (point.residual**2 - 1) / 2**0.5], axis=-1)
-
-
-def _outputs(point: Point, log_scale: Float[Array, " n_or_0"]) -> Float[Array, " rows"]:
-    """What G is the Jacobian of, in units of the noise level where it is taken."""
-    return jnp.concatenate([-residual_in_units_of(point, log_scale), 2**0.5 * point.log_scale])
-
-
-def residual_slopes(point: Point, matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
-    """From G: the Jacobian of the residuals themselves, and the gradient of the summed log noise levels."""
-    if not point.log_scale.size:
-        return -matrix, jnp.zeros_like(point.position)
-    model, noise = jnp.split(matrix, 2)
-    return -model - point.residual[:, None] * noise / 2**0.5, noise.sum(axis=0) / 2**0.5
-
-
-def seen_through(view: View, rows: Float[Array, "*batch rows"]) -> Float[Array, "*batch rank"]:
-    return rows if view is None else matmul(rows, view)
-
-
-class Linearisation(NamedTuple):
-    point: Point
-    matrix: Float[Array, "rank k"]
-    """G, or viewᵀ G where G is kept in low-rank form."""
-    cost: Cost
-
-
-class Lineariser(eqx.Module):
-    """Takes Jacobians by the cheapest route that is open.
-
-    Attributes:
-        max_rank: None for finite differences alone. Otherwise the most JVPs or VJPs that one Jacobian takes.
-        spread: Whether to share finite differences over the mesh; not inside a function that is already mapped.
-        chart: The coordinates of finite differences, if they are not the standard normal ones.
-        by_rows: Whether to take VJPs even where columns would be fewer.
-    """
-
-    target: Target
-    max_rank: int | None = eqx.field(static=True)
-    spread: bool = eqx.field(static=True, default=True)
-    chart: Chart | None = None
-    by_rows: bool = eqx.field(static=True, default=False)
-
-    @staticmethod
-    def exact(target: Target) -> "Lineariser":
-        """For whole Jacobians, never from finite differences."""
-        whole = Lineariser(target, max_rank=2 * target.problem.data.size)
-        return dataclasses.replace(whole, by_rows=not whole._has_forward_mode())
-
-    @property
-    def rows(self) -> int:
-        problem = self.target.problem
-        return problem.data.size * (2 if problem.noise.inferred else 1)
-
-    @property
-    def _by_columns(self) -> bool:
-        return self.max_rank is None or (not self.by_rows and self.target.size <= min(self.rows, self.max_rank))
-
-    @property
-    def rank(self) -> int:
-        """The rows of `Linearisation.matrix`."""
-        return self.rows if self._by_columns else min(self.rows, self.max_rank or 0)
-
-    @property
-    def passes(self) -> int:
-        """The columns or rows that one Jacobian computes."""
-        return self.target.size if self._by_columns else self.rank
-
-    @property
-    def most_runs(self) -> int:
-        """A bound on the model runs of one `view` and one `at`."""
-        if self._by_columns or self.rank < self.rows:
-            batches, size = self._batches(self.passes + 1)
-            return batches * size + 1
-        return 1
-
-    def view(self, position: Float[Array, " k"]) -> tuple[View, Cost]:
-        """A basis for the data directions that matter most, where both k and n exceed `max_rank`."""
-        if self.rank == self.rows:
-            return None, Cost.of()
-        # Any fixed random directions will do for finding a range (Halko and others 2011).
-        probes = jax.random.normal(jax.random.key(0), (self.rank, self.target.size)) / self.target.size**0.5
-        _, images, cost = self._push(position, lambda index: probes[index], self.rank, local_step())
-        return jnp.linalg.qr(images.T)[0], cost
-
-    def at(
-        self, position: Float[Array, " k"], step: ArrayLike, view: View, metric: Metric | None = None
-    ) -> Linearisation:
-        """Finite differences take `step` along each axis: in prior sds, or with `metric` in posterior sds."""
-        k = self.target.size
-        if not self._by_columns:
-            return self._pull(position, view)
-
-        def axis(index: Array) -> Array:
-            unit = (jnp.arange(k) == index).astype(float)
-            return unit if metric is None else metric.power(0.5, unit)
-
-        point, columns, cost = self._push(position, axis, k, step)
-        return Linearisation(point, columns.T if metric is None else metric.power(-0.5, columns.T), cost)
-
-    def _outputs_near(self, position: Array) -> tuple[Array, Point]:
-        point = self.target.at(position)
-        return _outputs(point, jax.lax.stop_gradient(point.log_scale)), point
-
-    def _push(
-        self, position: Array, direction: Callable[[Array], Array], count: int, step: ArrayLike
-    ) -> tuple[Point, Float[Array, "count rows"], Cost]:
-        if self.max_rank is not None and self._has_forward_mode():
-            _, push, point = jax.linearize(self._outputs_near, position, has_aux=True)
-            images = self._map(jax.vmap(lambda index: push(direction(index))), count)
-            return point, _finite(images[:count]), Cost.of(1, len(images), point.failed)
-
-        def displaced(index: Array) -> Array:
-            # Index `count` is the point itself.
-            moved = position + jnp.where(index < count, step * direction(jnp.minimum(index, count - 1)), 0)
-            return moved if self.chart is None else self.chart.leave(moved)
-
-        def run(indices: Array) -> Point:
-            evaluate = self.target.evaluate if self.spread else jax.vmap(self.target.at)
-            # Positions are dropped: together they would be k × k.
-            return evaluate(jax.vmap(displaced)(indices))._replace(position=jnp.zeros((len(indices), 0)))
-
-        points = self._map(run, count + 1)
-        point = jax.tree.map(lambda leaf: leaf[count], points)._replace(position=position)
-        outputs = jax.vmap(_outputs, (0, None))(points, point.log_scale)
-        images = jnp.where((points.failed | point.failed)[:count, None], 0, (outputs[:count] - outputs[count]) / step)
-        return point, _finite(images), Cost.of_running(points)
-
-    def _pull(self, position: Array, view: View) -> Linearisation:
-        _, pull, point = jax.vjp(self._outputs_near, position, has_aux=True)
-
-        def row(index: Array) -> Array:
-            return pull((jnp.arange(self.rows) == index).astype(float) if view is None else view[:, index])[0]
-
-        rows = self._map(jax.vmap(row), self.rank)
-        return Linearisation(point, _finite(rows[: self.rank]), Cost.of(1, len(rows), point.failed))
-
-    def _has_forward_mode(self) -> bool:
-        """A `custom_vjp`, which ODE solvers often use, has none."""
-        try:
-            _some_jvp.lower(Lineariser(self.target, max_rank=1))  # type: ignore[attr-defined]
-        except (TypeError, NotImplementedError):
-            return False
-        return True
-
-    def _batches(self, count: int) -> tuple[int, int]:
-        """Equal batches with as little padding as may be, since padding is run and counted."""
-        devices = self.target.devices if self.spread else 1
-        per_device = -(-count // devices)
-        least = -(-per_device // BATCH)
-        batches = min(range(least, 2 * least + 1), key=lambda batches: -per_device % batches)
-        return batches, devices * -(-per_device // batches)
-
-    def _map(self, batch: Callable[[Array], PyTree], count: int) -> Any:
-        batches, size = self._batches(count)
-        indices = jnp.minimum(jnp.arange(batches * size), count - 1).reshape(batches, size)
-        return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:]), jax.lax.map(batch, indices))
-
-
-@eqx.filter_jit
-def _some_jvp(lineariser: Lineariser) -> Float[Array, " rows"]:
-    """Jitted so that a model already tried is not traced again."""
-    zeros = jnp.zeros(lineariser.target.size)
-    return jax.jvp(lineariser._outputs_near, (zeros,), (zeros,), has_aux=True)[1]
+from .jacobians import BATCH, Jacobian, View, finite, has_forward_mode, outputs
 
 
 def local_step() -> float:
@@ -195,5 +25,152 @@ def local_step() -> float:
     return 3e-4 if jnp.result_type(float) == jnp.float64 else 5e-3
 
 
-def _finite(matrix: Array) -> Array:
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+class Ruler(NamedTuple):
+    """The units of a finite difference: posterior sds in a chart, or by default prior sds."""
+
+    chart: Chart = Chart(np.zeros(0, bool))  # type: ignore[arg-type]
+    metric: Metric | None = None
+
+    def power(self, exponent: float, vectors: Array) -> Array:
+        return vectors if self.metric is None else self.metric.power(exponent, vectors)
+
+
+class Linearisations(NamedTuple):
+    points: Point
+    matrices: Float[Array, "points rank k"]
+    """G, or viewᵀ G where G is kept in low-rank form."""
+    cost: Cost
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lineariser:
+    """Attributes:
+    evaluate: The model, for finite differences.
+    derivative: The point and its Jacobian, or None where finite differences serve.
+    rows, rank: The rows of a whole Jacobian, and those that are kept.
+    passes: The columns or rows that one Jacobian computes, and `padded_passes` with those that fill a batch.
+    """
+
+    evaluate: Batched
+    derivative: Batched | None
+    rows: int = _static()
+    rank: int = _static()
+    passes: int = _static()
+    padded_passes: int = _static()
+
+    @staticmethod
+    def by_differences(posterior: Posterior, chains: int) -> "Lineariser":
+        k, rows = posterior.size, posterior.rows
+        if k >= BATCH:
+            width = _spread(k + 1, posterior.devices)
+        elif jax.default_backend() != "cpu" or posterior.evaluator(chains).local.calls_host:
+            width = (k + 1) * _spread(chains, posterior.devices)
+        else:
+            # A CPU gains nothing from a wider batch, and this one is compiled already.
+            width = chains
+        return Lineariser(posterior.evaluator(width), None, rows, rows, k, k)
+
+    @staticmethod
+    def by_derivatives(posterior: Posterior, chains: int, max_rank: int) -> "Lineariser":
+        """With at most `max_rank` passes for a Jacobian."""
+        k, rows = posterior.size, posterior.rows
+        rank = min(rows, max_rank)
+        if k > rank:
+            return Lineariser.by(Jacobian(forward=False, passes=rank), posterior, chains, rank)
+        if posterior.remembered(has_forward_mode):
+            return Lineariser.by(Jacobian(forward=True, passes=k), posterior, chains, rows)
+        return Lineariser.by_differences(posterior, chains)
+
+    @staticmethod
+    def by(jacobian: Jacobian, posterior: Posterior, chains: int, rank: int) -> "Lineariser":
+        rows, devices = posterior.rows, posterior.devices
+        # One Jacobian of few columns would leave most of a device idle.
+        together = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
+        derivative = posterior.batched(jacobian, together, None if rank == rows else floats(rows, rank))
+        evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, devices))
+        return Lineariser(evaluate, derivative, rows, rank, jacobian.passes, jacobian.padded_passes)
+
+    def most_runs(self, points: int) -> int:
+        """A bound on the model runs of one `view` and one `at`."""
+        sketch = (self.rank < self.rows) * (self.rank + self.evaluate.width)
+        if self.derivative is not None:
+            return sketch + points + self.derivative.width
+        return points * (self.passes + 1) + self.evaluate.width
+
+    def view(self, key: KeyWords, position: Float[Array, " k"]) -> tuple[View, Cost]:
+        """A basis for the data directions that matter most, where both k and n exceed the rank."""
+        if self.rank == self.rows:
+            return None, Cost.of()
+        points = self.run(self.rank + 1, lambda indices: _sketched(key, position, indices, rank=self.rank), position)
+        return _range(points, rank=self.rank), Cost.of_running(points)
+
+    def at(
+        self, positions: Positions, steps: Float[Array, " points"], view: View = None, ruler: Ruler | None = None
+    ) -> Linearisations:
+        """Finite differences go `steps` along each axis of the ruler, in whose chart the positions are."""
+        count, k = positions.shape
+        if (derivative := self.derivative) is None:
+            ruler = ruler or Ruler()
+            runs = self.run(count * (k + 1), lambda indices: _displaced(positions, steps, ruler, indices), positions)
+            return Linearisations(*_differences(runs, positions, steps, ruler), Cost.of_running(runs))
+        groups = in_groups(padded(positions, derivative.width), derivative.width)
+        points, matrices = merged(stacked(lambda number, groups: derivative(groups[number], view), groups, len(groups)))
+        cost = Cost.of(len(matrices), len(matrices) * self.padded_passes, points.failed.sum())
+        return Linearisations(*take((points, matrices), slice(count)), cost)
+
+    def run(self, count: int, positions_of: Callable[[Int[Array, " width"]], Positions], given: Array) -> Point:
+        """The model at `count` positions that are made a batch at a time, from `given`. Padding comes last."""
+        width, xp = self.evaluate.width, numpy_for(given)
+
+        def batch(number: Array, _: Array) -> Point:
+            points = self.evaluate(
+                positions_of(xp.minimum(number * width + xp.arange(width, dtype="int32"), count - 1))
+            )
+            # Together the positions might be k × k.
+            return points._replace(position=points.position[:, :0])
+
+        return merged(stacked(batch, given, -(-count // width)))
+
+
+def _spread(count: int, devices: int) -> int:
+    return devices * equal_batch(-(-count // devices), BATCH)
+
+
+@quick
+def _displaced(positions: Positions, steps: Array, ruler: Ruler, indices: Int[Array, " width"]) -> Positions:
+    """Each point has k + 1 indices: a step along each axis, and last the point itself."""
+    k = positions.shape[1]
+    owners, axes = jnp.divmod(indices, k + 1)
+    directions = ruler.power(0.5, (axes[:, None] == jnp.arange(k)).astype(float))
+    return ruler.chart.leave(positions[owners] + steps[owners, None] * directions)
+
+
+@quick
+def _differences(runs: Point, positions: Positions, steps: Array, ruler: Ruler) -> tuple[Point, Array]:
+    count, k = positions.shape
+    runs = in_groups(take(runs, slice(count * (k + 1))), k + 1)
+    columns = jax.vmap(_changes)(runs) / steps[:, None, None]
+    return take(runs, np.s_[:, k])._replace(position=positions), ruler.power(-0.5, columns.mT)
+
+
+def _changes(runs: Point) -> Float[Array, "others rows"]:
+    """Of the outputs, from the last run to each other. A failed run tells nothing."""
+    values = outputs(runs, runs.log_scale[-1])
+    return finite(jnp.where((runs.failed | runs.failed[-1])[:-1, None], 0, values[:-1] - values[-1]))
+
+
+@quick
+def _sketched(key: KeyWords, position: Array, indices: Int[Array, " width"], *, rank: int) -> Positions:
+    """Any random directions will do for finding a range (Halko and others 2011)."""
+    directions = jax.vmap(lambda index: normal(key, SKETCH, index, position.shape))(indices) / len(position) ** 0.5
+    return position + local_step() * (indices < rank)[:, None] * directions
+
+
+@quick
+def _range(runs: Point, *, rank: int) -> Float[Array, "rows rank"]:
+    return jnp.linalg.qr(_changes(take(runs, slice(rank + 1))).T)[0]

@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import put, when
-from ._differential import parallel_direction, snooker
-from ._metropolis import Proposal, pick
+from .._base.arrays import numpy_for, put
+from .._base.control import when
+from .._base.random import Bits
+from ._differential import parallel_jump, snooker_jump
+from ._metropolis import Proposal
 
 Positions = Float[Array, "chains k"]
 
@@ -20,18 +23,18 @@ class Archive(NamedTuple):
 
     @staticmethod
     def starting_with(states: Float[Array, "count k"], capacity: int) -> "Archive":
-        return Archive(jnp.pad(states, ((0, capacity - len(states)), (0, 0))), jnp.int32(len(states)))
+        return Archive(numpy_for(states).pad(states, ((0, capacity - len(states)), (0, 0))), np.int32(len(states)))  # type: ignore[arg-type]
 
     @property
     def size(self) -> Int[Array, ""]:
         return jnp.minimum(self.offered, len(self.states))
 
-    def add_evenly(self, key: PRNGKeyArray, positions: Positions, due: Bool[Array, ""]) -> "Archive":
+    def add_evenly(self, bits: Bits, positions: Positions, due: Bool[Array, ""]) -> "Archive":
         """Once full, stay a uniform sample of the whole history, so that adaptation still dies away."""
 
         def add(archive: Archive) -> Archive:
             order = archive.offered + jnp.arange(len(positions), dtype=jnp.int32)
-            lottery = jax.random.randint(key, order.shape, 0, order + 1, jnp.int32)
+            lottery = (bits % (order + 1).astype(jnp.uint32)).astype(jnp.int32)
             rows = jnp.where(order < len(archive.states), order, lottery)
             # Two writes to one row have no defined order on a GPU, so only the later is made.
             writer = jnp.full(len(archive.states), -1, jnp.int32).at[rows].max(order, mode="drop")
@@ -46,7 +49,7 @@ class Archive(NamedTuple):
         return Archive(put(self.states, rows, positions), self.offered + due * len(positions))
 
 
-def ring_rows(written: Int[Array, ""], count: int, capacity: int, due: Array) -> Int[Array, " count"]:
+def ring_rows(written: Int[Array, ""], count: int, capacity: int, due: Any) -> Int[Array, " count"]:
     """Where a ring buffer's next rows go; past the end, so that `put` drops them, unless `due`."""
     return jnp.where(due, (written + jnp.arange(count, dtype=jnp.int32)) % capacity, capacity)
 
@@ -59,7 +62,7 @@ class Crossover(NamedTuple):
 
     @staticmethod
     def untried(values: int) -> "Crossover":
-        return Crossover(jnp.zeros(values), jnp.zeros(values))
+        return Crossover(*np.zeros((2, values), jnp.result_type(float)))
 
     @property
     def probabilities(self) -> Float[Array, " values"]:
@@ -75,12 +78,8 @@ class Crossover(NamedTuple):
         return Crossover(self.distance + jnp.sum(uses * moved[:, None], axis=0), self.tries + uses.sum(axis=0))
 
 
-def draw_crossovers(key: PRNGKeyArray, crossover: Crossover, chains: int) -> Int[Array, " chains"]:
-    return pick(jax.random.uniform(key, (chains,)), crossover.probabilities)
-
-
 def parallel_directions(
-    key: PRNGKeyArray,
+    bits: Bits,
     positions: Positions,
     archive: Archive,
     crossovers: Float[Array, " chains"],
@@ -89,22 +88,14 @@ def parallel_directions(
     uniform: Bool[Array, "chains k"] | None = None,
     **settings: Any,
 ) -> Proposal:
-    return jax.vmap(
-        lambda key, position, crossover, scale, unit, uniform: parallel_direction(
-            key,
-            position,
-            archive.states,
-            archive.size,
-            crossover=crossover,
-            scale=scale,
-            unit_jump=unit,
-            uniform=uniform,
-            **settings,
-        )
-    )(jax.random.split(key, len(positions)), positions, crossovers, scales, unit_jumps, uniform)
+    def one(bits: Bits, position: Array, *own: Any) -> Proposal:
+        return parallel_jump(bits, position, archive.states, archive.size, *own, **settings)
+
+    return jax.vmap(one)(bits, positions, crossovers, scales, unit_jumps, uniform)
 
 
-def snookers(key: PRNGKeyArray, positions: Positions, archive: Archive, **settings: Any) -> Proposal:
-    return jax.vmap(lambda key, position: snooker(key, position, archive.states, archive.size, **settings))(
-        jax.random.split(key, len(positions)), positions
-    )
+def snookers(bits: Bits, positions: Positions, archive: Archive, **settings: Any) -> Proposal:
+    def one(bits: Bits, position: Array) -> Proposal:
+        return snooker_jump(bits, position, archive.states, archive.size, **settings)
+
+    return jax.vmap(one)(bits, positions)

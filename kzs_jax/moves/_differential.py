@@ -4,8 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._base.random import Bits, as_normal, unit_interval
 from ._geometry import Chart
-from ._metropolis import Proposal, unit_interval
+from ._metropolis import Proposal
+
+SNOOKER_WORDS = 5
+
+
+def parallel_words(k: int, pairs: int) -> int:
+    """The random words that one parallel direction jump takes."""
+    return k + 2 * pairs + 2
 
 
 def _distinct_rows(bits: Int[Array, " count"], size: ArrayLike) -> list[Int[Array, ""]]:
@@ -42,12 +50,29 @@ def parallel_direction(
     paper's ν and the square root of its β. Coordinates marked `uniform` jump in the units of a uniform
     prior, and fold round its bounds.
     """
+    bits = jax.random.bits(key, (parallel_words(len(position), pairs),), jnp.uint32)
+    return parallel_jump(bits, position, archive, size, crossover, scale, unit_jump, uniform, pairs, spread, jitter)
+
+
+def parallel_jump(
+    bits: Bits,
+    position: Float[Array, " k"],
+    archive: Float[Array, "capacity k"],
+    size: ArrayLike,
+    crossover: ArrayLike,
+    scale: ArrayLike,
+    unit_jump: ArrayLike,
+    uniform: Bool[Array, " k"] | None,
+    pairs: int = 1,
+    spread: float = 0.05,
+    jitter: float = 1e-6,
+) -> Proposal:
     (k,) = position.shape
-    bits = jax.random.bits(key, (2 * k + 2 * pairs + 2,), jnp.uint32)
-    shared, noise, rows, (unit, fallback) = jnp.split(bits, [k, 2 * k, 2 * k + 2 * pairs])
-    # Random bits are most of this move's cost, and 16 are plenty for a label or for λ.
-    label, stretch = (((half & 0xFFFF).astype(float) + 0.5) * 2.0**-16 for half in (shared, shared >> 16))
-    zeta = jax.lax.erf_inv(2 * unit_interval(noise).astype(jnp.float32) - 1) * (2**0.5 * jitter)
+    words, rows, (unit, fallback) = jnp.split(bits[: parallel_words(k, pairs)], [k, k + 2 * pairs])
+    # Random bits are most of this move's cost, so one word serves for a coordinate's ζ, its λ and its label.
+    zeta = jitter * as_normal(words, kept=11)
+    stretch = ((words >> 11 & 0x3FF).astype(float) + 0.5) * 2.0**-10
+    label = ((words & 0x7FF).astype(float) + 0.5) * 2.0**-11
 
     whole = unit_interval(unit) < unit_jump
     chosen = (label <= crossover) | whole
@@ -78,9 +103,19 @@ def snooker(
     The jump's rate is uniform over `rate`. It has one λ and no jitter, because the correction holds only
     for a candidate that stays on the line.
     """
-    bits = jax.random.bits(key, (5,), jnp.uint32)
+    return snooker_jump(jax.random.bits(key, (SNOOKER_WORDS,), jnp.uint32), position, archive, size, rate, spread)
+
+
+def snooker_jump(
+    bits: Bits,
+    position: Float[Array, " k"],
+    archive: Float[Array, "capacity k"],
+    size: ArrayLike,
+    rate: tuple[float, float] = (1.2, 2.2),
+    spread: float = 0.05,
+) -> Proposal:
     anchor, first, second = (archive[row] for row in _distinct_rows(bits[:3], size))
-    share, stretch = unit_interval(bits[3:])
+    share, stretch = unit_interval(bits[3:SNOOKER_WORDS])
     gamma = (rate[0] + share * (rate[1] - rate[0])) * (1 + spread * (2 * stretch - 1))
     line = position - anchor
     length = jnp.sum(line**2)

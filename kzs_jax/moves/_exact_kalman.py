@@ -4,28 +4,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import matmul
-from ._geometry import Metric, Shear
+from ._geometry import Geometry
 
 
-def kalman_drift(
-    position: Float[Array, " k"],
-    residual: Float[Array, " n"],
-    linearisation: Float[Array, "n k"],
-    metric: Metric,
-) -> Float[Array, " k"]:
+def kalman_drift(geometry: Geometry, position: Float[Array, " k"], residual: Float[Array, " n"]) -> Float[Array, " k"]:
     """C^-½ (K r − C u): the way to the linearised posterior's mean, in posterior sds."""
-    return metric.power(0.5, matmul(residual, linearisation) - position)
+    return geometry.metric.power(0.5, matmul(residual, geometry.linearisation) - position)
 
 
 def exact_kalman(
+    geometry: Geometry,
     position: Float[Array, " k"],
     drift: Float[Array, " k"],
     noise: Float[Array, " k"],
-    metric: Metric,
-    shear: Shear,
     step: ArrayLike,
 ) -> Float[Array, " k"]:
     """The candidate u + h (K r − C u) + sqrt(h (2 − h)) C^½ ξ, along the shear. `noise` is ξ and `step` is h."""
+    _, metric, shear = geometry
     return shear.bend(
         shear.straighten(position) + metric.power(0.5, step * drift + jnp.sqrt(step * (2 - step)) * noise)
     )

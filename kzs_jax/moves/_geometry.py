@@ -1,6 +1,7 @@
 """What the exact moves know of the posterior's shape: its widths and its bend."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,12 @@ class Metric(NamedTuple):
         """C to that power, times each vector."""
         factors = (1 + self.strengths**2) ** -exponent - 1
         return vectors + matmul(matmul(vectors, self.directions.T) * factors, self.directions)
+
+    @property
+    def sds(self) -> Float[Array, " k"]:
+        """The square root of C's diagonal."""
+        shrinkage = self.strengths**2 / (1 + self.strengths**2)
+        return jnp.sqrt(jnp.maximum(1 - matmul(shrinkage, self.directions**2), 0))
 
 
 class Shear(NamedTuple):
@@ -79,6 +86,22 @@ class Shear(NamedTuple):
         return gradients + matmul(matmul(weights, slopes), self.reads)
 
 
+class Geometry(NamedTuple):
+    """One for all chains, or with a first axis of chains, one for each."""
+
+    linearisation: Float[Array, "*chains rows k"]
+    metric: Metric
+    shear: Shear
+
+    @property
+    def is_per_chain(self) -> bool:
+        return self.linearisation.ndim == 3
+
+    def over_chains(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """`function(geometry, *row)` for each chain."""
+        return jax.vmap(function, (0 if self.is_per_chain else None, *[0] * len(rows)))(self, *rows)
+
+
 class Chart(NamedTuple):
     """Coordinates in which the chosen uniform parameters are themselves, scaled to unit prior variance.
 
@@ -99,7 +122,7 @@ class Chart(NamedTuple):
         """What leaves by one bound comes back by the other."""
         return v - self.flat * (2 * _EDGE) * jnp.round(v / (2 * _EDGE)) if self.flat.size else v
 
-    def inward(self, v: Vectors, margin: float) -> Vectors:
+    def inward(self, v: Vectors, margin: Vectors | float) -> Vectors:
         return jnp.where(self.flat, jnp.clip(v, margin - _EDGE, _EDGE - margin), v) if self.flat.size else v
 
     def log_stretch(self, u: Vectors) -> Float[Array, "*batch"]:

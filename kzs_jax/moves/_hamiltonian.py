@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import select
-from .._problem.target import Point
-from ._geometry import Metric, Shear
+from .._base.arrays import numpy_for, select
+from .._problem.target import Point, Positions
+from ._geometry import Geometry
 
 Vector = Float[Array, " k"]
 _DIVERGENT_ENERGY = 1000.0
@@ -17,67 +17,71 @@ _DIVERGENT_ENERGY = 1000.0
 _CLIFF_ENERGY = 1e8
 
 
-class Trajectory(NamedTuple):
+class Trajectories(NamedTuple):
     end: Point
-    """The last sound point."""
-    gradient: Vector
-    log_correction: Float[Array, ""]
+    """Each chain's last sound point."""
+    gradient: Positions
+    log_correction: Float[Array, " chains"]
     """The kinetic energy lost up to `end`."""
-    broken: Bool[Array, ""]
+    broken: Bool[Array, " chains"]
     """Whether a failed run or a divergence cut the path short. It must then be rejected."""
-    diverged: Bool[Array, ""]
-    failures: Int[Array, ""]
+    diverged: Bool[Array, " chains"]
+    failures: Int[Array, " chains"]
 
 
 def equal_steps(
     path: Float[Array, ""], longest: Float[Array, ""], most: int
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """How many steps cover a path, and how long each is. They fall short of it if `most` are too few."""
-    steps = jnp.clip(jnp.ceil(path / longest), 1, most)
-    return steps.astype(jnp.int32), jnp.minimum(path / steps, longest)
+    xp = numpy_for(path, longest)
+    steps = xp.clip(xp.ceil(path / longest), 1, most)
+    return steps.astype(jnp.int32), xp.minimum(path / steps, longest)
 
 
 def hamiltonian(
-    with_gradient: Callable[[Vector], tuple[Point, Vector]],
+    with_gradients: Callable[[Positions], tuple[Point, Positions]],
+    geometry: Geometry,
     start: Point,
-    gradient: Vector,
-    momentum: Vector,
-    centre: Vector,
-    metric: Metric,
-    shear: Shear,
+    gradients: Positions,
+    momenta: Positions,
+    centres: Positions,
     step_size: Float[Array, ""],
     steps: Int[Array, ""],
-) -> Trajectory:
+) -> Trajectories:
     """Alternate exact rotations under N(centre, C) with kicks from what that Gaussian leaves out.
 
     For a linear model nothing is left out, so the step size does not depend on k.
     """
-    straight = shear.straighten(start.position)
-    origin = metric.power(-0.5, straight - centre)
+    straight = geometry.over_chains(lambda own, position: own.shear.straighten(position), start.position)
+    origin = geometry.over_chains(lambda own, offset: own.metric.power(-0.5, offset), straight - centres)
     cos, sin = jnp.cos(step_size), jnp.sin(step_size)
 
-    def half_kick(point: Point, gradient: Vector, white: Vector) -> Vector:
-        return step_size / 2 * (metric.power(0.5, shear.pull_back(point.position, gradient)) + white)
+    def moved(own: Geometry, straight: Vector, change: Vector) -> Vector:
+        return own.shear.bend(straight + own.metric.power(0.5, change))
 
-    def step(_: Array, carry: tuple[Trajectory, Vector, Vector]) -> tuple[Trajectory, Vector, Vector]:
-        path, white, moving = carry
+    def half_kick(own: Geometry, position: Vector, gradient: Vector, white: Vector) -> Vector:
+        return step_size / 2 * (own.metric.power(0.5, own.shear.pull_back(position, gradient)) + white)
+
+    def step(_: Array, carry: tuple[Trajectories, Positions, Positions]) -> tuple[Trajectories, Positions, Positions]:
+        paths, white, moving = carry
         white, moving = cos * white + sin * moving, cos * moving - sin * white
-        position = shear.bend(straight + metric.power(0.5, white - origin))
+        positions = geometry.over_chains(moved, straight, white - origin)
         # Chains run as one batch, so a broken one still needs a harmless input.
-        point, gradient = with_gradient(jnp.where(path.broken, start.position, position))
-        kick = half_kick(point, gradient, white)
+        points, gradients = with_gradients(select(paths.broken, start.position, positions))
+        kick = geometry.over_chains(half_kick, points.position, gradients, white)
         moving = moving + kick
-        lost = jnp.sum((momentum - moving) * (momentum + moving)) / 2
-        blew_up = ~(point.log_density - start.log_density + lost > -_DIVERGENT_ENERGY)
-        cliff = point.log_density - start.log_density < -_CLIFF_ENERGY
-        ended = path._replace(
-            broken=jnp.ones((), bool),
-            diverged=path.diverged | (~path.broken & ~cliff),
-            failures=path.failures + point.failed,
+        lost = jnp.sum((momenta - moving) * (momenta + moving), axis=1) / 2
+        blew_up = ~(points.log_density - start.log_density + lost > -_DIVERGENT_ENERGY)
+        cliff = points.log_density - start.log_density < -_CLIFF_ENERGY
+        ended = paths._replace(
+            broken=jnp.ones_like(paths.broken),
+            diverged=paths.diverged | (~paths.broken & ~cliff),
+            failures=paths.failures + points.failed,
         )
-        onward = path._replace(end=point, gradient=gradient, log_correction=lost)
-        return select(path.broken | blew_up, ended, onward), white, moving + kick
+        onward = paths._replace(end=points, gradient=gradients, log_correction=lost)
+        return select(paths.broken | blew_up, ended, onward), white, moving + kick
 
-    no = jnp.zeros((), bool)
-    path = Trajectory(start, gradient, jnp.zeros(()), no, no, jnp.int32(0))
-    return jax.lax.fori_loop(0, steps, step, (path, origin, momentum + half_kick(start, gradient, origin)))[0]
+    no = jnp.zeros(len(momenta), bool)
+    paths = Trajectories(start, gradients, jnp.zeros(len(no)), no, no, no.astype(jnp.int32))
+    moving = momenta + geometry.over_chains(half_kick, start.position, gradients, origin)
+    return jax.lax.fori_loop(0, steps, step, (paths, origin, moving))[0]

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, select, when
+from .._base.arrays import matmul, select
+from .._base.control import when
 from .._problem.target import Cost, Point
 
 Lifted = Float[Array, "*chains k_plus_n"]

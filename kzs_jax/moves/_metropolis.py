@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._base.keys import key_of
+from .._base.random import pick, unit_interval
 
 Output = TypeVar("Output")
 
@@ -35,16 +36,12 @@ def metropolis(
     log_correction: ArrayLike = 0.0,
 ) -> tuple[Bool[Array, "*chains"], Float[Array, "*chains"]]:
     """Whether each candidate is accepted, and the probability that it had. NaN is never accepted."""
-    log_ratio = candidate_log_density - log_density + log_correction
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = acceptance_probability(log_density, candidate_log_density, log_correction)
     return jax.random.uniform(key, probability.shape, probability.dtype) < probability, probability
 
 
-def unit_interval(bits: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """32 random bits as a uniform number strictly between 0 and 1, in float32 too."""
-    return ((bits >> 9).astype(float) + 0.5) * 2.0**-23
-
-
-def pick(uniform: Float[Array, "*shape"], weights: Float[Array, " options"]) -> Int[Array, "*shape"]:
-    edges = jnp.cumsum(weights)
-    return jnp.sum(uniform[..., None] * edges[-1] >= edges[:-1], axis=-1, dtype=jnp.int32)
+def acceptance_probability(
+    log_density: Float[Array, "*chains"], candidate_log_density: Float[Array, "*chains"], log_correction: ArrayLike
+) -> Float[Array, "*chains"]:
+    log_ratio = candidate_log_density - log_density + log_correction
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

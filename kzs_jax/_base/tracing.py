@@ -1,0 +1,102 @@
+"""A user's function as it is now: its operations, with every array that it reads as an argument.
+
+JAX keys compiled code on a function's identity, so it misses a changed global, attribute or array, and compiles
+an equal function again. Here each call traces afresh, and the compiled code is keyed on what the trace holds.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jaxtyping import Array, PyTree
+
+from .fingerprint import Fingerprinter
+
+# JAX's caches take this into their keys. A new value makes it look again into `jit`, `scan` and the like.
+_moment = jax.make_user_context(None)
+_moments = itertools.count()
+
+
+class Moment:
+    """The time of one call. Traces made within it see the user's code as it is then, and share their work."""
+
+    def __init__(self) -> None:
+        self._number = next(_moments)
+
+    def call(self, function: Callable[..., PyTree], *arguments: Any) -> PyTree:
+        # By default a GPU or TPU rounds the factors of a float32 product to three or four digits.
+        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+        with _moment(self._number), jax.default_matmul_precision(precision):
+            return function(*arguments)
+
+    def trace(self, function: Callable[..., PyTree], held: PyTree, *examples: PyTree) -> "Traced":
+        """`function(held, *arguments)`, for arguments shaped like `examples`."""
+        arrays, rest = eqx.partition(held, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def of_arrays(leaves: list[Array], *arguments: PyTree) -> PyTree:
+            return function(eqx.combine(jax.tree.unflatten(structure, leaves), rest), *arguments)
+
+        closed, outputs = self.call(jax.make_jaxpr(of_arrays, return_shape=True), leaves, *examples)
+        constants = [*closed.consts, *leaves]
+        return Traced([_copied(array) for array in constants], _Program(closed, outputs))
+
+
+def _copied(array: Any) -> Array:
+    """A CPU device may share NumPy's memory, which the user is free to change."""
+    return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
+
+
+@functools.lru_cache(maxsize=256)
+def _token(fingerprint: Hashable) -> object:
+    """One object for all equal fingerprints, so that each later comparison is quick."""
+    return object()
+
+
+class _Program:
+    def __init__(self, closed: ClosedJaxpr, outputs: PyTree):
+        self.jaxpr, self.held, self.outputs = closed.jaxpr, len(closed.consts), outputs
+        fingerprinter = Fingerprinter()
+        fingerprint = fingerprinter.operations(self.jaxpr), jax.tree.structure(outputs)
+        self.token = _token(fingerprint)
+        self.calls_host = any("callback" in name for name in fingerprinter.primitives)
+
+    def __hash__(self) -> int:
+        return id(self.token)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and other.token is self.token
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A pytree that can be called. Two with the same operations share compiled code, whatever their arrays hold."""
+
+    arrays: list[Array]
+    _program: _Program = dataclasses.field(metadata={"static": True})
+
+    @property
+    def outputs(self) -> PyTree:
+        """Their shapes and types."""
+        return self._program.outputs
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self._program.jaxpr
+
+    @property
+    def calls_host(self) -> bool:
+        return self._program.calls_host
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        program = self._program
+        function = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, self.arrays[: program.held]))
+        leaves = function(*self.arrays[program.held :], *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(program.outputs), leaves)

@@ -1,0 +1,78 @@
+"""Measuring what the floating-point type loses, beside the noise and the posterior's width."""
+
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.compiling import quick
+from .._base.tracing import Traced
+from .posterior import Posterior, floats
+from .problem import Problem, errors_at, parameter_arrays
+from .target import Point, Positions
+
+# In posterior sds, or for a density in its log. Below these, rounding hides in Monte Carlo error.
+TOLERATED_SHIFT, TOLERATED_JITTER = 0.1, 0.3
+
+
+def inspection(posterior: Posterior, position: Float[Array, " k"]) -> tuple[Float[Array, "3 k"], Float[Array, ""]]:
+    """The prior's probe, and the data's rounding with the noise as it is at `position`. It runs no model."""
+    return _called(posterior.remembered(Posterior.trace, _inspection, floats(posterior.size)), position)
+
+
+@quick
+def _called(function: Traced, argument: Array) -> tuple[Array, Array]:
+    return function(argument)
+
+
+def _inspection(problem: Problem, position: Array) -> tuple[Array, Array]:
+    return _prior_probe(problem), _data_rounding(problem, position)
+
+
+def _prior_probe(problem: Problem) -> Float[Array, "3 k"]:
+    """The parameters at three fixed points, by which a saved run recognises its prior."""
+    points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
+    return jnp.concatenate([leaf.reshape(3, -1) for leaf in jax.tree.leaves(parameter_arrays(problem, points))], axis=1)
+
+
+def _data_rounding(problem: Problem, position: Float[Array, " k"]) -> Float[Array, ""]:
+    """How far the posterior's mean could move, in its sds, if each datum were off by half its last digit."""
+    if problem.forward is None:
+        return jnp.zeros(())
+    data, parameters = jnp.nan_to_num(problem.data), problem.from_normal(position)
+    # Alternate signs, because a noise model may take differences.
+    signs = 1 - 2 * (jnp.arange(data.size) % 2).reshape(data.shape)
+    neighbours = jnp.nextafter(data, signs * jnp.inf)
+    exact, rounded = (errors_at(problem, parameters, prediction).standardised for prediction in (data, neighbours))
+    digits = jnp.where(data == 0, 0, rounded - exact)
+    return jnp.linalg.norm(jnp.where(jnp.isfinite(digits), digits, 0).ravel()) / 2
+
+
+def arithmetic_error(posterior: Posterior, chains: Point) -> float:
+    """How much the log density varies between the chains from what float64 gives; zero if that cannot be known.
+
+    This sees rounding inside the model, such as the difference of two dates.
+    """
+    if chains.position.dtype != np.float32 or posterior.evaluator(len(chains.position)).local.calls_host:
+        return 0.0
+
+    def widened(leaf: Array) -> Array:
+        is_narrow = eqx.is_array(leaf) and leaf.dtype == np.float32
+        return jax.device_put(np.asarray(leaf, np.float64)) if is_narrow else leaf
+
+    try:
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+            precise = Posterior(jax.tree.map(widened, posterior.original)).evaluator(len(chains.position))
+            errors = _log_densities(precise.local, np.asarray(chains.position, np.float64)) - chains.log_density
+    except Exception:  # A model may be written for float32 alone, and a TPU has nothing else.
+        return 0.0
+    errors = errors[np.isfinite(errors)]
+    return float(errors.std()) if errors.size else 0.0
+
+
+@quick
+def _log_densities(evaluate: Traced, positions: Positions) -> Float[Array, " chains"]:
+    return evaluate(positions).log_density

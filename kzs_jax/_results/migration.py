@@ -1,0 +1,48 @@
+"""Reading the state that a file of format 1 holds, in which warm-up was part of each sampler's own state."""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine.plan import Plan
+from .._samplers.base import Staged
+from .._warmup.search import DONE
+
+# Each of format 1's prefixes, with today's. The first that matches counts.
+_PREFIXES = {
+    "learned.search.": "warmup.search.",
+    "search.": "warmup.search.",
+    "learned.fits": "warmup.clock.fits",
+    "moves": "warmup.clock.moves",
+    "debt": "warmup.clock.debt",
+    "learned.": "kernel.learned.",
+    "tuning.": "kernel.tuning.",
+    "crossover.": "kernel.",
+    **{name: f"kernel.{name}" for name in ("mean", "covariance", "factor", "log_scale")},
+    **{name: f"carried.{name}" for name in ("gradients", "stale", "frames.", "archive.", "history.")},
+}
+
+
+def state_from_format_1(old: dict[str, np.ndarray], plan: Plan, generation: int) -> dict[str, np.ndarray]:
+    # A random walk carries nothing but the history.
+    prefixes = _PREFIXES | ({"history.": "carried."} if "factor" in old else {})
+
+    def renamed(name: str) -> str:
+        return next((new + name.removeprefix(was) for was, new in prefixes.items() if name.startswith(was)), name)
+
+    state: dict[str, Any] = {renamed(name): array for name, array in old.items()}
+    zero = np.zeros((), old["chains.position"].dtype)
+    added: dict[str, Any] = {"generation": np.int32(generation), "roughness": zero}
+    if isinstance(plan.sampler, Staged):
+        ends = [int(share * plan.warmup) for share in plan.sampler.refit_shares]
+        arrived = state["warmup.search.stage"] == DONE
+        until = min([end for end in ends if end >= generation] + [plan.warmup]) if arrived else 0
+        clock = {"fits": arrived, "until": until, "rest": 0, "debt": 0, "moves": generation, "age": 0}
+        added |= {f"warmup.clock.{name}": np.int32(value) for name, value in clock.items()}
+        added |= {f"warmup.owed.{name}": np.int32(0) for name in ("evaluations", "derivatives", "failures")}
+        added["warmup.search.difference"] = zero
+        if "debt" in old:
+            added |= {"kernel.tuning.jitter": zero, "kernel.tuning.settled": np.False_}
+        if "gradients" in old:
+            added["kernel.tuning.early"] = np.bool_(generation < ends[-1])
+    return {name: np.asarray(array) for name, array in (added | state).items()}

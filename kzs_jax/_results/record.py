@@ -1,0 +1,144 @@
+"""All that a run has made, as plain data. The verdict, the summary and the files are built on this."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .. import diagnostics
+from .._base.arrays import numpy_for
+from .._base.trees import named_leaves, scalar_labels
+from .._engine.generations import Trace
+from .._engine.plan import Goal, Plan
+from .._problem.target import Cost
+
+
+def _static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """Attributes:
+    log_posterior: At each kept draw. None in a file of format 1, until the run is resumed.
+    startup: The cost before the first generation.
+    state: The engine's, by name. Until the chains have started it holds at most the user's `start`.
+    prior_probe: The parameters at three fixed points, by which a saved run recognises its prior.
+    findings: What was measured along the way, by name, for the verdict.
+    journal: Runs of outside models that were finished since the state was.
+    names: The parameters, as the prior was written.
+    """
+
+    draws: PyTree
+    warmup_draws: PyTree
+    data: Any
+    log_posterior: Any
+    trace: Trace
+    startup: Cost
+    state: dict[str, Any]
+    key: Any
+    prior_probe: Any
+    findings: dict[str, Any]
+    journal: dict[str, Any]
+    plan: Plan = _static()
+    goal: Goal = _static()
+    names: tuple[str, ...] = _static()
+    interrupted: bool = _static(default=False)
+
+    @property
+    def generations(self) -> int:
+        return self.trace.move.shape[-1]
+
+    @property
+    def warmup(self) -> int:
+        return min(self.plan.warmup, self.generations)
+
+    @property
+    def kept_draws(self) -> int:
+        return (self.generations - self.warmup) // self.plan.thin
+
+    @property
+    def has_begun(self) -> bool:
+        return "chains.position" in self.state
+
+    @property
+    def is_single(self) -> bool:
+        return not isinstance(self.trace.move, jax.core.Tracer) and self.trace.move.ndim == 1
+
+    def require_single(self) -> None:
+        if not self.is_single:
+            raise ValueError(
+                "This needs one finished run, outside jit and vmap. Take run i of a batch with "
+                "jax.tree.map(lambda leaf: leaf[i], result)."
+            )
+
+    def running_total(self, kind: str) -> Any:
+        """Of one kind of cost, after none, one, two... generations; in 64 bits outside a trace."""
+        first, counts = getattr(self.startup, kind), getattr(self.trace.cost, kind)
+        xp = numpy_for(first, counts)
+        return xp.cumsum(
+            xp.concatenate([first[..., None], counts], axis=-1), axis=-1, dtype=np.int64 if xp is np else None
+        )
+
+    def total(self, kind: str, generations: int | None = None) -> Any:
+        return plain(self.running_total(kind)[..., self.generations if generations is None else generations])
+
+    @property
+    def divergences(self) -> Any:
+        return plain(self.trace.diverged[..., self.warmup :, :].sum(axis=(-1, -2))[...])
+
+    def acceptance(self, span: slice) -> dict[str, float]:
+        self.require_single()
+        move, accepted = np.asarray(self.trace.move)[span], np.asarray(self.trace.accepted)[span]
+        names = enumerate(self.plan.sampler.move_names)
+        return {name: float(accepted[move == index].mean()) for index, name in names if (move == index).any()}
+
+    def named(self, tree: PyTree) -> dict[str, np.ndarray]:
+        """A tree's leaves by name, in the order of the prior as it was written."""
+        self.require_single()
+        leaves = named_leaves(tree)
+        return {name: np.asarray(leaves[name]) for name in self.names}
+
+    def columns(self, tree: PyTree) -> Float[np.ndarray, "chains draws k"]:
+        leaves = self.named(tree).values()
+        flat = [leaf.reshape(*leaf.shape[:2], np.prod(leaf.shape[2:], dtype=int)) for leaf in leaves]
+        return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=2)
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """Of the columns."""
+        return [label for name, leaf in self.named(self.draws).items() for label in scalar_labels(name, leaf.shape[2:])]
+
+    def at_draws(self, per_generation: Any) -> np.ndarray:
+        """A (generations, chains) record as (chains, kept draws)."""
+        return np.asarray(per_generation)[self.warmup + self.plan.thin - 1 :: self.plan.thin].T
+
+    @functools.cached_property
+    def convergence_by_name(self) -> dict[str, diagnostics.Convergence]:
+        return {name: diagnostics.convergence(leaf) for name, leaf in self.named(self.draws).items()}
+
+    @property
+    def convergence(self) -> diagnostics.Convergence:
+        """Of the columns."""
+        statistics = zip(*self.convergence_by_name.values(), strict=True)
+        return diagnostics.Convergence(*(np.concatenate([np.ravel(part) for part in parts]) for parts in statistics))
+
+    def notable(self, most: int) -> np.ndarray:
+        """Which columns to show: the first ones, then the others of worst R-hat."""
+        rhat, first = self.convergence.rhat, most // 2
+        worst = first + np.argsort(-np.nan_to_num(rhat[first:], nan=np.inf))[: most - first]
+        return np.concatenate([np.arange(min(first, len(rhat))), np.sort(worst)])
+
+    def rhat_trace(self, points: int) -> diagnostics.RhatTrace:
+        parts = [self.columns(tree) for tree in (self.warmup_draws, self.draws) if tree is not None]
+        trace = diagnostics.rhat_trace(np.concatenate(parts, axis=1), points)
+        skipped = self.warmup if self.warmup_draws is None else self.plan.warmup % self.plan.thin
+        return trace._replace(generations=skipped + trace.generations * self.plan.thin)
+
+
+def plain(count: Any) -> Any:
+    return int(count) if isinstance(count, np.ndarray) and count.ndim == 0 else count

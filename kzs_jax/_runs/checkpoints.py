@@ -1,0 +1,66 @@
+"""Saving a run as it goes."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from jax.sharding import Mesh
+
+from .._base.devices import is_writer
+from .._base.files import require_writable
+from .._results import storage
+from .._results.record import Record
+
+FileName = str | os.PathLike[str] | None
+_behind: set[Path] = set()
+
+
+def last_write_failed(path: Path) -> bool:
+    """Whether this process holds more of a run than the file does."""
+    return path in _behind
+
+
+class Checkpointer:
+    def __init__(self, path: FileName = None, seconds: float = 60.0, overwrite: bool = False, mesh: Mesh | None = None):
+        self.path, self.seconds = Path(path) if path is not None and is_writer(mesh) else None, seconds
+        if self.path is not None:
+            require_writable(self.path, overwrite)
+        self._due = time.monotonic() + seconds
+
+    def write_if_due(self, record: Callable[[], Record]) -> None:
+        if self.path is not None and time.monotonic() >= self._due:
+            self.write(record())
+
+    def write(self, record: Record) -> None:
+        if self.path is None:
+            return
+        try:
+            storage.save(record, self.path, overwrite=True)
+            _behind.discard(self.path)
+        except OSError as error:
+            _behind.add(self.path)
+            warnings.warn(
+                f"Could not write {self.path} ({error}). Any earlier checkpoint there is whole, and the draws "
+                "are still in memory. Free some space, or save the result elsewhere.",
+                stacklevel=2,
+            )
+        self._due = time.monotonic() + self.seconds
+
+
+def holds_start_of(path: FileName, record: Record) -> bool:
+    """Whether the file is this run at this or an earlier generation, so that replacing it loses nothing."""
+    if path is None or not Path(path).is_file():
+        return False
+    try:
+        saved = storage.read(path)
+    except ValueError:
+        return False
+    earlier = np.asarray(record.trace.log_density)[: saved.generations]
+    return (
+        saved.plan == record.plan
+        and np.array_equal(saved.key, record.key)
+        and np.array_equal(saved.trace.log_density, earlier)
+    )

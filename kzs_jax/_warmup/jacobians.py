@@ -1,0 +1,93 @@
+"""The whitened model's Jacobian G at one point, from JVPs or VJPs, and what a G is the Jacobian of."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.arrays import equal_batch, matmul
+from .._problem.posterior import Posterior, floats
+from .._problem.problem import Problem
+from .._problem.target import Point, point_at, residual_in_units_of
+
+# The most columns, rows or model runs that are held at once.
+BATCH = 32
+View = Float[Array, "rows rank"] | None
+
+
+def scores(point: Point) -> Float[Array, "*chains rows"]:
+    """The residuals r for which the log likelihood's gradient is Gᵀr, and its Fisher information GᵀG.
+
+    Inferred noise adds a row for each datum, √2 ∂ln sd/∂u, with the residual (r² − 1)/√2.
+    """
+    if not point.log_scale.size:
+        return point.residual
+    return jnp.concatenate([point.residual, (point.residual**2 - 1) / 2**0.5], axis=-1)
+
+
+def outputs(point: Point, log_scale: Float[Array, "*chains n_or_0"]) -> Float[Array, "*chains rows"]:
+    """What G is the Jacobian of, in units of the noise level where it is taken."""
+    return jnp.concatenate([-residual_in_units_of(point, log_scale), 2**0.5 * point.log_scale], axis=-1)
+
+
+def residual_slopes(point: Point, matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+    """From G: the Jacobian of the residuals themselves, and the gradient of the summed log noise levels."""
+    if not point.log_scale.size:
+        return -matrix, jnp.zeros_like(point.position)
+    model, noise = jnp.split(matrix, 2)
+    return -model - point.residual[:, None] * noise / 2**0.5, noise.sum(axis=0) / 2**0.5
+
+
+def seen_through(view: View, rows: Float[Array, "*batch rows"]) -> Float[Array, "*batch rank"]:
+    return rows if view is None else matmul(rows, view)
+
+
+def finite(matrix: Array) -> Array:
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Jacobian:
+    """A function of a problem and a position, which gives the point and G, or with a view, viewᵀ G.
+
+    Attributes:
+        forward: Whether it takes columns by JVPs, and not rows by VJPs.
+        passes: How many of those.
+    """
+
+    forward: bool
+    passes: int
+
+    @property
+    def padded_passes(self) -> int:
+        return self.passes + -self.passes % equal_batch(self.passes, BATCH)
+
+    def __call__(self, problem: Problem, position: Float[Array, " k"], view: View) -> tuple[Point, Array]:
+        def outputs_near(position: Array) -> tuple[Array, Point]:
+            point = point_at(problem, position)
+            return outputs(point, jax.lax.stop_gradient(point.log_scale)), point
+
+        def unit(index: Array) -> Array:
+            return (jnp.arange(len(position) if self.forward else self.passes) == index).astype(float)
+
+        if self.forward:
+            _, push, point = jax.linearize(outputs_near, position, has_aux=True)
+            return point, self._each_pass(lambda index: push(unit(index))).T
+        _, pull, point = jax.vjp(outputs_near, position, has_aux=True)
+        return point, self._each_pass(lambda index: pull(unit(index) if view is None else view[:, index])[0])
+
+    def _each_pass(self, function: Callable[[Array], Array]) -> Float[Array, "passes length"]:
+        indices = jnp.minimum(jnp.arange(self.padded_passes), self.passes - 1)
+        images = jax.lax.map(jax.vmap(function), indices.reshape(-1, equal_batch(self.passes, BATCH)))
+        return finite(images.reshape(self.padded_passes, -1)[: self.passes])
+
+
+def has_forward_mode(posterior: Posterior) -> bool:
+    """A `custom_vjp`, which ODE solvers often use, has none."""
+    try:
+        posterior.trace(Jacobian(forward=True, passes=1), floats(posterior.size), None)
+    except (TypeError, NotImplementedError):
+        return False
+    return True

@@ -1,0 +1,79 @@
+"""How rough a model's output is, and the finite-difference step that suits it.
+
+Solver tolerances and rounded text files add noise to a smooth response. High differences of a few runs along a
+line cancel the smooth part and leave that noise (Moré and Wild 2011).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._base.arrays import matmul, numpy_for
+from .._base.compiling import quick
+from .._base.keys import KeyWords
+from .._base.random import ROUGHNESS, normal
+from .._problem.target import Cost, Point, Positions
+from .jacobians import outputs
+from .linearise import Lineariser, Ruler
+
+_ORDER = 6
+_HIGH_DIFFERENCE = np.array([(-1) ** i * math.comb(_ORDER, i) for i in range(_ORDER + 1)])
+# The close runs, and two far ones that show the curvature.
+PROBE_RUNS = _ORDER + 3
+# An error this large in a column of G, where the prior or the posterior has precision 1, does no harm.
+_HARMLESS_ERROR = 0.02
+
+
+class Scale(NamedTuple):
+    """Lengths in the units of a ruler."""
+
+    step: float
+    """For a smooth model."""
+    spacing: float
+    """Of the close runs: far enough apart to cross a rounding step, yet too close to see a bend."""
+    reach: float
+    """The longest step."""
+
+
+class Roughness(NamedTuple):
+    size: Float[Array, ""]
+    """The RMS noise of a prediction, in noise sds."""
+    step: Float[Array, ""]
+
+
+def measure_roughness(
+    lineariser: Lineariser, key: KeyWords, number: Int[Array, ""], position: Array, ruler: Ruler, scale: Scale
+) -> tuple[Roughness, Cost]:
+    """Along the `number`th random line through `position`. Exact derivatives need no step, and so no runs."""
+    scale = Scale(*numpy_for(position, scale).asarray(scale, position.dtype))
+    if lineariser.derivative is not None:
+        return Roughness(0 * scale.step, scale.step), Cost.of()  # type: ignore[arg-type]
+    runs = lineariser.run(PROBE_RUNS, lambda indices: _on_line(key, number, position, ruler, scale, indices), position)
+    return _judged(runs, scale), Cost.of_running(runs)
+
+
+@quick
+def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale: Scale, indices: Array) -> Positions:
+    direction = normal(key, ROUGHNESS, number, position.shape)
+    direction = ruler.power(0.5, direction / jnp.linalg.norm(direction))
+    far = jnp.where(indices % 2, scale.reach, -scale.reach)
+    offsets = jnp.where(indices <= _ORDER, (indices - _ORDER // 2) * scale.spacing, far)
+    centre = ruler.chart.inward(position, jnp.minimum(1.05 * scale.reach * jnp.abs(direction), 1.7))
+    return ruler.chart.leave(ruler.chart.inward(centre + offsets[:, None] * direction, 1e-3))
+
+
+@quick
+def _judged(runs: Point, scale: Scale) -> Roughness:
+    middle = _ORDER // 2
+    values = outputs(runs, runs.log_scale[middle])
+    noise = jnp.linalg.norm(matmul(_HIGH_DIFFERENCE / math.comb(2 * _ORDER, _ORDER) ** 0.5, values[: _ORDER + 1]))
+    curvature = jnp.linalg.norm(values[_ORDER + 1] - 2 * values[middle] + values[_ORDER + 2]) / scale.reach**2
+    # A column's error is √2 noise / step from the noise, and curvature × step / 2 from the bend.
+    best = jnp.sqrt(2 * 2**0.5 * noise / curvature)
+    step = jnp.clip(jnp.fmin(best, 2**0.5 * noise / _HARMLESS_ERROR), scale.step, scale.reach)
+    known = ~runs.failed[:PROBE_RUNS].any() & jnp.isfinite(noise)
+    observed = jnp.maximum(jnp.sum(runs.residual[middle] != 0), 1)
+    return Roughness(jnp.where(known, noise / jnp.sqrt(observed), 0), jnp.where(known, step, scale.step))

@@ -1,0 +1,134 @@
+"""A round of the search in which all chains step with one Jacobian, taken at their mean."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import matmul, select, take
+from .._base.compiling import quick
+from .._base.control import times
+from .._base.keys import KeyWords
+from .._problem.target import Cost, Point, Positions, Target, residual_in_units_of
+from .jacobians import View, seen_through
+from .linearise import Linearisations, Lineariser
+from .newton import Gain, pulls
+
+STEPS = 2
+# In prior sds. The chains are spread over the prior, so a secant serves them better than a tangent.
+_DIFFERENCE = 0.05
+# A datum of whose variance over the prior a line leaves this share may have mirrored modes, and shared steps
+# would gather every chain in one of them.
+_UNEXPLAINED = 0.55
+# The model is nearly linear if the line's squared misses, in noise sds, are below these on average and at most.
+_MEAN_MISS, _LARGEST_MISS = 0.5, 10
+# Sharing has done its job when this share of the chains is within a posterior draw's distance of its optimum.
+_ARRIVED_SHARE = 0.75
+# It is still paying while a round gains this share of the sum of squares.
+_WORTHWHILE_GAIN = 0.1
+# A chain has been well led if its misfit is below this, or has fallen by this factor.
+_GOOD_MISFIT, _GOOD_FALL = 3, 100
+
+
+class Outcome(NamedTuple):
+    chains: Point
+    arrived: Bool[Array, ""]
+    promising: Bool[Array, ""]
+    """Whether another shared round is worth its cost."""
+    misled: Bool[Array, " chains"]
+    """Chains that the shared Jacobian may have led onto a plateau."""
+
+
+class _Guide(NamedTuple):
+    """The linearisation, with each datum's noise inflated by the line's miss. That tempers the first steps."""
+
+    gain: Gain
+    weights: Float[Array, " rows"]
+    basis: View
+    log_scale: Float[Array, " n_or_0"]
+    observed: Bool[Array, " n"]
+    anchors: Positions
+    nearly_linear: Bool[Array, ""]
+    mirrored: Bool[Array, ""]
+
+
+class _Heading(NamedTuple):
+    points: Point
+    steps: Positions
+    distances: Float[Array, " chains"]
+    """From the optimum, squared, in posterior sds."""
+    shares: Float[Array, " chains"]
+    """Of the step to try next."""
+    trials: Positions
+
+
+def shared_round(
+    target: Target, lineariser: Lineariser, key: KeyWords, starts: Point, chains: Point, first: Bool[Array, ""]
+) -> tuple[Outcome, Cost]:
+    mean = chains.position.mean(axis=0)
+    view, cost = lineariser.view(key, mean)
+    line = lineariser.at(mean[None], np.full(1, _DIFFERENCE, mean.dtype), view)  # type: ignore[arg-type]
+    guide, heading = _guided(line, view, chains, starts.position, target.observed, first)
+
+    def try_step(_: Array, carry: tuple[_Heading, Cost]) -> tuple[_Heading, Cost]:
+        trials = target.evaluate(carry[0].trials)
+        return _after_trial(guide, carry[0], trials), carry[1].plus(Cost.of_running(trials))
+
+    heading, cost = times(STEPS * ~guide.mirrored, try_step, (heading, cost.plus(line.cost)))
+    return _outcome(guide, starts, chains, heading, first), cost
+
+
+@quick
+def _guided(
+    line: Linearisations, view: View, chains: Point, anchors: Positions, observed: Array, first: Array
+) -> tuple[_Guide, _Heading]:
+    centre, matrix, n = take(line.points, 0), line.matrices[0], len(observed)
+    predicted = matmul(chains.position - centre.position, matrix.T)
+    predicted = predicted if view is None else matmul(predicted, view.T)
+    residuals = residual_in_units_of(chains, centre.log_scale)
+    misses = residuals - centre.residual + predicted[:, :n]
+    miss = jnp.median(misses**2, axis=0)
+    weights = jnp.ones(predicted.shape[1]).at[:n].set((1 + miss) ** -0.5)
+    if view is None:
+        basis, weighted = None, weights[:, None] * matrix
+    else:
+        basis, triangle = jnp.linalg.qr(weights[:, None] * view)
+        weighted = matmul(triangle, matrix)
+    nearly_linear = ~centre.failed & (miss.sum() < _MEAN_MISS * observed.sum()) & (miss.max() < _LARGEST_MISS)
+    mirrored = first & jnp.any(misses.var(axis=0) > 1 + _UNEXPLAINED * residuals.var(axis=0))
+    guide = _Guide(Gain.of(weighted), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored)
+    return guide, _heading(guide, chains, jnp.ones(len(anchors)))
+
+
+def _heading(guide: _Guide, points: Point, shares: Array) -> _Heading:
+    def one(point: Point, anchor: Array) -> tuple[Array, Array]:
+        residual = residual_in_units_of(point, guide.log_scale)
+        rows = pulls(point, guide.observed).at[: len(residual)].set(residual)
+        return guide.gain.step(seen_through(guide.basis, guide.weights * rows), point.position - anchor, 1.0)
+
+    steps, distances = jax.vmap(one)(points, guide.anchors)
+    return _Heading(points, steps, distances, shares, points.position + shares[:, None] * steps)
+
+
+@quick
+def _after_trial(guide: _Guide, heading: _Heading, trials: Point) -> _Heading:
+    """Keep a trial that is nearer its optimum. Otherwise try a third of the step."""
+    fresh, shares = _heading(guide, trials, heading.shares), heading.shares / 3
+    shorter = heading._replace(shares=shares, trials=heading.points.position + shares[:, None] * heading.steps)
+    return select(~trials.failed & (fresh.distances < heading.distances), fresh, shorter)
+
+
+@quick
+def _outcome(guide: _Guide, starts: Point, before: Point, heading: _Heading, first: Array) -> Outcome:
+    after = heading.points
+    near = jnp.mean(heading.distances < 1 + guide.gain.informed) >= _ARRIVED_SHARE
+    gain = jnp.median(after.log_density - before.log_density)
+    improving = gain > _WORTHWHILE_GAIN * jnp.median(jnp.sum(before.residual**2, axis=1))
+    return Outcome(
+        after,
+        arrived=~guide.mirrored & guide.nearly_linear & near,
+        promising=~guide.mirrored & (improving | guide.nearly_linear | first),
+        misled=after.misfit > jnp.maximum(_GOOD_MISFIT, starts.misfit / _GOOD_FALL),
+    )
