@@ -77,7 +77,7 @@ def _headers(lines: list[str], delimiter: str, named_columns: dict[str, str]) ->
         rows.extend(islice(_rows(lines, delimiter), _ROWS_SEARCHED_FOR_HEADER))
 
     for index, row in enumerate(rows):
-        if _is_data(row):
+        if _is_data(row) or (len(row.cells) < 2 and delimiter != _SPACES):
             continue
         below = (other for other in rows[index + 1 :] if not _is_padding(other))
         first = next(below, None)

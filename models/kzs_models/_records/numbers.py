@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
@@ -85,6 +86,8 @@ def _normalised(cell: str) -> str:
     return cell.lower().replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
 
 
+# A long record repeats the same few thousand values.
+@lru_cache(maxsize=2**14)
 def _readings(text: str) -> dict[str, float]:
     """The value under each decimal mark that gives one."""
     return {

@@ -158,4 +158,5 @@ def _spelled(words: tuple[str, ...]) -> Unit | None:
     # Run together, cm/s would pass for cms, and megajoules for metres a jour.
     if words in (("cm", "s"), ("mj",)):
         return None
-    return next((unit for pattern, unit in _SPELLINGS if pattern.fullmatch("".join(words))), None)
+    spelling = "".join(words)
+    return next((unit for pattern, unit in _SPELLINGS if pattern.fullmatch(spelling)), None)
