@@ -76,6 +76,11 @@ class KLField(Model):
         coefficients = jnp.asarray(coefficients)
         if coefficients.shape[-1:] != (self.terms,):
             raise ValueError(f"Expected coefficients of shape (..., {self.terms}), got {coefficients.shape}.")
+        return self._expand(coefficients)
+
+    # Outside jit, each of these operations would be compiled on its own.
+    @eqx.filter_jit
+    def _expand(self, coefficients: Float[Array, "*batch terms"]) -> Float[Array, "*batch row col"]:
         # The tables' empty places point one past the last term, at this zero.
         padded = jnp.pad(self.sd * coefficients, [(0, 0)] * (coefficients.ndim - 1) + [(0, 1)])
         few = len(self.y_arm)
