@@ -68,6 +68,8 @@ def _only(table: Table, quantity: str, name: str | None, found: list[int]) -> in
     wanted = f"{LABELS[quantity]} column" if name is None else f"column {quoted(name)}"
     ruled_out = [table.headings[index] for index in matching(quantity, table.headings, Match.RULED_OUT)]
     why = f" The qualifier or unit rules out {_listed(ruled_out)}." if ruled_out and name is None else ""
+    vague = [table.headings[index] for index in matching(quantity, table.headings, Match.POSSIBLE)]
+    why += f" It may be {_listed(vague)}, but the heading leaves doubt." if vague and name is None else ""
     other_file = f", or give a file that has one with {option('discharge_file')}" if quantity == "discharge" else ""
     raise table.header_error(
         f"there is no {wanted} among {_listed(table.headings)}.{why} Name one with {flag}{other_file}."

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 
-from .units import CUBIC_FEET_PER_SECOND, Unit, has_other_dimension, has_unknown_unit, split_unit, words_of
+from .units import CUBIC_FEET_PER_SECOND, Unit, bare_volume, has_other_dimension, has_unknown_unit, split_unit, words_of
 
 
 class Match(Enum):
@@ -46,20 +46,34 @@ _FILLER = re.compile(
 _ABOUT_THE_QUANTITY = "cd|q?codes?|flags?|qc|qa|qual|quality|qualifiers?|grade|status|symbol|notes?|remarks?|comments?"
 _ANOTHER_STATISTIC = (
     "max|maximum|min|minimum|peak|median|sd|std|stde?v|variance|err|error|uncertainty|percentile|quantile|"
-    "cum|cumul|cumulative|anomaly|normal|climatology|ratio|fraction|frac|coefficient|probability|log|log10|ln"
+    "cum|cumul|cumulative|anomaly|normal|climatology|ratio|fraction|frac|coefficient|probability|log|log10|ln|"
+    r"bound|residuals?|lag(ged)?\d*|antecedent|ytd|yesterday|moving|rolling|running"
 )
+# A span of time other than the row's own day, in a heading's words joined by spaces.
+_ANOTHER_PERIOD = re.compile(r"\b(([2-9]|[1-9]\d{1,2}) ?(d|days?)|(previous|prev|next) day|to date|long ?term|days)\b")
 _SIMULATED = (
     "sim|simul[a-z]*|mod|model|modell?ed|modelliert|calc|calculated|computed|pred|predicted|fitted|forecast|fcst"
 )
 _ANOTHER_QUANTITY = "pressure|vapou?r|temp|temperature|humidity|deficit"
 # "Rain source" is about the rain, but "PET temperature method" is PET.
-_CASTS_DOUBT = f"{_ANOTHER_QUANTITY}|source|type|units?|count|id|index"
+_CASTS_DOUBT = f"{_ANOTHER_QUANTITY}|source|type|units?|count|id|index|acc|accum|accumulated|snow|surface"
 _RULES_OUT = {
     "date": "modified|updated|entered|created|exported",
-    "precip": f"{_SIMULATED}|atm|air|baro|intensity|duration|period|hours|effective|net|excess|solid|convective",
+    "precip": (
+        f"{_SIMULATED}|atm|air|baro|intensity|duration|period|hours|effective|net|excess|solid|convective|precipitable"
+    ),
     # Potential evaporation always comes from a model, so that rules nothing out.
-    "pet": "actual|act|aet|eta|real|reelle?|aktuelle?|reale|tatsachliche|interception|canopy",
-    "discharge": f"{_SIMULATED}|base|baseflow|quick|velocity|speed|stage|level|height|direction",
+    "pet": "actual|act|aet|eta|real|reelle?|aktuelle?|reale|tatsachliche|interception|canopy|soil|eddy",
+    "discharge": (
+        f"{_SIMULATED}|base|baseflow|quick|inter|overland|subsurface|groundwater|sediment|"
+        "velocity|speed|stage|level|height|direction|reanalysis"
+    ),
+}
+# Stems that still suggest the quantity inside a longer word, as in Gebietsniederschlag, dailyrain or PETpm.
+_STEMS = {
+    "precip": "precip|^prec(tot|cor)|prcp|(?<![dgt])(?<!ter)rain|niederschlag|neerslag",
+    "pet": "evap|verdunstung|^pet|^(ref|pot)et|^et[cr]$|^potential$|^fao",
+    "discharge": "discharge|flow|runoff|abfluss|durchfluss|afvoer",
 }
 # An abbreviation run together with a qualifier or a number, as in Qsim, Pcorr or Q2.
 _SUFFIX = r"(\d+|obs|sim|mod|corr|tot|pot|mean|avg|gauge)"
@@ -105,10 +119,9 @@ def is_bare_value(heading: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _match(quantity: str, heading: str) -> Match:
-    if quantity == "discharge":
-        unit = stated_unit(heading)
-        if _USGS_DISCHARGE.fullmatch(heading) or (is_bare_value(heading) and unit and unit.is_flow):
-            return Match.CLEAR
+    is_gauged_flow = _USGS_DISCHARGE.fullmatch(heading) or (is_bare_value(heading) and _is_flow(heading))
+    if quantity == "discharge" and is_gauged_flow:
+        return Match.CLEAR
     names, abbreviations = _NAMES[quantity]
     either = f"{names}|{abbreviations}"
     # Brackets hold units and qualifiers, which are no part of the name.
@@ -119,15 +132,20 @@ def _match(quantity: str, heading: str) -> Match:
     is_date = quantity == "date"
     name_words, words = (_words(text, is_date) for text in (name, heading))
     spelled_out = _has(names, name_words)
-    if spelled_out or re.fullmatch(either, " ".join(word for word in name_words if not _FILLER.fullmatch(word))):
+    # An abbreviation can stand for much else, as in P (kW), so its brackets must hold nothing unexplained either.
+    # A unit that is refused or questioned later gives a more exact message there.
+    judged_by_unit = _is_flow(heading) or has_unknown_unit(heading) or bare_volume(heading)
+    judged = name_words if is_date or judged_by_unit else words
+    if spelled_out or re.fullmatch(either, " ".join(word for word in judged if not _FILLER.fullmatch(word))):
         match = Match.CLEAR
-    elif not is_date and (_has(f"({either}){_SUFFIX}?", words) or _is_unnamed_flow(quantity, heading)):
+    elif not is_date and _suggests(quantity, heading, words):
         match = Match.POSSIBLE
     else:
         return Match.UNRELATED
 
     qualifiers = f"{_ABOUT_THE_QUANTITY}|{_ANOTHER_STATISTIC}|{_RULES_OUT[quantity]}"
-    if _has(f"({either})?({qualifiers})", words):
+    # A qualifier may be run together with the name, on either side.
+    if _has(f"({either})?({qualifiers})|({qualifiers})({names})", words) or _ANOTHER_PERIOD.search(" ".join(words)):
         return Match.RULED_OUT
     # P in hPa is a pressure, but PET in W/m2 is still PET, in a unit that is refused later.
     if not spelled_out and (has_other_dimension(heading) or _has(_ANOTHER_QUANTITY, words)):
@@ -148,7 +166,17 @@ def _has(pattern: str, words: list[str]) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _is_unnamed_flow(quantity: str, heading: str) -> bool:
-    """A heading such as `Observed (m3/s)`."""
-    words, unit = split_unit(heading)
-    return quantity == "discharge" and unit is not None and _has("obs|observed|gauged", words) and unit.is_flow
+def _suggests(quantity: str, heading: str, words: list[str]) -> bool:
+    """Whether a heading that does not clearly name `quantity` could still be it."""
+    names, abbreviations = _NAMES[quantity]
+    if _has(f"({names}|{abbreviations}){_SUFFIX}?", words) or any(re.search(_STEMS[quantity], word) for word in words):
+        return True
+    if quantity != "discharge" or stated_unit(heading) is None:
+        return False
+    # A flow needs no name, as in `Gauge 12 (m3/s)`. A depth needs a hint, as in `Qnat (mm)` or `Observed (mm)`.
+    return _is_flow(heading) or _has("q[a-z]+", words) or words in (["obs"], ["observed"], ["gauged"])
+
+
+def _is_flow(heading: str) -> bool:
+    unit = stated_unit(heading)
+    return unit is not None and unit.is_flow

@@ -22,7 +22,7 @@ _DEPTHS = {
     "mm": (f"mm|milli{_METRE}|kgm2|lm2", 1.0),
     "cm": (f"cm|centi{_METRE}", 10.0),
     "m": (f"m|{_METRE}", 1000.0),
-    "in": ("in|inch|inches", 25.4),
+    "in": ("in|ins|inch|inches|pouces?|pulgadas?|zoll", 25.4),
 }
 _VOLUMES = {
     "m3": (f"m3|cbm|cubic{_METRE}", 1.0),
@@ -74,10 +74,11 @@ _LONGEST_SPELLING = 5
 # These are also words, initials or abbreviations, so they are units only at the end of a heading.
 _UNITS_ONLY_WHEN_LAST = {"in", "m", "md", "mh", "ind", "ld", "lh"}
 # Beside a unit, these show that it was only part of another, such as mm/3h or 1000 m3/s.
-_PART_OF_ANOTHER_UNIT = re.compile(r"s|sec|second|(?!24)\d*(h|hr|hour)|mon|yr|ha|x?10(\d|00)?|1e\d?")
+_PART_OF_ANOTHER_UNIT = re.compile(r"s|sec|second|(?!24)\d*(h|hr|hour)|\d+min|mon|yr|ha|x?10(\d|00)?|1e\d?")
 _NOT_CONVERTED = re.compile(
     r"minute|week(ly)?|month(ly)?|year(ly)?|annual|km2|mi2|m2|[dhkm]m3|kl|points|dam3|ft|feet|kg|gl|mcm|kcfs|cfsm|"
-    r"gal|gallons?|gp[dm]|mgd|acre|acft|af|taf|tenths?|hundredths?|thousands?|millions?|0p0*1"
+    r"gal|gallons?|gp[dm]|mgd|acre|acft|af|taf|tenths?|hundredths?|thousands?|millions?|0p0*1|"
+    r"dm|[u\u03bc]m"
 )
 _BARE_VOLUME = re.compile("m3|ft3")
 # Pressure, temperature, energy, concentration, shares and speed.
@@ -92,9 +93,10 @@ def words_of(heading: str) -> list[str]:
     text = re.sub(r"\^|\*\*|['\u2019]s\b", "", text).replace("\u00b0", " deg").replace("%", " percent ")
     text = re.sub(r"(\sin\s)?(?<!\d)24[- ]?h(rs?|ours?)?(?![a-z])", " 24h ", text)
     # In brackets these are units wherever they stand.
-    text = re.sub(r"[(\[](in|m)\.?[)\]]", lambda match: " inch " if match[1] == "in" else " metre ", text)
+    text = re.sub(r'[(\[](in|m|")\.?[)\]]', lambda match: " metre " if match[1] == "m" else " inch ", text)
     # Anywhere else, "min" is a minimum.
     text = re.sub(r"(/\s*|per[ _])min\b|min-1", " minute ", text)
+    text = re.sub(r"\b[ay]-1(?!\d)", " year ", text)
     text = re.sub(r"(?<=[a-z])-1(?!\d)", " ", text).replace("m-2", "m2")
     # A factor such as 0.1 has to stay one word.
     text = re.sub(r"(?<!\d)(0[.,](0*1)|1/1(0+))(?!\d)", lambda m: f" 0p{m[2] or m[3][1:] + '1'} ", text)

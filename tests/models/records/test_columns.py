@@ -37,6 +37,12 @@ RULED_OUT = [
         for decoy in ["Q (sim)", "Qsim", "Flow [modelled]", "Q_mod_mm", "Q (min)", "Q (kg/kg)", "flow velocity (m/s)"]
     ),
     ("discharge", "Flow (mm/day; quality controlled)", "Flow (quality)"),
+    *(
+        ("precip", "P", decoy)
+        for decoy in ["rain_7day", "Rain (30 d mean)", "precip_lag1", "Rain to date", "Precipitable water", "maxrain"]
+    ),
+    *(("discharge", "Q (mm)", decoy) for decoy in ["Subsurface runoff (mm)", "interflow", "Flow upper bound (m3/s)"]),
+    *(("precip", "P", decoy) for decoy in ["drainage", "terrain"]),
 ]
 
 
@@ -56,6 +62,16 @@ def test_a_column_that_is_ruled_out_is_not_read_for_want_of_another(write, quant
 
 
 @pytest.mark.parametrize(
+    ("quantity", "heading"), [("precip", "P (kW)"), ("precip", "Accumulated rain (mm)"), ("pet", "ET (tower, mm)")]
+)
+def test_a_doubtful_column_is_read_only_when_named(write, quantity, heading):
+    path = write(table(quantity, heading))
+    with pytest.raises(ValueError, match=rf"may be '{re.escape(heading)}'.*--{quantity}-column"):
+        read_record(path)
+    np.testing.assert_allclose(getattr(read_record(path, **{f"{quantity}_column": heading}), quantity), RIGHT[quantity])
+
+
+@pytest.mark.parametrize(
     ("quantity", "heading", "rival"),
     [
         ("precip", "precipitation_era5", "rainfall"),
@@ -65,6 +81,9 @@ def test_a_column_that_is_ruled_out_is_not_read_for_want_of_another(write, quant
         ("pet", "PET_Hargreaves", "ET"),
         ("pet", "PET (temperature method)", "E"),
         ("pet", "PET temperature based", "evaporation"),
+        *(("precip", heading, "P") for heading in ["Gebietsniederschlag", "dailyrain", "PRECTOTCORR"]),
+        *(("pet", heading, "ET") for heading in ["potentialevaporation", "PETpm", "RefET", "FAO56"]),
+        *(("discharge", "Q (mm)", rival) for rival in ["Outflow", "Gauge 12 (m3/s)", "Qnat (mm)", "Observed (mm)"]),
         ("discharge", "Q_outlet (mm)", "Q"),
         ("discharge", "Discharge at gauge (mm/day)", "runoff (mm)"),
     ],

@@ -35,6 +35,8 @@ def test_discharge_is_converted(write, heading, mm_per_day_on_ten_km2):
         ("rain (mm/h)", 24),
         ("pr (kg m-2 s-1)", 86_400),
         ("Rain (in) at the dam", 25.4),
+        ("Rain (ins)", 25.4),
+        ('Rain (")', 25.4),
         ("Rain in 24 hours", 1),
         ("Rain (mm/24 h)", 1),
         ("Niederschlag (l/m²)", 1),
@@ -44,7 +46,9 @@ def test_forcing_is_converted(write, heading, mm_per_day):
     np.testing.assert_allclose(read_record(write(one_day(precip=heading))).precip, 0.001 * mm_per_day)
 
 
-@pytest.mark.parametrize("heading", ["PET (W/m2)", "PET (MJ/m2/d)", "PET (mm/month)", "e (hPa)"])
+@pytest.mark.parametrize(
+    "heading", ["PET (W/m2)", "PET (MJ/m2/d)", "PET (mm/month)", "e (hPa)", "PET (mm a-1)", "pet_mm_15min", "PET (µm)"]
+)
 def test_naming_a_column_does_not_excuse_its_unit(write, heading):
     with pytest.raises(ValueError, match="not a depth per day"):
         read_record(write(one_day(pet=heading)), pet_column=heading)
