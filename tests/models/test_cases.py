@@ -1,12 +1,22 @@
+import functools
+
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 
 import kzs_jax as kzs
 from kzs_jax._problem.target import Target
 from kzs_models import cases
+from kzs_models._cases.synthetic import simulate
 from posteriors import linear_posterior
+
+# Each model is run here once, so it is compiled without optimisation.
+point_at = eqx.filter_jit(Target.at, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@pytest.fixture(scope="module")
+def built():
+    return functools.cache(lambda name: getattr(cases, name)())
 
 
 @pytest.mark.parametrize(
@@ -20,19 +30,19 @@ from posteriors import linear_posterior
         ("sphere", 100, 1),
     ],
 )
-def test_truth_fits_the_data_to_the_noise(name, k, n):
-    case = getattr(cases, name)()
+def test_truth_fits_the_data_to_the_noise(built, name, k, n):
+    case = built(name)
     problem = case.problem
     assert (problem.size, problem.data.size) == (k, n)
-    point = eqx.filter_jit(Target.at)(Target(problem), problem.to_normal(case.truth))
+    point = point_at(Target(problem), eqx.filter_jit(kzs.Problem.to_normal)(problem, case.truth))
     assert 0 < point.misfit < 1 + 4 / (2 * n) ** 0.5 and point.misfit > 1 - 4 / (2 * n) ** 0.5
     assert not np.array_equal(getattr(cases, name)(seed=1).problem.data, problem.data)
 
 
-def test_source_has_a_mirror_mode():
-    case = cases.bimodal_source()
+def test_source_has_a_mirror_mode(built):
+    case = built("bimodal_source")
     mirrored = case.truth | {"y_s": 10 - case.truth["y_s"]}
-    model = jax.jit(case.problem.forward)
+    model = functools.partial(simulate, case.problem.forward)
     np.testing.assert_allclose(model(mirrored), model(case.truth), atol=1e-3)
 
 
@@ -52,8 +62,8 @@ def test_long_record_with_missing_discharge(published):
     assert len(case.times) == case.problem.data.size == 20454 - 730 and np.isnan(case.problem.data).any()
 
 
-def test_kalman_moves_fit_the_aquifer_within_their_budgets():
-    problem = cases.aquifer().problem
+def test_kalman_moves_fit_the_aquifer_within_their_budgets(built):
+    problem = built("aquifer").problem
     for sampler, budget in ((kzs.DreamKZS(), 3000), (kzs.ExactKalman(), 1500)):
         result = kzs.sample(problem, 0, sampler, chains=20, warmup=budget // 20 - 1, draws=0, progress=False)
         assert np.median(result.misfit, axis=0)[result.evaluation_trace <= budget].min() <= 1.2

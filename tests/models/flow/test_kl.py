@@ -8,7 +8,7 @@ X, Y = np.linspace(0, 20, 21), np.linspace(0, 10, 15)
 
 
 def basis(field):
-    return np.asarray(field(np.eye(field.terms)) - field.mean)
+    return np.asarray(field(np.eye(field.terms))) - np.asarray(field.mean)
 
 
 def test_reproduces_the_authors_aquifer_basis(published):

@@ -39,14 +39,17 @@ def lsoda(params, precip, pet):
     i_max, s_max, q_max, alpha_e, alpha_f, k_f, k_s = map(float, params)
 
     def g(filling, alpha):
-        filling = min(max(filling, 0), 1)
         return math.expm1(-alpha * filling) / math.expm1(-alpha) if alpha else filling
+
+    def filling(store, capacity):
+        return 0.0 if store < 0 else 1.0 if store > capacity else store / capacity
 
     def slopes(state, _, rain, demand):
         canopy, soil, fast, slow, _ = state.tolist()
-        intercepted, throughfall = demand * g(canopy / i_max, 50), rain * g(canopy / i_max, -50)
-        evaporation = (demand - intercepted) * g(soil / s_max, alpha_e)
-        runoff, percolation = throughfall * g(soil / s_max, alpha_f), q_max * g(soil / s_max, 1e-6)
+        canopy, soil = filling(canopy, i_max), filling(soil, s_max)
+        intercepted, throughfall = demand * g(canopy, 50), rain * g(canopy, -50)
+        evaporation = (demand - intercepted) * g(soil, alpha_e)
+        runoff, percolation = throughfall * g(soil, alpha_f), q_max * g(soil, 1e-6)
         return (
             rain - intercepted - throughfall,
             throughfall - evaporation - runoff - percolation,
@@ -88,7 +91,8 @@ def test_matches_lsoda_across_the_prior(model):
     ]
     batch = np.concatenate([stiff, np.random.default_rng(0).uniform(LOW, HIGH, (12, 7))])
     days = 120
-    exact = np.array([lsoda(params, model.precip[:days], model.pet[:days]) for params in batch])
+    precip, pet = np.asarray(model.precip)[:days], np.asarray(model.pet)[:days]
+    exact = np.array([lsoda(params, precip, pet) for params in batch])
     assert relative_rms(run_each(model, batch)[:, :days], exact).max() < TOLERANCE
 
 

@@ -32,14 +32,19 @@ SMALL = dict(
 )
 
 
-def quick_jit(function):
-    """Compiling is most of these tests' cost. The reference tests cover the default compiler settings."""
+@functools.cache
+def quick_compiler_options():
     options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(jnp.negative, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
-        options = {}  # XLA renames its options from time to time.
-    return jax.jit(function, compiler_options=options)
+        return {}  # XLA renames its options from time to time.
+    return options
+
+
+def quick_jit(function):
+    """Compiling is most of these tests' cost. The reference tests cover the default compiler settings."""
+    return jax.jit(function, compiler_options=quick_compiler_options())
 
 
 def run_once(model, *inputs):
