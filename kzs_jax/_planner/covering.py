@@ -1,0 +1,185 @@
+"""Laying patches over a posterior of few parameters, until proposals from them serve as draws.
+
+A patch starts as the posterior's local Gaussian, shortened wherever the valley curves away from it. From such a
+patch the valley is followed, patch after patch, until its mass gives out. Importance sampling then weighs and
+reshapes the patches, and adds more where the posterior most exceeds them (Raftery and Bao 2010).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import logsumexp, softmax
+
+from .._base.arrays import select, take
+from .cover import Cover, Values
+from .model import Model, Rows, joined
+from .modes import Modes
+
+MOST_PARAMETERS = 20
+_MOST_PATCHES = 319
+# An axis is shortened until, this many sds out, the density is within this much of the Gaussian's on some side.
+_REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
+# An axis that ends up below this share of the local Gaussian's lies along a valley, which is followed in strides of
+# this many sds. A patch whose centre is within this squared distance of another adds nothing.
+_SHORTENED, _STRIDE, _COVERED = 0.5, 1.9, 2.0
+# A valley is followed until a patch holds this little of the mass.
+_LOG_FAINT = np.log(2e-5)
+# While it learns, the proposal takes the patches' masses to this power, so that the light ones are tried too.
+_FLATTENING = 0.5
+# A point earns a patch if the posterior exceeds the cover there by this factor.
+_EXCESS = 5.0
+_DRAWS_PER_PATCH_AND_PARAMETER, _LEAST_DRAWS, _MOST_DRAWS = 8, 256, 4096
+# At this ESS per proposal, further rounds would cost more than they save.
+_GOOD_ENOUGH = 0.4
+
+
+class _Leads(NamedTuple):
+    """Places for new patches."""
+
+    positions: Rows
+    ways: Rows
+    """From the patch that each was reached from; zero if none."""
+    modes: Int[np.ndarray, " points"]
+
+
+def first_cover(model: Model, modes: Modes) -> tuple[Cover, bool]:
+    """Also says whether every valley could be followed to its ends."""
+    peaks = np.asarray(modes.peaks, float)
+    if model.k > MOST_PARAMETERS:
+        return gaussian_cover(model, modes), True
+    return _followed(model, None, _Leads(peaks, 0 * peaks, np.arange(len(peaks))))
+
+
+def gaussian_cover(model: Model, modes: Modes) -> Cover:
+    """One patch for each mode."""
+    shapes, peaks = model.shapes(modes.peaks), np.asarray(modes.peaks, float)
+    return Cover(peaks, shapes.directions, shapes.sds, shapes.log_masses, np.arange(len(peaks)))
+
+
+def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: Any) -> tuple[Cover, bool, Rows]:
+    """After rounds of importance sampling; whether every valley was followed; and points to start chains from.
+
+    The `doubtful` points, such as where chains have been, may also earn patches.
+    """
+    known = model.run(doubtful)
+    earlier: list[tuple[Rows, Values]] = []
+    whole, streak = True, 0
+    for _ in range(rounds):
+        count = int(np.clip(_DRAWS_PER_PATCH_AND_PARAMETER * len(cover.modes) * model.k, _LEAST_DRAWS, _MOST_DRAWS))
+        if earlier and model.limits.is_pressing(int(model.spent.evaluations) + count):
+            break
+        proposal = cover.proposal(_FLATTENING)
+        points = model.run(proposal.draw(random, count + -count % model.width))
+        positions = np.asarray(points.position, float)
+        log_weights = points.log_density - logsumexp(proposal.log_densities(positions), axis=0)
+        earlier = [*earlier[-1:], (positions, log_weights)]
+        if not np.isfinite(log_weights).any():
+            break
+        pooled, log_weights = joined(earlier)
+        # A few huge weights would otherwise be all that the fit sees.
+        log_weights = np.minimum(log_weights, logsumexp(log_weights) - np.log(len(pooled)) / 2)
+        cover = cover.refitted(pooled, softmax(log_weights), logsumexp(log_weights) - np.log(len(pooled)))
+        size, candidates = len(cover.modes), joined([points, known])
+        excess = _excess(cover, candidates)
+        cover, followed = _followed(model, cover, _leads(cover, candidates, excess, model.width))
+        whole &= followed
+        # The ESS per proposal that the cover itself would give.
+        efficiency = 1 / np.sum(softmax(earlier[-1][1]) * np.exp(np.minimum(excess[: len(positions)], 50)))
+        streak = streak + 1 if efficiency > _GOOD_ENOUGH else 0
+        if streak > (len(cover.modes) > size):
+            break
+    positions, log_weights = earlier[-1]
+    return cover, whole, positions[np.argsort(-(log_weights + random.gumbel(size=len(positions))))]
+
+
+def _excess(cover: Cover, points: Any) -> Values:
+    """The log of the posterior's density over the cover's."""
+    return points.log_density - logsumexp(cover.log_densities(np.asarray(points.position, float)), axis=0)
+
+
+def _leads(cover: Cover, points: Any, excess: Values, most: int) -> _Leads:
+    """The points where the posterior most exceeds the cover, none close to another."""
+    rows = np.argsort(-excess)[: min(8 * most, np.sum(excess > np.log(_EXCESS)))]
+    positions = np.asarray(points.position[rows], float)
+    parents = take(cover, cover.log_densities(positions).argmax(axis=0))
+    chosen: list[int] = []
+    for row in range(len(rows)):
+        shaped = take(parents._replace(centres=positions), chosen)
+        if not chosen or (len(chosen) < most and shaped.squares(positions[[row]]).min() > 2 * positions.shape[1]):
+            chosen.append(row)
+    return take(_Leads(positions, positions - parents.centres, parents.modes), chosen)
+
+
+def _followed(model: Model, cover: Cover | None, leads: _Leads) -> tuple[Cover, bool]:
+    """With patches at the leads, and along every valley that they turn out to lie in."""
+    first = True
+    while len(leads.modes):
+        if cover is not None and (len(cover.modes) + len(leads.modes) > _MOST_PATCHES or model.is_pressed):
+            return cover, first
+        fresh, shortened = _patches_at(model, leads)
+        onward = []
+        for row, way in enumerate(leads.ways):
+            patch = take(fresh, [row])
+            if cover is None:
+                cover = patch
+            elif patch.log_masses[0] > logsumexp(cover.log_masses) + _LOG_FAINT - 10 * (not way.any()):
+                if not first and cover.squares(patch.centres).min() < _COVERED:
+                    continue
+                cover = joined([cover, patch])
+            else:
+                continue
+            strides = (_STRIDE * patch.sds[0, :, None] * patch.directions[0])[shortened[row]]
+            strides = np.concatenate([strides, -strides])
+            # There is no need to go back.
+            strides = strides[first | (strides @ way > -0.7 * np.linalg.norm(strides, axis=1) * np.linalg.norm(way))]
+            onward.append(_Leads(patch.centres + strides, strides, np.repeat(patch.modes, len(strides))))
+        assert cover is not None
+        leads, first = joined([take(leads, slice(0)), *onward]), False
+        if len(leads.modes):
+            leads = take(leads, cover.squares(leads.positions).min(axis=0) > _COVERED)
+    assert cover is not None
+    return cover, True
+
+
+def _patches_at(model: Model, leads: _Leads) -> tuple[Cover, Bool[np.ndarray, "patches k"]]:
+    """Each on the valley's floor and no longer than the way that led to it. Also says which axes were shortened."""
+    shapes, (count, k) = model.shapes(leads.positions), leads.positions.shape
+    roots = np.zeros((count, k, k))
+    # With fewer data than parameters, the prior alone holds the other directions.
+    rank = shapes.sds.shape[1]
+    roots[:, :rank] = np.sqrt(shapes.sds**-2 - 1)[..., None] * shapes.directions
+    roots = np.concatenate([roots, np.broadcast_to(np.eye(k), roots.shape)], axis=1)
+    lengths = np.sum(leads.ways**2, axis=1, keepdims=True)
+    holds = (leads.ways / np.where(lengths > 0, lengths, 1))[:, None]
+
+    def gaussian(firmness: float) -> tuple[Any, Any]:
+        _, values, directions = np.linalg.svd(np.concatenate([roots, firmness * holds], axis=1), full_matrices=False)
+        return directions, 1 / values
+
+    # A Newton step that keeps the point's place along the way.
+    directions, sds = gaussian(30)
+    steps = np.einsum("pr,prk->pk", np.einsum("prk,pk->pr", directions, shapes.gradients) * sds**2, directions)
+    moved = model.run(leads.positions + steps)
+    centres = select(moved.log_density > shapes.points.log_density, moved, shapes.points)
+    directions, sds = gaussian(1)
+    positions = np.asarray(centres.position, float)
+    sds = _shortened(model, positions, np.asarray(centres.log_density), directions, sds)
+    unheld = 1 / np.linalg.norm(np.einsum("pjk,prk->prj", roots, directions), axis=2)
+    log_masses = centres.log_density + np.log(sds).sum(axis=1)
+    return Cover(positions, directions, sds, log_masses, leads.modes), sds < _SHORTENED * unheld
+
+
+def _shortened(model: Model, centres: Rows, heights: Values, directions: Any, sds: Any) -> Float[np.ndarray, "patches k"]:
+    """A valley falls away on both sides of an axis. A wall or a skew, on one side alone, is left to the fit."""
+    sds, (patches, axes) = sds.copy(), np.nonzero(np.isfinite(heights)[:, None] & (sds > 0))
+    for _ in range(_SHORTENINGS):
+        if not patches.size:
+            break
+        offsets = _REACH * sds[patches, axes, None] * directions[patches, axes]
+        sides = model.run(np.concatenate([centres[patches] + offsets, centres[patches] - offsets])).log_density
+        drops = heights[patches] - sides.reshape(2, -1).max(axis=0) - _REACH**2 / 2
+        patches, axes, drops = take((patches, axes, drops), drops > _TOLERATED_DROP)
+        # The drop grows as the fourth power of the length.
+        sds[patches, axes] *= np.clip((0.6 * _TOLERATED_DROP / drops) ** 0.25, 0.03, 0.85)
+    return sds

@@ -1,0 +1,130 @@
+"""Taking many points downhill, each until it has settled.
+
+Each minimises its negative log likelihood plus half its squared distance from its own anchor.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import in_groups, padded, select, take
+from .._problem.target import Point
+from .._warmup import own_search, shared_search
+from .._warmup.own_search import Descent
+from .._warmup.search import MOST_SHARED_ROUNDS, SHARED_FROM, Searcher
+from .model import Model, Rows, log_likelihood
+
+# A thorough descent ends when this many rounds together have gained less than this much log density.
+_WINDOW, _THOROUGH_GAIN = 4, 0.02
+# Without residuals, a round is this many quasi-Newton steps, which remember this many before them.
+_STEPS_PER_ROUND, _MEMORY = 5, 20
+_LONGEST_STEP = 1.0
+
+
+def descend(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any = False, thorough: bool = False) -> Point:
+    """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima."""
+    points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
+    method = _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
+    active, objectives = np.ones(len(anchors), bool), [_objective(points, anchors)]
+    for _ in range(rounds):
+        settled = method.round(np.flatnonzero(active))
+        objectives.append(_objective(points, anchors))
+        if thorough:
+            settled = (objectives[-_WINDOW - 1] - objectives[-1] < _THOROUGH_GAIN) if len(objectives) > _WINDOW else False
+        active &= ~np.asarray(settled)
+        if not active.any() or model.is_pressed:
+            break
+    return points
+
+
+def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:
+    """With one Jacobian for all, where those are dear. Also says if that was enough, as for a nearly linear model."""
+    if not model.has_residuals or model.lineariser.passes < SHARED_FROM:
+        return starts, False
+    target, chains = model.target._replace(evaluate=model.uncounted), starts  # type: ignore[arg-type]
+    most_runs = model.lineariser.most_runs(1) + shared_search.STEPS * len(starts.position)
+    for number in range(MOST_SHARED_ROUNDS):
+        arguments = (target, model.lineariser, model.key, starts, chains, np.bool_(number == 0))
+        outcome = model.paid(most_runs, functools.partial(shared_search.shared_round, *arguments))
+        chains = outcome.chains
+        if outcome.arrived or not outcome.promising:
+            break
+    return select(~outcome.arrived & outcome.misled, starts, chains), bool(outcome.arrived)
+
+
+def _objective(points: Point, anchors: Rows) -> Float[np.ndarray, " points"]:
+    return np.sum((points.position - anchors) ** 2, axis=1) / 2 - log_likelihood(points)
+
+
+def _write(tree: Any, rows: Any, values: Any) -> None:
+    for leaf, new in zip(tree, values, strict=True):
+        leaf[rows] = new
+
+
+class _GaussNewton:
+    """The search stage's own rounds, on those points that are still moving."""
+
+    def __init__(self, model: Model, points: Point, anchors: Rows, tempered: Any):
+        self.model, self.points, self.anchors = model, points, anchors
+        self.searcher = Searcher.of(model.posterior, model.width, model.lineariser)
+        self.descent = jax.tree.map(np.array, Descent.starting_at(points))
+        self.descent.weight[:] = np.logical_not(tempered)
+
+    def round(self, active: Any) -> Any:
+        model, (lineariser, evaluate) = self.model, self.searcher
+        most_runs = lineariser.most_runs(evaluate.width) + evaluate.width * own_search.trials(lineariser)
+        for rows in in_groups(padded(active, evaluate.width), evaluate.width):
+            some, anchors, descent = take((self.points, self.anchors, self.descent), rows)
+            view = model.paid(most_runs, functools.partial(lineariser.view, model.key, some.position[0]))
+            settings = (evaluate, lineariser, model.target.observed, view, model.dtype.type(model.difference))
+            some, descent = model.paid(most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent))
+            _write(self.points, rows, some)
+            _write(self.descent, rows, descent)
+        return self.descent.settled
+
+
+class _QuasiNewton:
+    """L-BFGS for all points at once. A step that fails is shortened at the next turn, so that none waits for another."""
+
+    def __init__(self, model: Model, points: Point, anchors: Rows):
+        self.model, self.points, self.anchors = model, points, anchors
+        self.slopes = -model.slopes(np.asarray(points.position))[1] - anchors
+        self.moves, self.changes = np.zeros((2, _MEMORY, *anchors.shape))
+        self.shares = np.ones(len(anchors))
+
+    def round(self, active: Any) -> Any:
+        before = _objective(self.points, self.anchors)
+        for _ in range(_STEPS_PER_ROUND):
+            self._step(active)
+        return before - _objective(self.points, self.anchors) < _THOROUGH_GAIN * self.shares
+
+    def _step(self, rows: Any) -> None:
+        points, anchors, slopes = take((self.points, self.anchors, self.slopes), rows)
+        step = -self._inverse_hessian_times(rows, slopes)
+        step *= (self.shares[rows] / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
+        trials, gradients = self.model.slopes(points.position + step)
+        better = _objective(trials, anchors) < _objective(points, anchors)
+        change = -gradients - anchors - slopes
+        curved = better & (np.sum(step * change, axis=1) > 0)
+        for memory, latest in ((self.moves, step), (self.changes, change)):
+            memory[:, rows[curved]] = np.concatenate([latest[None, curved], memory[:-1, rows[curved]]])
+        _write(self.points, rows[better], take(trials, better))
+        self.slopes[rows[better]] += change[better]
+        # Where the slope steepens along the step, as on leaving a plateau, the next may be longer.
+        self.shares[rows] = np.where(curved, 1, np.where(better, np.minimum(3 * self.shares[rows], 1e3), self.shares[rows] / 5))
+
+    def _inverse_hessian_times(self, rows: Any, vectors: Rows) -> Rows:
+        moves, changes = self.moves[:, rows], self.changes[:, rows]
+        products = np.sum(moves * changes, axis=2, keepdims=True)
+        inverses, weights = np.divide(1, products, where=products > 0, out=np.zeros_like(products)), []
+        for move, change, inverse in zip(moves, changes, inverses, strict=True):
+            weights.append(inverse * np.sum(move * vectors, axis=1, keepdims=True))
+            vectors = vectors - weights[-1] * change
+        squares = np.sum(changes[0] ** 2, axis=1, keepdims=True)
+        vectors = vectors * np.divide(products[0], squares, where=squares > 0, out=np.ones_like(squares))
+        for move, change, inverse, weight in zip(moves[::-1], changes[::-1], inverses[::-1], weights[::-1], strict=True):
+            vectors = vectors + (weight - inverse * np.sum(change * vectors, axis=1, keepdims=True)) * move
+        return vectors

@@ -1,0 +1,230 @@
+"""The model as the planner uses it from the host: at any number of points, with every run counted."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import in_groups, on_host, padded, take
+from .._base.keys import KeyWords
+from .._problem.posterior import Posterior
+from .._problem.target import Batched, Cost, Point
+from .._warmup.linearise import Lineariser, Ruler, local_step
+from .._warmup.roughness import PROBE_RUNS, measure_roughness
+from .._warmup.search import prior_scale
+
+Rows = Float[np.ndarray, "points k"]
+MAX_RANK = 512
+# The most directions in which a plain log-likelihood's curvature is taken.
+CURVATURE_RANK = 256
+# A derivative that differs from a finite difference by this share is not the model's.
+_WRONG_SLOPE = 0.5
+
+
+class Limits(Protocol):
+    """The caps on runs and on time, and Ctrl-C."""
+
+    def require(self, runs: int) -> None:
+        """Raise unless this many more runs may be made."""
+
+    def is_pressing(self, runs: int) -> bool:
+        """Whether, after this many more runs, what is left should be kept for the draws."""
+
+
+class Shapes(NamedTuple):
+    """The Gaussian that the posterior resembles near each point: its `sds` along its `directions`, and 1 across."""
+
+    points: Point
+    gradients: Rows
+    directions: Float[np.ndarray, "points rank k"]
+    sds: Float[np.ndarray, "points rank"]
+
+    @property
+    def log_masses(self) -> Float[np.ndarray, " points"]:
+        """Laplace's estimate, from a point that may be a posterior draw's distance away from the peak."""
+        along = np.einsum("prk,pk->pr", self.directions, self.gradients)
+        climb = np.sum(self.gradients**2, axis=1) - np.sum(along**2, axis=1) + np.sum((along * self.sds) ** 2, axis=1)
+        return self.points.log_density + np.clip(climb / 2, 0, self.gradients.shape[1]) + np.log(self.sds).sum(axis=1)
+
+
+def joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def log_likelihood(points: Point) -> Float[np.ndarray, " points"]:
+    return np.asarray(points.log_density + np.sum(np.asarray(points.position, float) ** 2, axis=-1) / 2)
+
+
+class Model:
+    def __init__(self, posterior: Posterior, key: KeyWords, width: int, derivatives: bool, limits: Limits):
+        self.posterior, self.key, self.width, self.limits = posterior, key, width, limits
+        self.k, self.dtype = posterior.size, jnp.result_type(float)
+        self.has_residuals = posterior.rows > 0
+        self.target = posterior.target(width)
+        self.may_differentiate = derivatives
+        self.difference = local_step()
+        self.spent = Cost.of()
+
+    def collect(self) -> Cost:
+        """What was spent since this was last called."""
+        spent, self.spent = self.spent, Cost.of()
+        return spent
+
+    @property
+    def cost(self) -> int:
+        return int(self.spent.evaluations) + int(self.spent.derivatives)
+
+    @property
+    def is_pressed(self) -> bool:
+        return self.limits.is_pressing(int(self.spent.evaluations))
+
+    def paid(self, most_runs: int, work: Callable[[], Any]) -> Any:
+        """The outputs of `work` but for the last, which is its cost."""
+        self.limits.require(int(self.spent.evaluations) + most_runs)
+        *outputs, cost = work()
+        self.spent = self.spent.plus(cost)
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    def random(self, *purpose: Any) -> np.random.Generator:
+        return np.random.default_rng([*np.asarray(self.key).tolist(), *map(int, purpose)])
+
+    @functools.cached_property
+    def _gradient(self) -> Batched | None:
+        try:
+            return self.posterior.gradients(self.width, "", "")
+        except TypeError:
+            return None
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.may_differentiate and self._gradient is not None
+
+    @property
+    def lineariser(self) -> Lineariser:
+        by_columns = self.k <= min(self.posterior.rows, MAX_RANK)
+        if self.may_differentiate and (by_columns or self.has_gradient):
+            return self.posterior.remembered(Lineariser.by_derivatives, self.width, MAX_RANK)
+        return self.posterior.remembered(Lineariser.by_differences, self.width)
+
+    @property
+    def uses_derivatives(self) -> bool:
+        return self.lineariser.derivative is not None if self.has_residuals else self.has_gradient
+
+    def run(self, positions: Any) -> Point:
+        def one(batch: Any) -> tuple[Point, Cost]:
+            points = self.target.evaluate(batch)
+            return points, Cost.of_running(points)
+
+        return self._in_batches(one, positions)
+
+    def uncounted(self, positions: Any) -> Point:
+        """For a stage that counts its own runs."""
+        batches = in_groups(padded(positions, self.width), self.width)
+        return take(joined([self.target.evaluate(batch) for batch in batches]), slice(len(positions)))
+
+    def _in_batches(self, one: Callable[[Any], Any], positions: Any) -> Any:
+        batches = in_groups(padded(np.asarray(positions, self.dtype), self.width), self.width)  # type: ignore[arg-type]
+        parts = [self.paid(self.width, functools.partial(one, batch)) for batch in batches]
+        return take(joined(parts), slice(len(positions)))
+
+    def slopes(self, positions: Rows) -> tuple[Point, Rows]:
+        """With the gradient of the log density; zero where it is not finite."""
+        if self.has_gradient:
+            points, gradients = self._in_batches(self._differentiated, positions)
+        else:
+            points = self.run(positions)
+            steps = self.difference * np.stack([np.eye(self.k), -np.eye(self.k)])
+            sides = np.stack([self.run((row + steps).reshape(-1, self.k)).log_density for row in positions])
+            with np.errstate(invalid="ignore"):
+                gradients = np.subtract(*np.split(sides.astype(float), 2, axis=1)) / (2 * self.difference)
+        return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
+
+    def _differentiated(self, batch: Any) -> tuple[Point, Any, Cost]:
+        assert self._gradient is not None
+        points, gradients = self._gradient(batch)
+        return points, gradients, Cost.of(self.width, self.width, points.failed.sum())
+
+    def shapes(self, positions: Rows) -> Shapes:
+        if not self.has_residuals:
+            return self._shapes_from_curvature(positions)
+        lineariser, positions = self.lineariser, np.asarray(positions, self.dtype)
+        view = self.paid(lineariser.most_runs(0), lambda: lineariser.view(self.key, positions[0]))
+
+        def some(rows: Any) -> Shapes:
+            steps = np.full(len(rows), self.difference, self.dtype)
+            points, matrices = self.paid(lineariser.most_runs(len(rows)), lambda: lineariser.at(rows, steps, view))
+            residuals = np.asarray(points.residual, float)
+            scores = np.concatenate([residuals, (residuals**2 - 1)[:, : points.log_scale.shape[1]] / 2**0.5], axis=1)
+            scores, matrices = scores if view is None else scores @ view, np.asarray(matrices, float)
+            _, strengths, directions = np.linalg.svd(matrices, full_matrices=False)
+            gradients = np.einsum("pr,prk->pk", scores, matrices) - points.position
+            return Shapes(points, gradients, directions, (1 + strengths**2) ** -0.5)
+
+        group = self.jacobian_group
+        return take(joined([some(rows) for rows in in_groups(padded(positions, group), group)]), slice(len(positions)))  # type: ignore[arg-type]
+
+    @property
+    def jacobian_group(self) -> int:
+        """How many Jacobians cost no more than their share of a batch."""
+        lineariser = self.lineariser
+        return lineariser.derivative.width if lineariser.derivative else -(-lineariser.evaluate.width // (self.k + 1))
+
+    def _shapes_from_curvature(self, positions: Rows) -> Shapes:
+        points, gradients = self.slopes(positions)
+        offsets = np.eye(self.k)
+        if self.k > CURVATURE_RANK:
+            offsets = self.random(0).normal(size=(2 * CURVATURE_RANK, self.k)) / self.k**0.5
+        offsets = offsets * self.difference
+
+        def one(position: Any, gradient: Any) -> tuple[Any, Any]:
+            near, slopes = self.slopes(position + offsets)
+            return metric_from(offsets, np.where(np.asarray(near.failed)[:, None], -offsets, slopes - gradient))
+
+        return Shapes(points, gradients, *map(np.stack, zip(*map(one, positions, gradients), strict=True)))
+
+    def check_derivatives(self, positions: Rows) -> None:
+        """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient."""
+        if not self.uses_derivatives:
+            return
+        if self.has_residuals:
+            positions = positions[: self.jacobian_group]
+        gradients = self.shapes(positions).gradients if self.has_residuals else self.slopes(positions)[1]
+        steps = self.random(1).normal(size=positions.shape)
+        steps *= 10 * local_step() / np.linalg.norm(steps, axis=1, keepdims=True)
+        after, before = np.split(log_likelihood(self.run(np.concatenate([positions + steps, positions - steps]))), 2)
+        with np.errstate(invalid="ignore"):
+            measured, predicted = (after - before) / 2, np.sum((gradients + positions) * steps, axis=1)
+            rounding = 100 * np.finfo(self.dtype).eps * np.abs(after)
+            wrong = np.abs(measured - predicted) > _WRONG_SLOPE * np.abs(measured) + rounding
+        self.may_differentiate = not wrong.mean() > 0.5
+
+    def measure_roughness(self, position: Any) -> float:
+        """Also sizes the finite differences to it."""
+        if not self.has_residuals:
+            return 0.0
+        lineariser, position = self.lineariser, np.asarray(position, self.dtype)
+        roughness = self.paid(
+            PROBE_RUNS + lineariser.evaluate.width,
+            lambda: measure_roughness(lineariser, self.key, np.int32(0), position, Ruler(), prior_scale()),  # type: ignore[arg-type]
+        )
+        self.difference = float(on_host(roughness.step))
+        return float(roughness.size)
+
+
+def metric_from(offsets: Rows, changes: Rows) -> tuple[Float[np.ndarray, "rank k"], Float[np.ndarray, " rank"]]:
+    """Directions and sds that make the spread of some points and of their gradients alike.
+
+    That is the geometric mean of the points' covariance and the inverse of the gradients'. For a Gaussian it is the
+    true covariance, however the points lie.
+    """
+    k = offsets.shape[1]
+    basis = np.eye(k) if k <= CURVATURE_RANK else np.linalg.svd(changes + offsets, full_matrices=False)[2][:CURVATURE_RANK]
+    _, spreads, axes = np.linalg.svd(offsets @ basis.T, full_matrices=False)
+    spreads = np.maximum(spreads, 1e-9 * spreads[0] + 1e-300)
+    _, values, rotation = np.linalg.svd(changes @ basis.T @ axes.T * spreads, full_matrices=False)
+    _, roots, directions = np.linalg.svd(np.sqrt(values)[:, None] * rotation / spreads @ axes)
+    return directions @ basis, 1 / np.maximum(roots, 1)
