@@ -31,6 +31,19 @@ def floats_like(reference: Array, *values: Any) -> list[Any]:
     return [numpy_for(reference).asarray(value, reference.dtype) for value in values]
 
 
+# The next three make constants on the host, where they compile nothing. They stand wherever a JAX array may.
+def int32(value: int) -> Any:
+    return np.int32(value)
+
+
+def flag(value: bool) -> Any:
+    return np.bool_(value)
+
+
+def host_zeros(shape: int | tuple[int, ...], dtype: Any) -> Any:
+    return np.zeros(shape, dtype)
+
+
 def select(condition: Bool[Array, "*leading"], chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over two trees whose leaves all start with the condition's axes."""
     xp = numpy_for(condition, chosen, otherwise)

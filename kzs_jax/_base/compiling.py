@@ -14,7 +14,10 @@ from .checks import is_traced
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
-_QUICK_OPTIONS = ({"xla_backend_optimization_level": 0}, {"xla_cpu_use_fusion_emitters": False})
+_QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
+    {"xla_backend_optimization_level": 0},
+    {"xla_cpu_use_fusion_emitters": False},
+)
 
 
 @functools.cache

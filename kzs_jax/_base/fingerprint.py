@@ -38,7 +38,7 @@ class Fingerprinter:
         self.primitives: set[str] = set()
         self._seen: dict[_Itself, Hashable] = {}
 
-    def of(self, value: Any) -> Hashable:
+    def of(self, value: Any) -> Any:
         if value is None or isinstance(value, bool | int | str | enum.Enum | type):
             return type(value), value
         if isinstance(value, float | complex):
@@ -49,7 +49,7 @@ class Fingerprinter:
             self._seen[itself] = self._describe(value)
         return self._seen[itself]
 
-    def _describe(self, value: Any) -> Hashable:
+    def _describe(self, value: Any) -> Any:
         if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
             return self.of(value.jaxpr), tuple(map(self.of, value.consts))
         if isinstance(value, Jaxpr):

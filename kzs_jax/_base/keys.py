@@ -10,7 +10,8 @@ from jaxtyping import Array, Integer, PRNGKeyArray, UInt32
 
 KeyWords = UInt32[Array, " 2"]
 _WORD = 2**32
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Threefry-2x32's constants.
+ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 
 
 def key_of(words: KeyWords) -> PRNGKeyArray:
@@ -64,10 +65,10 @@ def _words_of_seed(seed: int) -> KeyWords:
 
 def _threefry(high: int, low: int, counter: int) -> int:
     """Threefry-2x32 with 20 rounds (Salmon and others 2011), its two outputs folded into one as JAX does."""
-    schedule = (high, low, high ^ low ^ 0x1BD11BDA)
+    schedule = (high, low, high ^ low ^ PARITY)
     left, right = high, (counter + low) % _WORD
     for block in range(1, 6):
-        for bits in _ROTATIONS[(block - 1) % 2]:
+        for bits in ROTATIONS[(block - 1) % 2]:
             left = (left + right) % _WORD
             right = left ^ ((right << bits | right >> (32 - bits)) % _WORD)
         left = (left + schedule[block % 3]) % _WORD

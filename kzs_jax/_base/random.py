@@ -14,22 +14,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .compiling import quick
-from .keys import KeyWords
+from .keys import PARITY, ROTATIONS, KeyWords
 
 Bits = UInt32[Array, "*shape"]
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
 # Generation g draws from stream g. These lie beyond any generation, and take a count on top.
 START, ARCHIVE, ROUGHNESS, SCATTER, SKETCH = (np.uint32(2**31 + 2**24 * number) for number in range(5))
 
 
 def random_bits(key: KeyWords, stream: Any, shape: tuple[int, ...]) -> Bits:
-    words = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(PARITY))
     size = math.prod(shape)
     first = jnp.full(size, jnp.asarray(stream, jnp.uint32) + words[0])
     second = jax.lax.iota(jnp.uint32, size) + words[1]
     for block in range(1, 6):
-        for rotation in _ROTATIONS[(block - 1) % 2]:
+        for rotation in ROTATIONS[(block - 1) % 2]:
             first = jax.lax.add(first, second)
             left, right = np.uint32(rotation), np.uint32(32 - rotation)
             rotated = jax.lax.bitwise_or(jax.lax.shift_left(second, left), jax.lax.shift_right_logical(second, right))

@@ -31,7 +31,7 @@ class Moment:
 
     def call(self, function: Callable[..., PyTree], *arguments: Any) -> PyTree:
         # By default a GPU or TPU rounds the factors of a float32 product to three or four digits.
-        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
         with _moment(self._number), jax.default_matmul_precision(precision):
             return function(*arguments)
 

@@ -152,7 +152,7 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     request = {
         "source": source if file is None else f"{file[0]}:{file[1]}",
         "options": options,
-        "float32": not jax.config.jax_enable_x64,  # type: ignore[attr-defined]
+        "float32": jax.dtypes.canonicalize_dtype(float) == "float32",
         "sampler": arguments.sampler,
         "settings": {"key": arguments.seed, "thin": arguments.thin, **lengths},
         "until": until,

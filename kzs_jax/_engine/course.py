@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._base.arrays import numpy_for, on_host, select, take
+from .._base.arrays import flag, host_zeros, int32, numpy_for, on_host, select, take
 from .._base.control import repeat
 from .._base.devices import on_every_device
 from .._base.keys import KeyWords
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
 
     state: State
     rows: Rows
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]  # It hides tuple.count.
     """The generations that it took, which may be none."""
 
 
@@ -78,13 +78,13 @@ class Course:
         warmup = None
         if isinstance(self.sampler, Staged):
             assert self.searcher is not None
-            learned = self.fitter and self.fitter.start(self.target, chains)
+            learned = self.fitter.start(self.target, chains) if self.fitter else None
             kernel, walkers = self.sampler.begin(self.key, chains, learned, self.warmup)
             warmup = Warmup(self.searcher.start(chains), Clock(*np.zeros(6, np.int32)), Cost.of())
         else:
             assert isinstance(self.sampler, SelfTuning)
             kernel, walkers = self.sampler.begin(self.key, chains, self.warmup)
-        return State(np.int32(0), *walkers, kernel, warmup, np.zeros((), chains.position.dtype))  # type: ignore[arg-type]
+        return State(int32(0), *walkers, kernel, warmup, host_zeros((), chains.position.dtype))
 
     def frozen(self, state: State) -> State:
         """For the draw stage, with nothing left of the warm-up."""
@@ -95,7 +95,7 @@ class Course:
     def warmup_parts(self) -> tuple[Part, ...]:
         """The first that is due comes next."""
         if self.searcher is None:
-            return (Part(lambda state: np.True_, self._warm, None),)  # type: ignore[arg-type, return-value]
+            return (Part(lambda state: flag(True), self._warm, None),)
         searcher, fitter, chains = self.searcher, self.fitter, self.target.chains
 
         def fit_runs(state: State) -> int:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import Tree, numpy_for, put_row
+from .._base.arrays import Tree, host_zeros, int32, numpy_for, put_row
 from .._base.compiling import optimised
 from .._base.devices import replicated
 from .._base.keys import KeyWords
@@ -46,11 +46,11 @@ class Rows(NamedTuple):
     def idle(chains: Point, capacity: int, feedback: bool = False) -> "Rows":
         """Generations in which the chains stay where they are, at no cost."""
         xp, count = numpy_for(chains), len(chains.position)
-        no, zeros = np.zeros(count, bool), np.zeros(count, chains.position.dtype)
-        step = Step(np.int32(NO_MOVE), no, no, Cost.of())  # type: ignore[arg-type]
+        no, zeros = host_zeros(count, bool), host_zeros(count, chains.position.dtype)
+        step = Step(int32(NO_MOVE), no, no, Cost.of())
         row = Rows(
             Trace.of(step, chains), chains.position, Feedback(no.astype(np.int32), zeros, zeros) if feedback else None
-        )  # type: ignore[arg-type]
+        )
         return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), row)
 
     def charged(self, cost: Cost) -> "Rows":

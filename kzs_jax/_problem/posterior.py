@@ -92,8 +92,8 @@ class Posterior:
             ) from error
 
     def target(self, chains: int, derivatives: Batched | None = None) -> Target:
-        masks = on_every_device((self._observed(), self._uniform()), self.mesh)
-        return Target(self.evaluator(chains), *masks, derivatives)
+        observed, uniform = on_every_device((self._observed(), self._uniform()), self.mesh)
+        return Target(self.evaluator(chains), observed, uniform, derivatives)
 
     def own_units(self) -> Traced:
         """A position's parameters, and what turns its log density into one over them."""

@@ -66,7 +66,7 @@ def arithmetic_error(posterior: Posterior, chains: Point) -> float:
     try:
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
             precise = Posterior(jax.tree.map(widened, posterior.original)).evaluator(len(chains.position))
-            errors = _log_densities(precise.local, np.asarray(chains.position, np.float64)) - chains.log_density
+            errors = _log_densities(precise.local, widened(chains.position)) - chains.log_density
     except Exception:  # A model may be written for float32 alone, and a TPU has nothing else.
         return 0.0
     errors = errors[np.isfinite(errors)]

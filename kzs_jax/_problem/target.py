@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.arrays import on_host
+from .._base.arrays import int32, on_host
 from .._base.compiling import optimised
 from .._base.devices import on_every_device, over_devices
 from .._base.tracing import Traced
@@ -84,7 +84,7 @@ class Cost(NamedTuple):
     def of(evaluations: Any = 0, derivatives: Any = 0, failures: Any = 0) -> "Cost":
         # Plain numbers stay on the host, where they compile nothing.
         counts = (evaluations, derivatives, failures)
-        return Cost(*(x.astype(jnp.int32) if isinstance(x, jax.Array) else np.int32(x) for x in counts))  # type: ignore[arg-type]
+        return Cost(*(x.astype(jnp.int32) if isinstance(x, jax.Array) else int32(x) for x in counts))
 
     @staticmethod
     def of_running(points: Point) -> "Cost":

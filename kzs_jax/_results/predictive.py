@@ -83,14 +83,14 @@ def _called(function: Traced, arguments: tuple[PyTree, ...]) -> PyTree:
     return function(*arguments)
 
 
-def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predictive:
-    def one(values: list[Array], key: Array) -> Predictive:
+def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> tuple[Array, ...]:
+    def one(values: list[Array], key: Array) -> tuple[Array, ...]:
         parameters = with_functions(problem, values)
         prediction = predict(problem, parameters)
         errors = errors_at(problem, parameters, prediction)
         residual = jnp.where(jnp.isnan(problem.data), jnp.nan, errors.residual)
         noisy = problem.noise.simulate(key, parameters, prediction)
-        return Predictive(prediction, noisy, residual, pointwise_log_likelihood(problem, errors))  # type: ignore[arg-type]
+        return prediction, noisy, residual, pointwise_log_likelihood(problem, errors)
 
     return map_rows(one, leaves, jax.random.split(key_of(key), len(leaves[0])))
 
@@ -98,4 +98,4 @@ def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> Predicti
 def predict_draws(problem: Problem, leaves: list[Any], key: Any) -> Predictive:
     if problem.forward is None:
         raise ValueError("This problem has only a log-likelihood, so there is nothing to predict.")
-    return run_afresh(problem, _predict_rows, leaves, key_words(key))
+    return Predictive(*run_afresh(problem, _predict_rows, leaves, key_words(key)))

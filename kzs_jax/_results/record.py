@@ -15,9 +15,7 @@ from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan
 from .._problem.target import Cost
 
-
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -44,10 +42,10 @@ class Record:
     prior_probe: Any
     findings: dict[str, Any]
     journal: dict[str, Any]
-    plan: Plan = _static()
-    goal: Goal = _static()
-    names: tuple[str, ...] = _static()
-    interrupted: bool = _static(default=False)
+    plan: Plan = dataclasses.field(metadata=_STATIC)
+    goal: Goal = dataclasses.field(metadata=_STATIC)
+    names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    interrupted: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def generations(self) -> int:

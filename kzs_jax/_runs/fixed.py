@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.arrays import int32
 from .._base.devices import on_every_device
 from .._engine.course import Course, Leg
 from .._engine.memory import require_room
@@ -108,7 +109,7 @@ class FixedDriver(Driver):
                     return False
                 self.take_paced(functools.partial(part.run, state), most)
             elif self.goal.until is None or part.most_runs(state) + state.owed_runs <= self._runs_left:
-                self.take(part.run(state, np.int32(0)))  # type: ignore[arg-type]
+                self.take(part.run(state, int32(0)))
             else:
                 return False
         return True

@@ -1,11 +1,9 @@
 """What every run does before its first generation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from .._base.arrays import numpy_for, on_host
+from .._base.arrays import host_zeros, numpy_for, on_host
 from .._base.caution import caution
 from .._base.checks import is_traced
 from .._base.keys import KeyWords
@@ -34,14 +32,14 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     xp = numpy_for(key, posterior.own_units())
     probe, rounding = inspection(posterior, xp.zeros(posterior.size, density.dtype))
     no_draws = jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameters)
-    counts, values = np.zeros(0, np.int32), np.zeros((0, plan.chains), density.dtype)
-    trace: Any = (counts, values.astype(bool), values.astype(bool), Cost(counts, counts, counts), values, values)  # type: ignore[arg-type]
+    counts, values = host_zeros(0, np.int32), host_zeros((0, plan.chains), density.dtype)
+    trace = Trace(counts, values.astype(bool), values.astype(bool), Cost(counts, counts, counts), values, values)
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
         data=on_host(problem.data),
         log_posterior=values.T,
-        trace=Trace(*trace),
+        trace=trace,
         startup=Cost.of(),
         state={},
         key=on_host(key),

@@ -61,7 +61,7 @@ def run(
     The arguments are those of `sample`, less the ones that need the host. Under `jit` no value can be
     checked, so a model that always fails shows in `failures` and `converged` and raises nothing.
     """
-    lengths = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    lengths: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     return guarded_run(
         _without_derivative, problem, key, sampler, **lengths, start=start, keep_warmup=keep_warmup, mesh=mesh
     )

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import take
+from .._base.arrays import host_zeros, take
 from .._engine.state import rebuilt
 from .._problem.posterior import Posterior
 from .._problem.problem import parameter_names
@@ -47,7 +47,7 @@ def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
 
     if sorted(names) != sorted(record.names):
         return f"its parameters are {names}, not {record.names}"
-    if not same(inspection(posterior, np.zeros(posterior.size, dtype))[0], record.prior_probe):  # type: ignore[arg-type]
+    if not same(inspection(posterior, host_zeros(posterior.size, dtype))[0], record.prior_probe):
         return "its prior is different"
     return None if same(posterior.problem.data, record.data) else "its data are different"
 
@@ -67,7 +67,7 @@ def _change_of_model(posterior: Posterior, record: Record) -> str | None:
     change = "its model now fails at points where it ran before"
     for chain in range(min(_PROBED_CHAINS, record.plan.chains)):
         saved = take(chains, chain)
-        point = take(evaluate(np.tile(saved.position, (evaluate.width, 1))), 0)  # type: ignore[arg-type]
+        point = take(evaluate(chains.position[np.full(evaluate.width, chain)]), 0)
         if point.failed:
             continue
         if np.allclose(point.residual, saved.residual, rtol=eps**0.25, atol=slack) and np.isclose(

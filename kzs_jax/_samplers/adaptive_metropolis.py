@@ -5,10 +5,9 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import numpy_for, select
+from .._base.arrays import host_zeros, numpy_for, select
 from .._base.checks import require_count, require_positive
 from .._base.control import when
 from .._base.keys import KeyWords
@@ -77,7 +76,7 @@ class _AdaptiveWalk(SelfTuning):
     def begin(self, key: KeyWords, chains: Point, warmup: int) -> tuple[Walk, Walkers]:
         (count, k), xp, dtype = chains.position.shape, numpy_for(chains), chains.position.dtype
         factor = xp.tile(self.initial_sd * xp.eye(k, dtype=dtype), (count, 1, 1))
-        walk = Walk(chains.position, factor**2, factor, np.zeros(count, dtype))  # type: ignore[arg-type]
+        walk = Walk(chains.position, factor**2, factor, host_zeros(count, dtype))
         return walk, Walkers(chains, start_history(self._jump, chains, warmup))
 
     def frozen(self, kernel: Walk, walkers: Walkers) -> tuple[Walk, Walkers]:
@@ -116,6 +115,7 @@ class _AdaptiveWalk(SelfTuning):
         def try_again(outcome: tuple[Point, Array, Cost]) -> tuple[Point, Array, Cost]:
             # All chains run as one batch, so all are counted, though only the rejected ones may move.
             chains, accepted, cost = outcome
+            assert self._second_scale is not None
             noise = self._second_scale * as_normal(words[:, k:])
             second = target.evaluate(jax.vmap(random_walk)(before.position, factor, noise).position)
             densities = (before.log_density, first.log_density, second.log_density)

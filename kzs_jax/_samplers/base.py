@@ -134,7 +134,7 @@ class SelfTuning(Sampler):
 class Block(NamedTuple):
     """Generations that were made with one kernel."""
 
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]  # It hides tuple.count.
     """How many rows are filled."""
     before: Positions
     positions: Float[Array, "rows chains k"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import floats_like, select, take
+from .._base.arrays import flag, floats_like, int32, select, take
 from .._base.checks import require_share
 from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, pick, prior_draws, random_bits, unit_interval
@@ -106,16 +106,16 @@ class ExactKalman(Staged):
         assert learned is not None
         if not warmup:
             states = prior_draws(key, shape=learned.archive.states.shape)
-            learned = learned._replace(archive=Archive(states, np.int32(len(states))))  # type: ignore[arg-type]
+            learned = learned._replace(archive=Archive(states, int32(len(states))))
         log_step, zero = floats_like(chains.position, np.log(0.3), 0)
         mixing = Mixing.starting_with(_FIRST_WEIGHTS, chains.position)
-        return Kernel(learned, Tuning(log_step, zero, np.int32(0), mixing, zero, np.False_)), Walkers(chains, None)  # type: ignore[arg-type]
+        return Kernel(learned, Tuning(log_step, zero, int32(0), mixing, zero, flag(False))), Walkers(chains, None)
 
     def refitted(self, tuning: Tuning, jitter: Array, final: Array) -> Tuning:
         return tuning._replace(age=0 * tuning.age, mixing=tuning.mixing.forgetting(_KALMAN), jitter=jitter)
 
     def frozen(self, kernel: Kernel, walkers: Walkers) -> tuple[Kernel, Walkers]:
-        return kernel._replace(tuning=kernel.tuning._replace(settled=np.True_)), walkers  # type: ignore[arg-type]
+        return kernel._replace(tuning=kernel.tuning._replace(settled=flag(True))), walkers
 
     def advice(self, symptoms: Symptoms) -> list[str]:
         if np.exp(symptoms.kernel.tuning.log_step) < _TINY_STEP:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import floats_like, matmul, numpy_for, on_host, select, take
+from .._base.arrays import flag, floats_like, int32, matmul, numpy_for, on_host, select, take
 from .._base.checks import require_count, require_share
 from .._base.devices import over_devices
 from .._base.keys import KeyWords
@@ -119,11 +119,11 @@ class KalmanHMC(Staged):
         assert learned is not None
         zeros, k = numpy_for(chains).zeros_like(chains.position), chains.position.shape[1]
         log_step, zero, widest, one = floats_like(chains.position, np.log(0.5), 0, np.full(k, k**-0.5), 1)
-        tuning = Tuning(log_step, zero, zeros, widest, one, np.int32(0), np.False_)  # type: ignore[arg-type]
-        return Kernel(learned, tuning), Walkers(chains, Carried(zeros, np.True_))  # type: ignore[arg-type]
+        tuning = Tuning(log_step, zero, zeros, widest, one, int32(0), flag(False))
+        return Kernel(learned, tuning), Walkers(chains, Carried(zeros, flag(True)))
 
     def relocated(self, carried: Carried, hosts: Array) -> Carried:
-        return carried._replace(stale=np.True_)  # type: ignore[arg-type]
+        return carried._replace(stale=flag(True))
 
     def refitted(self, tuning: Tuning, jitter: Array, final: Array) -> Tuning:
         return tuning._replace(age=0 * tuning.age, early=~final)
@@ -141,7 +141,7 @@ class KalmanHMC(Staged):
         return xp.where(tuning.early, xp.minimum(steps, _EARLY_STEPS), steps), size
 
     def most_runs(self, kernel: Kernel) -> int:
-        tuning = on_host(kernel.tuning._replace(centres=None, widest=None))  # type: ignore[arg-type]
+        tuning = on_host(kernel.tuning)
         return int(self._steps(tuning, 1.001, _CARE[1] if tuning.divergence > _STRAY_DIVERGENCES else 1)[0])
 
     def move(
@@ -217,6 +217,7 @@ def _follow(target: Target, geometry: Geometry, rows: tuple[Any, ...], size: Arr
 
     def local(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Trajectories:
         with_gradients, common, size, steps = shared
-        return hamiltonian(with_gradients, common or rows[0], *rows[1:], size, steps)  # type: ignore[call-arg]
+        own, before, gradients, noise, centres = rows
+        return hamiltonian(with_gradients, common or own, before, gradients, noise, centres, size, steps)
 
     return over_devices(local, (target.derivatives.local, common, size, steps), (own, *rows), target.mesh)

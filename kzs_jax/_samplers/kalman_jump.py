@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import in_groups, largest_divisor, matmul, merged, numpy_for, put, take
+from .._base.arrays import floats_like, in_groups, int32, largest_divisor, matmul, merged, numpy_for, put, take
 from .._base.checks import require_count, require_positive, require_share
 from .._base.devices import over_devices
 from .._base.random import Bits, as_normal, pick, random_bits, unit_interval
@@ -111,7 +110,7 @@ def start_history(jump: KalmanJump | None, chains: Point, warmup: int) -> Histor
     capacity = max(min(count * (warmup + 1), affordable), 2 * _members(jump, k), count)
     xp = numpy_for(chains)
     points = jax.tree.map(lambda leaf: xp.pad(leaf, [(0, capacity - count)] + [(0, 0)] * (leaf.ndim - 1)), chains)
-    return History(points, np.int32(count), np.ones((), chains.position.dtype))  # type: ignore[arg-type]
+    return History(points, int32(count), floats_like(chains.position, 1)[0])
 
 
 def history_for_draws(jump: KalmanJump | None, history: History | None) -> History | None:

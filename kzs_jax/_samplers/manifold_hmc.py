@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import floats_like, numpy_for, on_host, select, take
+from .._base.arrays import flag, floats_like, int32, numpy_for, on_host, select, take
 from .._base.checks import require_count, require_share
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
@@ -100,8 +100,9 @@ class ManifoldHMC(Staged):
         (count, k), n, xp = chains.position.shape, chains.residual.shape[1], numpy_for(chains)
         shapes = ((n, min(n, k)), (min(n, k),), (min(n, k), k), (k,))
         frames = Frame(*(xp.zeros((count, *shape), chains.position.dtype) for shape in shapes))
-        tuning = Tuning(*floats_like(chains.position, np.log(0.25), np.log(_LONGEST_PATH)), np.int32(0))  # type: ignore[call-arg]
-        return Kernel(None, tuning), Walkers(chains, Carried(frames, np.True_))  # type: ignore[arg-type]
+        log_step, log_path = floats_like(chains.position, np.log(0.25), np.log(_LONGEST_PATH))
+        tuning = Tuning(log_step, log_path, int32(0))
+        return Kernel(None, tuning), Walkers(chains, Carried(frames, flag(True)))
 
     def relocated(self, carried: Carried, hosts: Array) -> Carried:
         return carried._replace(frames=take(carried.frames, hosts))

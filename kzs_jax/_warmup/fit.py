@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import in_groups, merged, numpy_for, select
+from .._base.arrays import in_groups, int32, merged, numpy_for, select
 from .._base.compiling import quick
 from .._base.control import stacked
 from .._base.keys import KeyWords
@@ -95,7 +95,7 @@ class Fitter:
         """The prior's own shape, with the array shapes of a fit."""
         (count, k), xp, most = chains.position.shape, numpy_for(chains), self.counts[-1]
         capacity = max(min(self.settings.archive_rows, _ARCHIVE_VALUES // k), 2 * count, 2 * most, 4)
-        archive = Archive(xp.zeros((capacity + -capacity % count, k), chains.position.dtype), np.int32(0))  # type: ignore[arg-type]
+        archive = Archive(xp.zeros((capacity + -capacity % count, k), chains.position.dtype), int32(0))
         chart = Chart(xp.zeros(target.uniform.size * self.settings.charted, bool))
         geometry = prior_geometry(xp, most, self.lineariser.rank, k, self.settings.shear)
         return Learned(chart, geometry, archive_of(archive, chains.position))
@@ -127,7 +127,8 @@ class Fitter:
         groups = in_groups((positions, steps), self.group)
         *lines, spent = stacked(one_group, groups, most // self.group, filled=count // self.group)
         before, shear = (learned.chart, learned.geometry), self.settings.shear
-        shape = _fitted(before, chart, positions, *merged(lines), count, chains.log_density, shear=shear)
+        jacobians, densities = merged(lines)
+        shape = _fitted(before, chart, positions, jacobians, densities, count, chains.log_density, shear=shear)
         return Fit(Learned(*shape, learned.archive), roughness.size, probing.plus(viewing, spent))
 
 
@@ -135,7 +136,7 @@ def archive_of(archive: Archive, positions: Positions) -> Archive:
     """The chains' present states alone, repeated until a snooker move has its three rows."""
     xp, filled = numpy_for(archive, positions), len(positions) * -(-3 // len(positions))
     rows = np.arange(len(archive.states))
-    return Archive(xp.where((rows < filled)[:, None], positions[rows % len(positions)], 0), np.int32(filled))  # type: ignore[arg-type]
+    return Archive(xp.where((rows < filled)[:, None], positions[rows % len(positions)], 0), int32(filled))
 
 
 def rehosted(archive: Archive, hosts: Int[Array, " chains"]) -> Archive:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import equal_batch, in_groups, largest_divisor, merged, numpy_for, padded, take
+from .._base.arrays import equal_batch, host_zeros, in_groups, largest_divisor, merged, numpy_for, padded, take
 from .._base.compiling import quick
 from .._base.control import stacked
 from .._base.keys import KeyWords
@@ -28,7 +28,7 @@ def local_step() -> float:
 class Ruler(NamedTuple):
     """The units of a finite difference: posterior sds in a chart, or by default prior sds."""
 
-    chart: Chart = Chart(np.zeros(0, bool))  # type: ignore[arg-type]
+    chart: Chart = Chart(host_zeros(0, bool))
     metric: Metric | None = None
 
     def power(self, exponent: float, vectors: Array) -> Array:

@@ -48,9 +48,10 @@ def measure_roughness(
     lineariser: Lineariser, key: KeyWords, number: Int[Array, ""], position: Array, ruler: Ruler, scale: Scale
 ) -> tuple[Roughness, Cost]:
     """Along the `number`th random line through `position`. Exact derivatives need no step, and so no runs."""
-    scale = Scale(*numpy_for(position, scale).asarray(scale, position.dtype))
+    lengths = numpy_for(position, scale).asarray(scale, position.dtype)
     if lineariser.derivative is not None:
-        return Roughness(0 * scale.step, scale.step), Cost.of()  # type: ignore[arg-type]
+        return Roughness(0 * lengths[0], lengths[0]), Cost.of()
+    scale = Scale(*lengths)
     runs = lineariser.run(PROBE_RUNS, lambda indices: _on_line(key, number, position, ruler, scale, indices), position)
     return _judged(runs, scale), Cost.of_running(runs)
 

@@ -10,10 +10,9 @@ Jacobian (`shared_search`), which is cheap and often enough. If that stalls, eac
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import in_groups, largest_divisor, merged, numpy_for, select, take
+from .._base.arrays import host_zeros, in_groups, int32, largest_divisor, merged, numpy_for, select, take
 from .._base.control import stacked, when
 from .._base.keys import KeyWords
 from .._problem.posterior import Posterior
@@ -23,7 +22,7 @@ from .linearise import Lineariser, Ruler, local_step
 from .own_search import Descent
 from .roughness import PROBE_RUNS, Scale, measure_roughness
 
-SHARED, OWN, DONE = np.arange(3, dtype=np.int32)
+SHARED, OWN, DONE = map(int32, range(3))
 MOST_ROUNDS = 40
 _MOST_SHARED_ROUNDS = 10
 # With fewer columns than this a Jacobian for each chain costs little, and is safer for keeping modes apart.
@@ -63,8 +62,8 @@ class Searcher(NamedTuple):
 
     def start(self, chains: Point) -> Search:
         stage = SHARED if self._shares else OWN
-        zero, unknown = np.int32(0), np.zeros((), chains.position.dtype)
-        return Search(stage, zero, zero, chains, Descent.starting_at(chains), unknown)  # type: ignore[arg-type]
+        zero, unknown = int32(0), host_zeros((), chains.position.dtype)
+        return Search(stage, zero, zero, chains, Descent.starting_at(chains), unknown)
 
     def most_runs(self, chains: int) -> int:
         """A bound on the model runs of one round."""
@@ -101,10 +100,10 @@ class Searcher(NamedTuple):
         def one_group(number: Array, groups: tuple[Point, Array, Descent]) -> tuple[Point, Descent, Cost]:
             some, anchors, descent = take(groups, number)
             view, viewing = self.lineariser.view(key, some.position[some.log_density.argmax()])
-            *moved, spent = own_search.own_round(
+            moved, descent, spent = own_search.own_round(
                 self.evaluate, self.lineariser, target.observed, view, search.difference, some, anchors, descent
             )
-            return *moved, spent.plus(viewing)  # type: ignore[return-value]
+            return moved, descent, spent.plus(viewing)
 
         groups = in_groups((chains, search.starts.position, search.descent), self.evaluate.width)
         *moved, spent = stacked(one_group, groups, len(groups[1]))
@@ -115,7 +114,7 @@ class Searcher(NamedTuple):
 
     def _with_difference(self, key: KeyWords, search: Search, chains: Point, cost: Cost) -> Progress:
         best = chains.position[chains.log_density.argmax()]
-        roughness, spent = measure_roughness(self.lineariser, key, np.int32(0), best, Ruler(), prior_scale())  # type: ignore[arg-type]
+        roughness, spent = measure_roughness(self.lineariser, key, int32(0), best, Ruler(), prior_scale())
         return Progress(search._replace(difference=roughness.step), chains, cost.plus(spent))
 
 

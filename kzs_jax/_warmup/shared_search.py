@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import matmul, select, take
+from .._base.arrays import floats_like, matmul, select, take
 from .._base.compiling import quick
 from .._base.control import times
 from .._base.keys import KeyWords
@@ -69,7 +68,7 @@ def shared_round(
 ) -> tuple[Outcome, Cost]:
     mean = chains.position.mean(axis=0)
     view, cost = lineariser.view(key, mean)
-    line = lineariser.at(mean[None], np.full(1, _DIFFERENCE, mean.dtype), view)  # type: ignore[arg-type]
+    line = lineariser.at(mean[None], floats_like(mean, [_DIFFERENCE])[0], view)
     guide, heading = _guided(line, view, chains, starts.position, target.observed, first)
 
     def try_step(_: Array, carry: tuple[_Heading, Cost]) -> tuple[_Heading, Cost]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import numpy_for, put
+from .._base.arrays import int32, numpy_for, put
 from .._base.control import when
 from .._base.random import Bits
 from ._differential import parallel_jump, snooker_jump
@@ -23,7 +23,7 @@ class Archive(NamedTuple):
 
     @staticmethod
     def starting_with(states: Float[Array, "count k"], capacity: int) -> "Archive":
-        return Archive(numpy_for(states).pad(states, ((0, capacity - len(states)), (0, 0))), np.int32(len(states)))  # type: ignore[arg-type]
+        return Archive(numpy_for(states).pad(states, ((0, capacity - len(states)), (0, 0))), int32(len(states)))
 
     @property
     def size(self) -> Int[Array, ""]:
