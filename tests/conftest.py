@@ -24,10 +24,15 @@ TESTS = Path(__file__).parent
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compiles(tmp_path_factory, worker_id):
-    """The workers and the tests' subprocesses reuse one another's compiled programs, within one session."""
+    """The workers and the tests' subprocesses reuse one another's compiled programs, within one run of the tests.
+
+    Having a folder also keeps the command out of the user's own cache.
+    """
     base = tmp_path_factory.getbasetemp()
     folder = str((base if worker_id == "master" else base.parent) / "compiled")
     jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder))
+    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
 
 
 @pytest.fixture(scope="module", autouse=True)

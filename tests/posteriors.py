@@ -1,11 +1,17 @@
 """Small problems whose posteriors are known, and a check whose tolerance is the Monte Carlo error."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import kzs_jax as kzs
+from kzs_jax._base.keys import key_words
+from kzs_jax._engine.course import Course
+from kzs_jax._engine.plan import Plan
+from kzs_jax._problem.posterior import Posterior
 
 EVERY_SAMPLER = {
     "ExactKalman": kzs.ExactKalman(),
@@ -110,3 +116,24 @@ def enough(sampler):
 def assert_same_run(first, second):
     for name in ("draws", "misfit", "log_density", "evaluation_trace", "failures", "derivative_evaluations"):
         jax.tree.map(np.testing.assert_array_equal, getattr(first, name), getattr(second, name))
+
+
+def draw_stage(problem, sampler, positions, key=0):
+    """The course of a run with no warm-up, and its state when the draws begin."""
+    course = Course.of(Posterior(problem), Plan(sampler, len(positions), 0, 1), key_words(key))
+    return course, course.frozen(course.begin(course.target.evaluate(positions)))
+
+
+@contextlib.contextmanager
+def compiles():
+    """A list that gains an entry for each program that is compiled, or fetched from the persistent cache."""
+    compiled = []
+
+    def listen(event, *_, **details):
+        compiled.extend([details.get("fun_name")] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,7 +8,16 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_models import AquiferModel
-from posteriors import EVERY_SAMPLER, assert_normal, assert_same_run, banana, gaussian, linear_posterior, sample
+from posteriors import (
+    EVERY_SAMPLER,
+    assert_normal,
+    assert_same_run,
+    banana,
+    compiles,
+    gaussian,
+    linear_posterior,
+    sample,
+)
 
 every_sampler = pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)
 
@@ -36,30 +45,20 @@ def test_loop_exports_with_the_aquifer_inside():
 
 @every_sampler
 def test_new_data_and_keys_compile_nothing_and_equal_keys_give_equal_draws(sampler):
-    first = sample(gaussian(), sampler, draws=200)
-    compiled = []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        sample(banana(), sampler, key=jax.random.key(5), draws=300)
-        other, again = (
-            sample(gaussian(), sampler, key=1, draws=200),
-            sample(gaussian(), sampler, key=jax.random.key(0), draws=200),
-        )
+    key, same = jax.random.key(5), jax.random.key(0)
+    first = sample(gaussian(), sampler, key=same, draws=200)
+    with compiles() as compiled:
+        sample(banana(), sampler, key=key, draws=300)
+        other, again = sample(gaussian(), sampler, key=1, draws=200), sample(gaussian(), sampler, key=0, draws=200)
         assert not compiled
         jax.jit(lambda x: x + 1)(0)
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert_same_run(first, again)
     assert not np.isin(first.draws, other.draws).any()
 
 
 @pytest.mark.parametrize("function", [sample, kzs.run])
-def test_model_is_not_traced_again_and_need_not_be_hashable(function):
+def test_model_is_traced_at_each_call_but_compiled_once_and_need_not_be_hashable(function):
     @dataclasses.dataclass
     class Counting:
         traces: int = 0
@@ -71,11 +70,10 @@ def test_model_is_not_traced_again_and_need_not_be_hashable(function):
     model = Counting()
     problem = kzs.Problem(model, kzs.Normal(0, 1), 0.0, kzs.GaussianNoise(1))
     function(problem, key=0, sampler=kzs.KalmanHMC(), warmup=0, draws=3)
-    traces = model.traces
-    function(
-        eqx.tree_at(lambda p: p.data, problem, problem.data + 1), key=1, sampler=kzs.KalmanHMC(), warmup=0, draws=3
-    )
-    assert model.traces == traces > 0
+    traces, other = model.traces, eqx.tree_at(lambda p: p.data, problem, problem.data + 1)
+    with compiles() as compiled:
+        function(other, key=1, sampler=kzs.KalmanHMC(), warmup=0, draws=3)
+    assert model.traces > traces > 0 and not compiled
 
 
 @every_sampler
@@ -86,7 +84,7 @@ def test_chains_from_one_point_do_not_share_a_stream(sampler):
     assert np.abs(np.corrcoef(steps) - np.eye(8)).max() < 0.35
 
 
-def test_run_is_one_scan_and_matches_sample_with_thinning():
+def test_run_is_a_warmup_loop_and_one_scan_and_matches_sample_with_thinning():
     settings = {"sampler": kzs.DreamKZS(), "chains": 8, "warmup": 600, "draws": 100, "thin": 7, "keep_warmup": True}
     traces = []
 
@@ -97,7 +95,11 @@ def test_run_is_one_scan_and_matches_sample_with_thinning():
 
     whole(banana(), 3)
     pure, chunked = whole(gaussian(), 0), sample(gaussian(), **settings)
-    assert len(traces) == 1 and str(whole.trace(gaussian(), 0).jaxpr).count("length=700") == 1
+    (program,) = (step for step in whole.trace(gaussian(), 0).jaxpr.eqns if step.params.get("name") == "whole_run")
+    loops = [(step.primitive.name, step.params.get("length")) for step in program.params["jaxpr"].eqns]
+    # The first loop looks for sound starting points.
+    assert [loop for loop in loops if loop[0] in ("while", "scan")] == [("while", None), ("while", None), ("scan", 100)]
+    assert len(traces) == 1
     np.testing.assert_allclose(pure.draws, chunked.draws, rtol=1e-6)
     np.testing.assert_allclose(pure.warmup_draws, chunked.warmup_draws, rtol=1e-6)
     np.testing.assert_array_equal(chunked.draws, sample(gaussian(), kzs.DreamKZS(), draws=100).draws[:, 6::7])

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._problem.target import Target
+from kzs_jax._problem.posterior import Posterior
 from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump
 from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves import _archive
 from kzs_jax.moves._geometry import Chart, Metric, Shear
 from kzs_jax.moves._manifold import Frame
-from posteriors import Z_LIMIT, features
+from posteriors import Z_LIMIT, draw_stage, features
 
 CHAINS, GENERATIONS = 20_000, 12
 DATA = np.array([0.8, -0.4])
@@ -52,38 +52,42 @@ def wrong_geometry():
     )
 
 
+def with_learned(state, **changes):
+    return state._replace(kernel=state.kernel._replace(learned=state.kernel.learned._replace(**changes)))
+
+
 def with_wrong_geometry(state, _):
-    return state._replace(learned=state.learned._replace(geometry=wrong_geometry()))
+    return with_learned(state, geometry=wrong_geometry())
 
 
-def with_wrong_chart(state, target):
-    state = with_wrong_geometry(state, target)
-    return state._replace(learned=state.learned._replace(chart=Chart(jnp.array([True, False, True]))))
+def with_wrong_chart(state, _):
+    return with_learned(state, geometry=wrong_geometry(), chart=Chart(jnp.array([True, False, True])))
 
 
-def with_wrong_history(state, target):
-    points = target.evaluate(0.5 + 1.5 * jax.random.normal(jax.random.key(1), state.history.points.position.shape))
-    return state._replace(history=state.history._replace(points=points))
+def with_wrong_history(state, problem):
+    history = state.carried.history
+    positions = 0.5 + 1.5 * np.random.default_rng(1).normal(size=history.points.position.shape)
+    points = Posterior(problem).evaluator(len(positions))(positions)
+    return state._replace(carried=state.carried._replace(history=history._replace(points=points)))
 
 
-def largest_drift(sampler, spoil=lambda state, _: state):
+def largest_drift(sampler, spoil=lambda state, _: state, uniform=()):
     """The largest change of a moment, in standard errors. The chains are independent, so those are exact."""
-    target = Target(kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u))))
+    problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u)))
 
     @jax.jit
-    def advance(start):
-        def step(state, generation):
-            return sampler.step(target, jax.random.fold_in(jax.random.key(2), generation), state, generation, 0)[
-                0
-            ], None
+    def advance(target, key, kernel, walkers):
+        def step(walkers, generation):
+            return sampler.move(target, kernel, walkers, key, generation)[0], None
 
-        state = spoil(sampler.init(target, jax.random.key(3), target.evaluate(start), 0), target)
-        return jax.lax.scan(step, state, jnp.arange(GENERATIONS, dtype=jnp.int32))[0].chains.position
+        return jax.lax.scan(step, walkers, jnp.arange(GENERATIONS, dtype=jnp.int32))[0].chains.position
 
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
     before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(sampler), 1)))
-    after = np.asarray(advance(before))
+    course, state = draw_stage(problem, sampler, before, key=2)
+    state, target = spoil(state, problem), course.target._replace(uniform=np.array(uniform, bool))
+    after = np.asarray(advance(target, course.key, state.kernel, state.walkers))
     assert (after != before).any(axis=1).mean() > 0.5
     change = features(after) - features(before)
     return np.abs(change.mean(axis=0) / change.std(axis=0)).max() * len(before) ** 0.5
@@ -129,10 +133,10 @@ def test_move_is_invariant_only_with_its_correction(name, monkeypatch):
 
 def test_parallel_direction_is_invariant_and_in_own_units_only_with_its_correction(monkeypatch):
     sampler = kzs.DreamZS(snooker=0, pairs=2, own_units=0.5, archive_every=1000)
-    monkeypatch.setattr(Target, "uniform", np.array([True, False, True]))
-    assert largest_drift(sampler) < Z_LIMIT
+    uniform = [True, False, True]
+    assert largest_drift(sampler, uniform=uniform) < Z_LIMIT
     monkeypatch.setattr(Chart, "log_stretch", lambda self, u: jnp.zeros(()))
-    assert largest_drift(sampler) > Z_LIMIT
+    assert largest_drift(sampler, uniform=uniform) > Z_LIMIT
 
 
 def test_random_sign_does_not_make_the_kalman_jump_exact():

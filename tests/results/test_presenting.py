@@ -35,14 +35,17 @@ def test_arviz_gets_named_variables_and_writes_netcdf(tmp_path):
     data = result.to_arviz(problem, predictions=True, log_likelihood=True)
     assert isinstance(data, arviz.InferenceData if arviz.__version__.startswith("0.") else xarray.DataTree)
     np.testing.assert_array_equal(data.posterior["beta"], result.draws["beta"])
-    np.testing.assert_array_equal(data.observed_data["y"], DATA)
+    np.testing.assert_array_equal(data.observed_data["y"], DATA[[0, 2, 3]])
+    np.testing.assert_array_equal(result.to_arviz().observed_data["y"], DATA)
     np.testing.assert_array_equal(data.sample_stats["misfit"], result.misfit[:, 601::2])
     np.testing.assert_allclose(arviz.ess(data)["beta"], result.ess_bulk["beta"])
 
     predicted = result.draws["beta"].reshape(4, 200, 4) + result.draws[ODD_NAME][..., None]
     np.testing.assert_allclose(data.predictions["y"], predicted)
     np.testing.assert_allclose(data.log_likelihood["y"], stats.norm(predicted, 0.5).logpdf(DATA)[..., [0, 2, 3]])
-    assert stats.kstest(np.ravel(data.posterior_predictive["y"] - predicted) / 0.5, "norm").pvalue > 1e-4
+    assert (
+        stats.kstest(np.ravel(data.posterior_predictive["y"] - predicted[..., [0, 2, 3]]) / 0.5, "norm").pvalue > 1e-4
+    )
 
     data.to_netcdf(str(tmp_path / "run.nc"))
     np.testing.assert_array_equal(arviz.from_netcdf(str(tmp_path / "run.nc")).posterior["beta"], result.draws["beta"])

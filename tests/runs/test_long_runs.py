@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._runs import driver
+from kzs_jax._results.result import record_of
 from kzs_jax._runs.recorder import Recorder
 from posteriors import EVERY_SAMPLER, assert_means, assert_same_run, banana, features, gaussian, plane_moments, sample
 
@@ -120,7 +120,7 @@ def test_newer_format_is_refused(saved):
 
 def test_solver_that_strays_at_one_point_is_not_a_changed_problem(saved):
     result = kzs.load(saved)
-    result._state["chains.residual"][0] += 0.05
+    record_of(result).state["chains.residual"][0] += 0.05
     assert resume(gaussian(), result, draws=1).draws.shape[1] == result.draws.shape[1] + 1
 
 
@@ -181,13 +181,8 @@ def test_stopping_rule_and_its_cap(sampler):
     assert cap - worst < capped.evaluations <= cap and "reached its cap" in capped.summary()
 
 
-def test_device_memory_does_not_grow_with_the_run(monkeypatch):
-    live, scan = [], driver.scan_chunk
-
-    def watched(*args):
-        live.append(sum(array.nbytes for array in jax.live_arrays()))
-        return scan(*args)
-
-    monkeypatch.setattr(driver, "scan_chunk", watched)
+def test_device_memory_does_not_grow_with_the_run(after_each_chunk):
+    live = []
+    after_each_chunk(lambda _: live.append(sum(array.nbytes for array in jax.live_arrays())))
     result = sample(gaussian(), kzs.DreamZS(), draws=40_000)
     assert len(live) > 50 and max(live[10:]) - min(live[:10]) < result.draws.nbytes / 5

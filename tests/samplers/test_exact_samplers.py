@@ -8,11 +8,10 @@ import pytest
 
 import kzs_jax as kzs
 from bench import calibration, problems
-from kzs_jax._problem.target import Target
 from kzs_jax._samplers import exact_kalman
 from kzs_jax.moves._archive import Archive
 from kzs_models import cases
-from posteriors import assert_means, assert_normal, banana, features, gaussian, plane_moments, sample
+from posteriors import assert_means, assert_normal, banana, draw_stage, features, gaussian, plane_moments, sample
 
 both = pytest.mark.parametrize("sampler", [kzs.ExactKalman(), kzs.KalmanHMC()], ids=lambda s: type(s).__name__)
 
@@ -135,22 +134,20 @@ def test_banana_whose_arms_run_into_a_bound():
 
 def test_chains_beside_their_own_archived_states_are_not_flung_downhill(monkeypatch):
     k, chains = 100, 500
-    target = Target(kzs.Problem(jnp.negative, kzs.Normal(0, 1, shape=k), np.zeros(k), kzs.GaussianNoise(0.01)))
+    problem = kzs.Problem(jnp.negative, kzs.Normal(0, 1, shape=k), np.zeros(k), kzs.GaussianNoise(0.01))
     rng = np.random.default_rng(0)
-    start = target.evaluate(jnp.tile(0.01 * rng.normal(size=k), (chains, 1)))
-    state = kzs.ExactKalman().init(target, jax.random.key(0), start, 0)
+    course, state = draw_stage(problem, kzs.ExactKalman(), np.tile(0.01 * rng.normal(size=k), (chains, 1)), key=1)
+    start, (learned, tuning) = state.chains, state.kernel
     # Half of the archive lies beside the chains, as it does when they hardly move.
     rows = np.concatenate([start.position + 1e-4 * rng.normal(size=(chains, k)), 0.03 * rng.normal(size=(chains, k))])
-    only_snooker = state.tuning.mixing._replace(weights=jnp.eye(12)[1])
-    state = state._replace(
-        learned=state.learned._replace(archive=Archive.starting_with(rows, len(rows))),
-        tuning=state.tuning._replace(mixing=only_snooker),
+    kernel = exact_kalman.Kernel(
+        learned._replace(archive=Archive.starting_with(rows, len(rows))),
+        tuning._replace(mixing=tuning.mixing._replace(weights=np.eye(12)[1])),
     )
 
     def largest_drop():
-        moved, step = jax.jit(lambda state: kzs.ExactKalman().step(target, jax.random.key(1), state, jnp.int32(0), 0))(
-            state
-        )
+        move = jax.jit(lambda *arguments: kzs.ExactKalman().move(*arguments))
+        moved, step = move(course.target, kernel, state.walkers, course.key, state.generation)
         assert step.move == 1
         return (start.log_density - moved.chains.log_density).max()
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._results.result import record_of
 from kzs_models import cases
 from posteriors import (
     EVERY_SAMPLER,
@@ -61,7 +62,7 @@ def test_kalman_jump_stops_early_only_where_it_fails():
     sampler = kzs.DreamKZS(kalman=kzs.KalmanJump(stop_below=0.1))
 
     def last_use(problem):
-        return np.flatnonzero(sample(problem, sampler, draws=0)._trace.move == 2).max()
+        return np.flatnonzero(record_of(sample(problem, sampler, draws=0)).trace.move == 2).max()
 
     def folded(frequency):
         return kzs.Problem(Wave(jnp.array(frequency)), kzs.Normal(0, 1, shape=2), [0.2, 0.1], kzs.GaussianNoise(0.01))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._problem.target import Cost, Target
+from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.target import Cost, point_at
 from kzs_jax.moves import _manifold
 from posteriors import assert_means, assert_normal, sample
 
@@ -61,12 +62,11 @@ def test_every_model_run_is_counted():
 
 def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
     """Long steps on a wavy curve land on far branches, from which the way back often finds another."""
-    target = Target(
-        kzs.Problem(lambda x: x[1] - jnp.sin(4 * x[0]), kzs.Normal(0, 1, shape=2), 0, kzs.GaussianNoise(0.01))
-    )
+    problem = kzs.Problem(lambda x: x[1] - jnp.sin(4 * x[0]), kzs.Normal(0, 1, shape=2), 0, kzs.GaussianNoise(0.01))
+    target = Posterior(problem).target(500)
 
     def frames_at(positions):
-        slopes = jax.vmap(jax.jacfwd(lambda u: target.at(u).residual))(positions)
+        slopes = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(positions)
         return _manifold.Frame(*jnp.linalg.svd(slopes, full_matrices=False), jnp.zeros_like(positions)), Cost.of()
 
     def misses():
