@@ -15,6 +15,7 @@ from ._problem.problem import Problem
 from ._results.result import Result, load, predictive
 from ._results.verdict import ConvergenceWarning
 from ._runs.gradients import expectation, log_evidence
+from ._runs.infer import infer
 from ._runs.run import run
 from ._runs.sample import resume, sample
 from ._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
@@ -48,6 +49,7 @@ __all__ = [
     "Until",
     "diagnostics",
     "expectation",
+    "infer",
     "load",
     "log_evidence",
     "moves",

@@ -37,7 +37,7 @@ _MOVING_ONE_IN = 6
 class Leg(NamedTuple):
     """The outcome of one part of the course."""
 
-    state: State
+    state: Any
     rows: Rows
     count: Int[Array, ""]  # type: ignore[assignment]  # It hides tuple.count.
     """The generations that it took, which may be none."""

@@ -23,10 +23,7 @@ def tuned(
     sampler: Staged, kernel: Any, before: Walkers, after: Walkers, rows: Rows, count: Array, moves: Array, stride: int
 ) -> Any:
     """The kernel after a block. The fit's archive takes every `stride`th of all the `moves` that were made."""
-    trace = rows.trace
-    steps = Step(trace.move, trace.accepted, trace.diverged, trace.cost, rows.feedback)
-    block = Block(count, before.chains.position, rows.positions, steps, after)
-    kernel = kernel._replace(tuning=_adapted(kernel, block, sampler=sampler))
+    kernel = kernel._replace(tuning=adapted(sampler, kernel, before, after, rows, count))
     if kernel.learned is None:
         return kernel
     due = (moves + count - 1) // stride > (moves - 1) // stride
@@ -34,8 +31,15 @@ def tuned(
     return kernel._replace(learned=kernel.learned._replace(archive=archive))
 
 
+def adapted(sampler: Any, kernel: Any, before: Walkers, after: Walkers, rows: Rows, count: Array) -> Any:
+    """The tuning for the next block."""
+    trace = rows.trace
+    steps = Step(trace.move, trace.accepted, trace.diverged, trace.cost, rows.feedback)
+    return _adapted(kernel, Block(count, before.chains.position, rows.positions, steps, after), sampler=sampler)
+
+
 @quick
-def _adapted(kernel: Any, block: Block, *, sampler: Staged) -> Any:
+def _adapted(kernel: Any, block: Block, *, sampler: Any) -> Any:
     return sampler.adapt(kernel, block)
 
 

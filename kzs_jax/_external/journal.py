@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .pools import workers_of
+
 # A model's number and the bytes of a run's parameters.
 _Key = tuple[int, bytes]
 
@@ -36,6 +38,11 @@ class Journal:
     @property
     def in_use(self) -> bool:
         return bool(self.models)
+
+    @property
+    def workers(self) -> int:
+        """How many runs the models' executors can make at once."""
+        return max((workers_of(model.host.runner.executor) for model in self.models), default=1)
 
     @property
     def first_failure(self) -> str | None:

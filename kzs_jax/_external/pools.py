@@ -63,3 +63,11 @@ def set_up_of_children(executor: Any, timeout: float | None) -> Callable[[], Any
     if timeout is None or hasattr(signal, "setitimer") or not is_process_pool(executor) or not executor._initializer:
         return None
     return functools.partial(executor._initializer, *executor._initargs)
+
+
+def workers_of(executor: Any) -> int:
+    """As far as it tells: the standard library's pools, Dask and MPI do."""
+    client = getattr(executor, "_client", executor)
+    if hasattr(client, "nthreads"):
+        return sum(client.nthreads().values())
+    return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", 1)

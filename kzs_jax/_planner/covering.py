@@ -25,8 +25,8 @@ _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 _SHORTENED, _STRIDE, _COVERED = 0.5, 1.9, 2.0
 # A valley is followed until a patch holds this little of the mass.
 _LOG_FAINT = np.log(2e-5)
-# While it learns, the proposal takes the patches' masses to this power, so that the light ones are tried too.
-_FLATTENING = 0.5
+# A proposal takes the patches' masses to one of these powers, so that the light ones are tried too.
+_LEARNING, DRAWING = 0.5, 0.8
 # A point earns a patch if the posterior exceeds the cover there by this factor.
 _EXCESS = 5.0
 _DRAWS_PER_PATCH_AND_PARAMETER, _LEAST_DRAWS, _MOST_DRAWS = 8, 256, 4096
@@ -46,8 +46,6 @@ class _Leads(NamedTuple):
 def first_cover(model: Model, modes: Modes) -> tuple[Cover, bool]:
     """Also says whether every valley could be followed to its ends."""
     peaks = np.asarray(modes.peaks, float)
-    if model.k > MOST_PARAMETERS:
-        return gaussian_cover(model, modes), True
     return _followed(model, None, _Leads(peaks, 0 * peaks, np.arange(len(peaks))))
 
 
@@ -55,6 +53,10 @@ def gaussian_cover(model: Model, modes: Modes) -> Cover:
     """One patch for each mode."""
     shapes, peaks = model.shapes(modes.peaks), np.asarray(modes.peaks, float)
     return Cover(peaks, shapes.directions, shapes.sds, shapes.log_masses, np.arange(len(peaks)))
+
+
+def round_size(cover: Cover) -> int:
+    return int(np.clip(_DRAWS_PER_PATCH_AND_PARAMETER * cover.centres.size, _LEAST_DRAWS, _MOST_DRAWS))
 
 
 def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: Any) -> tuple[Cover, bool, Rows]:
@@ -66,10 +68,10 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
     earlier: list[tuple[Rows, Values]] = []
     whole, streak = True, 0
     for _ in range(rounds):
-        count = int(np.clip(_DRAWS_PER_PATCH_AND_PARAMETER * len(cover.modes) * model.k, _LEAST_DRAWS, _MOST_DRAWS))
+        count = round_size(cover)
         if earlier and model.limits.is_pressing(int(model.spent.evaluations) + count):
             break
-        proposal = cover.proposal(_FLATTENING)
+        proposal = cover.proposal(_LEARNING)
         points = model.run(proposal.draw(random, count + -count % model.width))
         positions = np.asarray(points.position, float)
         log_weights = points.log_density - logsumexp(proposal.log_densities(positions), axis=0)
@@ -170,7 +172,9 @@ def _patches_at(model: Model, leads: _Leads) -> tuple[Cover, Bool[np.ndarray, "p
     return Cover(positions, directions, sds, log_masses, leads.modes), sds < _SHORTENED * unheld
 
 
-def _shortened(model: Model, centres: Rows, heights: Values, directions: Any, sds: Any) -> Float[np.ndarray, "patches k"]:
+def _shortened(
+    model: Model, centres: Rows, heights: Values, directions: Any, sds: Any
+) -> Float[np.ndarray, "patches k"]:
     """A valley falls away on both sides of an axis. A wall or a skew, on one side alone, is left to the fit."""
     sds, (patches, axes) = sds.copy(), np.nonzero(np.isfinite(heights)[:, None] & (sds > 0))
     for _ in range(_SHORTENINGS):

@@ -24,16 +24,22 @@ _STEPS_PER_ROUND, _MEMORY = 5, 20
 _LONGEST_STEP = 1.0
 
 
-def descend(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any = False, thorough: bool = False) -> Point:
+def descend(
+    model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any = False, thorough: bool = False
+) -> Point:
     """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima."""
     points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
-    method = _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
+    method = (
+        _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
+    )
     active, objectives = np.ones(len(anchors), bool), [_objective(points, anchors)]
     for _ in range(rounds):
         settled = method.round(np.flatnonzero(active))
         objectives.append(_objective(points, anchors))
         if thorough:
-            settled = (objectives[-_WINDOW - 1] - objectives[-1] < _THOROUGH_GAIN) if len(objectives) > _WINDOW else False
+            settled = (
+                (objectives[-_WINDOW - 1] - objectives[-1] < _THOROUGH_GAIN) if len(objectives) > _WINDOW else False
+            )
         active &= ~np.asarray(settled)
         if not active.any() or model.is_pressed:
             break
@@ -80,7 +86,9 @@ class _GaussNewton:
             some, anchors, descent = take((self.points, self.anchors, self.descent), rows)
             view = model.paid(most_runs, functools.partial(lineariser.view, model.key, some.position[0]))
             settings = (evaluate, lineariser, model.target.observed, view, model.dtype.type(model.difference))
-            some, descent = model.paid(most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent))
+            some, descent = model.paid(
+                most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent)
+            )
             _write(self.points, rows, some)
             _write(self.descent, rows, descent)
         return self.descent.settled
@@ -114,7 +122,9 @@ class _QuasiNewton:
         _write(self.points, rows[better], take(trials, better))
         self.slopes[rows[better]] += change[better]
         # Where the slope steepens along the step, as on leaving a plateau, the next may be longer.
-        self.shares[rows] = np.where(curved, 1, np.where(better, np.minimum(3 * self.shares[rows], 1e3), self.shares[rows] / 5))
+        self.shares[rows] = np.where(
+            curved, 1, np.where(better, np.minimum(3 * self.shares[rows], 1e3), self.shares[rows] / 5)
+        )
 
     def _inverse_hessian_times(self, rows: Any, vectors: Rows) -> Rows:
         moves, changes = self.moves[:, rows], self.changes[:, rows]
@@ -125,6 +135,8 @@ class _QuasiNewton:
             vectors = vectors - weights[-1] * change
         squares = np.sum(changes[0] ** 2, axis=1, keepdims=True)
         vectors = vectors * np.divide(products[0], squares, where=squares > 0, out=np.ones_like(squares))
-        for move, change, inverse, weight in zip(moves[::-1], changes[::-1], inverses[::-1], weights[::-1], strict=True):
+        for move, change, inverse, weight in zip(
+            moves[::-1], changes[::-1], inverses[::-1], weights[::-1], strict=True
+        ):
             vectors = vectors + (weight - inverse * np.sum(change * vectors, axis=1, keepdims=True)) * move
         return vectors

@@ -51,7 +51,9 @@ def fit_mode(model: Model, before: Geometry | None, states: Rows, chains: Point,
     return jax.tree.map(lambda leaf: np.asarray(leaf, model.dtype), geometry), roughness
 
 
-def _from_jacobians(model: Model, before: Geometry | None, states: Rows, chains: Point, number: int) -> tuple[Geometry, float]:
+def _from_jacobians(
+    model: Model, before: Geometry | None, states: Rows, chains: Point, number: int
+) -> tuple[Geometry, float]:
     fitter = _fitter(model)
     # The fit reads the later half of an archive of a fixed size.
     size = 4 * len(chains.position) * -(-fitter.counts[-1] // len(chains.position))

@@ -222,7 +222,9 @@ def metric_from(offsets: Rows, changes: Rows) -> tuple[Float[np.ndarray, "rank k
     true covariance, however the points lie.
     """
     k = offsets.shape[1]
-    basis = np.eye(k) if k <= CURVATURE_RANK else np.linalg.svd(changes + offsets, full_matrices=False)[2][:CURVATURE_RANK]
+    basis = (
+        np.eye(k) if k <= CURVATURE_RANK else np.linalg.svd(changes + offsets, full_matrices=False)[2][:CURVATURE_RANK]
+    )
     _, spreads, axes = np.linalg.svd(offsets @ basis.T, full_matrices=False)
     spreads = np.maximum(spreads, 1e-9 * spreads[0] + 1e-300)
     _, values, rotation = np.linalg.svd(changes @ basis.T @ axes.T * spreads, full_matrices=False)

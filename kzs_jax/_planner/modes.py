@@ -44,7 +44,9 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     points, arrived = descend_together(model, starts)
     if arrived:
         members = np.asarray(points.position[np.argsort(-log_likelihood(points))[: 3 * len(points.position) // 4]])
-        return _modes(members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True)
+        return _modes(
+            members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True
+        )
     survey, tempered = _Survey(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
     survey.add(descend(model, points, np.asarray(starts.position), _ROUNDS, tempered))
     while (

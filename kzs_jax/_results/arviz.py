@@ -43,7 +43,7 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
         "arviz_version": arviz.__version__,
         "inference_library": "kzs_jax",
         "inference_library_version": version("kzs-jax"),
-        "sampler": type(record.plan.sampler).__name__,
+        "sampler": record.title,
     }
     # A missing datum is no observation, and would pass for a perfectly predicted one in a comparison. ArviZ pairs
     # the data and their replicates with the log-likelihood, so they leave it out as well.

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._engine.plan import Plan
+from .._samplers import KalmanHMC
 from .._samplers.base import Staged
 from .._warmup.search import DONE
 
+# The most steps that format 1's Hamiltonian paths took before the last fit.
+_EARLY_STEPS = 4
 # Each of format 1's prefixes, with today's. The first that matches counts.
 _PREFIXES = {
     "learned.search.": "warmup.search.",
@@ -43,6 +46,8 @@ def state_from_format_1(old: dict[str, np.ndarray], plan: Plan, generation: int)
         added["warmup.search.difference"] = zero
         if "debt" in old:
             added |= {"kernel.tuning.jitter": zero, "kernel.tuning.settled": np.False_}
-        if "gradients" in old:
-            added["kernel.tuning.early"] = np.bool_(generation < ends[-1])
+        if isinstance(plan.sampler, KalmanHMC):
+            added["kernel.tuning.most_steps"] = np.int32(
+                _EARLY_STEPS if generation < ends[-1] else plan.sampler.max_steps
+            )
     return {name: np.asarray(array) for name, array in (added | state).items()}

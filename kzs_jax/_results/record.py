@@ -13,6 +13,7 @@ from .._base.arrays import numpy_for
 from .._base.trees import named_leaves, scalar_labels
 from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan
+from .._planner.state import Automatic
 from .._problem.target import Cost
 
 _STATIC = {"static": True}
@@ -46,6 +47,10 @@ class Record:
     goal: Goal = dataclasses.field(metadata=_STATIC)
     names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     interrupted: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    @property
+    def title(self) -> str:
+        return "infer" if isinstance(self.plan.sampler, Automatic) else type(self.plan.sampler).__name__
 
     @property
     def generations(self) -> int:

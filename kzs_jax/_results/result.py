@@ -12,7 +12,7 @@ from .. import diagnostics
 from .._base.arrays import numpy_for
 from .._base.trees import named_leaves
 from .._problem.problem import Problem
-from . import arviz, storage
+from . import arviz, choices, storage
 from .predictive import Predictive, pooled_leaves, predict_draws, require_draws, spaced
 from .record import Record
 from .summary import Summary, summarise
@@ -70,6 +70,11 @@ class Result:
         index = xp.asarray(density).reshape(*batch, -1).argmax(axis=-1)
         where = (*np.indices(batch), *divmod(index, density.shape[-1]))
         return jax.tree.map(lambda leaf: xp.asarray(leaf)[where], self.draws)
+
+    @property
+    def modes(self) -> list[choices.Mode]:
+        """Each mode's `weight`, with its `error`, and its `best` draw; the heaviest first. Only `infer` seeks them."""
+        return choices.modes(self._record)
 
     @property
     def warmup(self) -> int:
@@ -175,7 +180,7 @@ class Result:
 
     def __repr__(self) -> str:
         plan, draws = self._record.plan, self._record.generations - self.warmup
-        return f"<Result of {type(plan.sampler).__name__}: {plan.chains} chains, {draws} draws; see .summary()>"
+        return f"<Result of {self._record.title}: {plan.chains} chains, {draws} draws; see .summary()>"
 
     def _repr_html_(self) -> str | None:
         return self.summary().html if self._record.is_single else None

@@ -18,6 +18,7 @@ from .._base.files import atomically, require_writable
 from .._base.trees import named_leaves, path_name
 from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan, Until
+from .._planner.state import Automatic
 from .._problem.target import Cost
 from .._samplers import SETTINGS
 from .migration import state_from_format_1
@@ -25,7 +26,7 @@ from .record import Record
 
 FORMAT = "kzs_jax result"
 VERSION = 2
-_CLASSES = {cls.__name__: cls for cls in (*SETTINGS, Plan, Goal, Until)}
+_CLASSES = {cls.__name__: cls for cls in (*SETTINGS, Automatic, Plan, Goal, Until)}
 
 
 def _entry(group: str, name: str) -> str:

@@ -4,6 +4,7 @@ import html
 
 import numpy as np
 
+from . import choices
 from .record import Record
 from .verdict import LARGEST_RHAT, LEAST_ESS, advice, objections, remarks
 
@@ -37,9 +38,10 @@ def _overview(record: Record) -> list[str]:
     if passes := record.total("derivatives"):
         cost += f", {passes:,} derivative passes, {int(record.divergences):,} divergences"
     lines = [
-        f"{type(plan.sampler).__name__}: {plan.chains} chains, {record.warmup:,} warm-up generations, "
+        f"{record.title}: {plan.chains} chains, {record.warmup:,} warm-up generations, "
         f"{record.generations - record.warmup:,} draws each{thinning}",
         f"{cost}, {record.total('failures'):,} failed",
+        *choices.reasons(record),
     ]
     for title, rates in (
         ("Acceptance in warm-up", record.acceptance(slice(record.warmup))),

@@ -4,8 +4,9 @@ import numpy as np
 
 from .. import diagnostics
 from .._engine.state import state_of
+from .._planner.state import Automatic
 from .._samplers.base import Symptoms
-from . import precision
+from . import choices, precision
 from .record import Record
 
 LARGEST_RHAT = 1.05
@@ -26,7 +27,8 @@ def objections(record: Record) -> list[str]:
         return [f"{record.kept_draws} draws per chain are too few to judge"]
     if not np.isfinite(record.at_draws(record.trace.log_density)).all():
         return ["the model failed at every point that some chain tried"]
-    return precision.rounding(record) + precision.roughness_objections(record) + mixing_objections(record)
+    lasting = precision.rounding(record) + precision.roughness_objections(record) + choices.search_objections(record)
+    return lasting + mixing_objections(record)
 
 
 def mixing_objections(record: Record) -> list[str]:
@@ -44,7 +46,7 @@ def mixing_objections(record: Record) -> list[str]:
         found.append(f"ESS is {ess.min():.0f} for {record.labels[ess.argmin()]}, below {LEAST_ESS}")
     if (share := np.asarray(record.trace.diverged)[record.warmup :].mean()) > _DIVERGENT_SHARE:
         found.append(f"{share:.1%} of the trajectories diverged")
-    return found
+    return found + choices.weight_objections(record, LEAST_ESS)
 
 
 def advice(record: Record) -> list[str]:
@@ -53,6 +55,8 @@ def advice(record: Record) -> list[str]:
         return [precision.remedy(record.prior_probe.dtype)]
     if record.interrupted:
         return ["Finish the run with kzs.resume(problem, result), or the command kzs resume."]
+    if isinstance(record.plan.sampler, Automatic):
+        return choices.advice(record)
     if _still_climbing(record):
         first = "The fit was still improving after warm-up: run again with a longer warmup."
     else:
@@ -99,11 +103,15 @@ def targets_met(record: Record) -> bool:
     if until is None or record.kept_draws < LEAST_DRAWS:
         return False
     rhat, bulk, tail = record.convergence
-    return bool(rhat.max() <= until.rhat and np.minimum(bulk, tail).min() >= until.ess)
+    return bool(
+        rhat.max() <= until.rhat and min(np.minimum(bulk, tail).min(), choices.weights_ess(record)) >= until.ess
+    )
 
 
 def plainly_unconverged(record: Record) -> bool:
     """A screen on a subsample, cheap enough for the end of every run. `objections` is the full test."""
+    if isinstance(record.plan.sampler, Automatic):
+        return bool(objections(record))
     if record.kept_draws < LEAST_DRAWS:
         return False
     leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in record.named(record.draws).values()]

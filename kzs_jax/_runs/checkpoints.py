@@ -60,7 +60,7 @@ def holds_start_of(path: FileName, record: Record) -> bool:
         return False
     earlier = np.asarray(record.trace.log_density)[: saved.generations]
     return (
-        saved.plan == record.plan
+        (saved.plan.sampler, saved.plan.thin) == (record.plan.sampler, record.plan.thin)
         and np.array_equal(saved.key, record.key)
         and np.array_equal(saved.trace.log_density, earlier)
     )

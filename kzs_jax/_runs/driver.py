@@ -57,6 +57,7 @@ class Driver(abc.ABC):
         self.goal, self.keep_warmup = record.goal, record.warmup_draws is not None
         self.recorder = Recorder(record, posterior.own_units())
         self.complaint: str | None = None
+        self.why_stopped = "Stopped"
         self.chunk_length = 1
         self.bar: Any = None
 
@@ -71,6 +72,9 @@ class Driver(abc.ABC):
     @abc.abstractmethod
     def show(self, leg: Leg) -> None:
         """Update the progress bar."""
+
+    def recorded(self, leg: Leg) -> None:  # noqa: B027
+        """Called between recording a leg and saving it."""
 
     def finish(self, progress: bool) -> Record:
         pressed, finished = self.journal.stopped, False
@@ -103,7 +107,9 @@ class Driver(abc.ABC):
         if self.complaint:
             caution(f"{self.complaint} The {record.generations:,} generations so far are kept, for kzs.resume.")
         elif record.interrupted:
-            caution(f"Stopped after {record.generations:,} generations. kzs.resume(problem, result) carries on.")
+            caution(
+                f"{self.why_stopped} after {record.generations:,} generations. kzs.resume(problem, result) carries on."
+            )
         elif plainly_unconverged(record):
             caution(
                 "The chains have not converged. result.summary() says why, and what to try next.", ConvergenceWarning
@@ -123,6 +129,7 @@ class Driver(abc.ABC):
         self.require_no_interrupt()
         # A checkpoint in the middle of an outside model's batch must not have to wait for the device.
         self.recorder.add(leg._replace(state=on_host(leg.state)) if self.journal.in_use else leg)
+        self.recorded(leg)
         self.journal.clear()
         self.show(leg)
         self.checkpointer.write_if_due(self.snapshot)

@@ -76,6 +76,11 @@ class Recorder:
     def amend(self, **changes: Any) -> None:
         self._record = dataclasses.replace(self._record, **changes)
 
+    def restart_draws(self, plan: Plan) -> None:
+        """With a longer warm-up, which takes in the generations of any draws so far."""
+        self.amend(plan=plan)
+        self._draws = _Growing(jax.tree.map(lambda leaf: leaf[:, :0].copy(), self._draws.filled), axis=1)
+
     def reserve(self, draws: int) -> None:
         self._trace.reserve(self.plan.warmup + draws)
         self._draws.reserve(draws // self.plan.thin)

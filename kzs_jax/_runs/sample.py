@@ -13,6 +13,7 @@ from .._base.keys import key_words
 from .._base.trees import named_leaves, with_named_leaves
 from .._engine.plan import Goal, Until, make_plan
 from .._engine.start import as_start
+from .._planner.state import Automatic
 from .._problem.problem import Problem
 from .._results.own_units import with_log_posterior
 from .._results.result import Result, record_of
@@ -21,6 +22,7 @@ from .checkpoints import Checkpointer, holds_start_of
 from .driver import calling
 from .fixed import FixedDriver
 from .launch import empty_record
+from .planned import PlannedDriver
 from .same_problem import require_same_problem
 
 
@@ -113,7 +115,8 @@ def resume(
         record = dataclasses.replace(
             record, draws=as_prior_tree(record.draws), warmup_draws=as_prior_tree(record.warmup_draws)
         )
-        return FixedDriver(posterior, journal, with_log_posterior(posterior, record), checkpointer).conclude(progress)
+        driver = PlannedDriver if isinstance(record.plan.sampler, Automatic) else FixedDriver
+        return driver(posterior, journal, with_log_posterior(posterior, record), checkpointer).conclude(progress)
 
 
 def _checked(until: Until | None) -> Until | None:

@@ -63,8 +63,8 @@ class Tuning(NamedTuple):
     widest_variance: Float[Array, ""]
     age: Int[Array, ""]
     """Generations since the geometry changed."""
-    early: Bool[Array, ""]
-    """Whether the geometry will change again."""
+    most_steps: Int[Array, ""]
+    """In a path. They are few while the geometry may change again."""
 
 
 class Kernel(NamedTuple):
@@ -119,14 +119,15 @@ class KalmanHMC(Staged):
         assert learned is not None
         zeros, k = numpy_for(chains).zeros_like(chains.position), chains.position.shape[1]
         log_step, zero, widest, one = floats_like(chains.position, np.log(0.5), 0, np.full(k, k**-0.5), 1)
-        tuning = Tuning(log_step, zero, zeros, widest, one, int32(0), flag(False))
+        tuning = Tuning(log_step, zero, zeros, widest, one, int32(0), int32(self.max_steps))
         return Kernel(learned, tuning), Walkers(chains, Carried(zeros, flag(True)))
 
     def relocated(self, carried: Carried, hosts: Array) -> Carried:
         return carried._replace(stale=flag(True))
 
     def refitted(self, tuning: Tuning, jitter: Array, final: Array) -> Tuning:
-        return tuning._replace(age=0 * tuning.age, early=~final)
+        most_steps = numpy_for(final).where(final, int32(self.max_steps), int32(_EARLY_STEPS))
+        return tuning._replace(age=0 * tuning.age, most_steps=most_steps)
 
     def advice(self, symptoms: Symptoms) -> list[str]:
         divergences = ["Against divergences, raise KalmanHMC's target_acceptance."] * symptoms.diverged
@@ -138,7 +139,7 @@ class KalmanHMC(Staged):
         path = math.pi / 2 * xp.sqrt(xp.maximum(tuning.widest_variance, 1)) * (1 + _PATH_JITTER * jitter)
         path *= xp.where(tuning.log_step < 0, _OVERSHOOT, 1)
         steps, size = equal_steps(path, xp.exp(tuning.log_step) / care, self.max_steps)
-        return xp.where(tuning.early, xp.minimum(steps, _EARLY_STEPS), steps), size
+        return xp.minimum(steps, tuning.most_steps), size
 
     def most_runs(self, kernel: Kernel) -> int:
         tuning = on_host(kernel.tuning)
@@ -202,7 +203,7 @@ class KalmanHMC(Staged):
         widest = tuning.widest + rate * pull
         log_step = jnp.minimum(log_step, math.log(_LONGEST_STEP))
         widest /= jnp.linalg.norm(widest)
-        return Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.early)
+        return Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.most_steps)
 
 
 def _straight_with_newton_step(geometry: Geometry, position: Array, gradient: Array) -> tuple[Array, Array]:

@@ -99,10 +99,14 @@ def _on_patches(
     bits = random_bits(key, generation, (count, 4 + patch_words(k)))
     choice, jumping, length = unit_interval(bits[:, :3].T)
     earned = jnp.minimum(tuning.acceptance / _GOOD_ACCEPTANCE, 1) * (_MOST_INDEPENDENT - _LEAST_INDEPENDENT)
-    variant = jnp.where(choice < _LEAST_INDEPENDENT + earned, _INDEPENDENT, jnp.where(jumping < tuning.jumps, _JUMP, _LOCAL))
+    variant = jnp.where(
+        choice < _LEAST_INDEPENDENT + earned, _INDEPENDENT, jnp.where(jumping < tuning.jumps, _JUMP, _LOCAL)
+    )
     step = jnp.minimum(0.9, jnp.exp(tuning.log_step + _LOG_JITTER[0] + length * (_LOG_JITTER[1] - _LOG_JITTER[0])))
     refreshed = jnp.where(variant == _LOCAL, step, variant == _INDEPENDENT)
-    proposal = jax.vmap(patch_move, (None, 0, 0, 0, 0))(kernel.patches, bits[:, 4:], before.position, refreshed, variant != _LOCAL)
+    proposal = jax.vmap(patch_move, (None, 0, 0, 0, 0))(
+        kernel.patches, bits[:, 4:], before.position, refreshed, variant != _LOCAL
+    )
     candidates = target.evaluate(proposal.position)
     chains, accepted, probability = accept_or_stay(bits[:, 3], before, candidates, proposal.log_correction)
     # Gradients or frames no longer belong to the chains' points.
@@ -122,4 +126,6 @@ def _adapted(tuning: PatchTuning, block: Block) -> PatchTuning:
         return (jnp.sum(probability, where=tried) + 8 * otherwise) / (tried.sum() + 8)
 
     log_step = jnp.minimum(tuning.log_step + 3 * (mean(_LOCAL, _LOCAL_ACCEPTANCE) - _LOCAL_ACCEPTANCE), 1)
-    return tuning._replace(log_step=log_step, acceptance=(tuning.acceptance + mean(_INDEPENDENT, tuning.acceptance)) / 2)
+    return tuning._replace(
+        log_step=log_step, acceptance=(tuning.acceptance + mean(_INDEPENDENT, tuning.acceptance)) / 2
+    )

@@ -24,9 +24,9 @@ from .roughness import PROBE_RUNS, Scale, measure_roughness
 
 SHARED, OWN, DONE = map(int32, range(3))
 MOST_ROUNDS = 40
-_MOST_SHARED_ROUNDS = 10
+MOST_SHARED_ROUNDS = 10
 # With fewer columns than this a Jacobian for each chain costs little, and is safer for keeping modes apart.
-_SHARED_FROM = 40
+SHARED_FROM = 40
 # The rounds that stragglers get once half the chains, and the best of them, have settled.
 _PATIENCE = 6
 # The most Jacobian entries that are held at once.
@@ -83,12 +83,12 @@ class Searcher(NamedTuple):
 
     @property
     def _shares(self) -> bool:
-        return self.lineariser.passes >= _SHARED_FROM
+        return self.lineariser.passes >= SHARED_FROM
 
     def _shared(self, target: Target, key: KeyWords, search: Search, chains: Point, cost: Cost) -> Progress:
         xp, first = numpy_for(chains), search.rounds == 0
         outcome, spent = shared_search.shared_round(target, self.lineariser, key, search.starts, chains, first)
-        goes_on = outcome.promising & (search.rounds + 1 < _MOST_SHARED_ROUNDS)
+        goes_on = outcome.promising & (search.rounds + 1 < MOST_SHARED_ROUNDS)
         stage = xp.where(outcome.arrived, DONE, xp.where(goes_on, SHARED, OWN))
         chains = select((stage == OWN) & outcome.misled, search.starts, outcome.chains)
         return Progress(search._replace(stage=stage), chains, cost.plus(spent))

@@ -1,0 +1,154 @@
+"""What `infer` does next.
+
+It searches for the modes once. Then it makes trials, each of which is fit → tune → draw with one method. A trial's
+draws come from a frozen kernel, so if they are good enough they simply go on to the target. One rule decides
+otherwise: when finishing at the present rate would cost well over another trial, that trial is made, and the draws
+so far count as warm-up. The next trial repeats a method while that keeps improving it, then takes the next dearer
+method, and at last goes back to the best.
+
+Everything here depends on counts alone, so a key gives the same draws however the run is cut.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.course import Leg
+from .covering import MOST_PARAMETERS
+from .fitting import can_grow, fit_cost
+from .model import MAX_RANK, Model
+from .stages import Stages
+from .state import Method, Planned, Stage
+
+# Each method's generations of tuning, and of draws before they are judged. Both double with each of its trials.
+_TUNING = dict(zip(Method, (24, 60, 30, 16), strict=True))
+_FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24), strict=True))
+_MOST_DOUBLINGS = 5
+# Another trial is made if finishing would cost this many times as much. A trial that fails to raise the yield by
+# the second factor has not paid, and multiplies the first by the third.
+_WORTH_A_TRIAL, _PAYS, _PATIENCE = 2.0, 1.5, 2.0
+# The best ESS per draw that can be hoped for from a method that has not been tried.
+_HOPED_FOR = 0.15
+# Checks are this much apart at least and at most, as factors on the draws so far.
+_CHECK_GROWTH = (1.15, 2.0)
+
+
+class Assessment(NamedTuple):
+    """Of the present draws."""
+
+    ess: float
+    """The least, over the parameters and the modes' weights."""
+    progress: float
+    """The share of the way to the targets. It is small if more of the same draws would not answer an objection."""
+
+
+class Planner:
+    def __init__(self, model: Model, chains: int):
+        self.model, self.chains, self.stages = model, chains, Stages(model, chains)
+
+    def warm_up(self, state: Planned) -> Leg:
+        """The next leg of any stage but the draws."""
+        if state.stage == Stage.SEARCH:
+            state = self.stages.search(state)
+            return self.stages.idle(self._trial(state, self._methods(state)[0]))
+        if state.stage == Stage.FIT:
+            state = self.stages.fit(state, self._fits(state, state.method))
+            until = state.generation + 1 + self._length(state, _TUNING)
+            return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
+        leg = self.stages.tune(state, self._stride(state))
+        state = leg.state
+        # Time or runs may be short, and some draws are better than none.
+        if state.generation >= state.ledger.until or self.model.is_pressed:
+            until = state.generation + self._length(state, _FIRST_CHECK)
+            state = self.stages.frozen(state).noting(stage=Stage.DRAW, began=state.generation, until=until, drawn=0)
+        return leg._replace(state=state)
+
+    def draw(self, state: Planned, count: int) -> Leg:
+        return self.stages.draw(state, count, self._stride(state))
+
+    def measured(self, state: Planned, draws: Assessment) -> Planned:
+        ledger, length = state.ledger, state.generation - state.ledger.began
+        yields = _with(ledger.yields, state.method, draws.ess / ledger.drawn)
+        return state.noting(yields=yields, paces=_with(ledger.paces, state.method, ledger.drawn / length))
+
+    def judged(self, state: Planned, draws: Assessment) -> Planned:
+        """At a check that the draws have not passed: draw on to another, or begin a new trial."""
+        ledger, length = state.ledger, int(state.generation - state.ledger.began)
+        finishing = ledger.drawn * (1 / draws.progress - 1)
+        rival, is_last_resort = self._rival(state)
+        patience = ledger.patience * _PATIENCE**is_last_resort
+        if finishing > _WORTH_A_TRIAL * patience * (cost := self._trial_cost(state, rival)) and not (
+            self.model.limits.is_pressing(int(cost))
+        ):
+            return self._trial(state.noting(patience=patience), rival)
+        return state.noting(until=ledger.began + round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH)))
+
+    def _methods(self, state: Planned) -> list[Method]:
+        """Those that can serve the problem."""
+        model = self.model
+        # A cover that stops short of a valley's end would mix well within itself, and so hide what it lacks.
+        covers = model.k <= MOST_PARAMETERS and state.ledger.followed
+        serves = {
+            Method.PATCH: covers or not (model.has_residuals or model.has_gradient),
+            Method.KALMAN: model.has_residuals,
+            Method.HAMILTONIAN: model.has_gradient,
+            Method.MANIFOLD: model.has_residuals
+            and model.has_gradient
+            and min(model.k, model.posterior.rows) <= MAX_RANK,
+        }
+        return [method for method in Method if serves[method]]
+
+    def _rival(self, state: Planned) -> tuple[Method, bool]:
+        """The method for another trial, and whether nothing more promising is left."""
+        ledger, method, methods = state.ledger, state.method, self._methods(state)
+        best = max(methods, key=lambda other: ledger.yields[other])
+        # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
+        learns = method != Method.KALMAN or can_grow(int(ledger.fits))
+        paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
+        if method in methods and learns and paid and (method == best or ledger.trials[method] == 1):
+            return method, False
+        for other in methods:
+            if not ledger.trials[other] and _HOPED_FOR * self.chains / self._pace(state, other) > ledger.yields[best]:
+                return other, False
+        return best, best == method
+
+    def _trial(self, state: Planned, method: Method) -> Planned:
+        ledger = state.ledger
+        trials = _with(ledger.trials, method, ledger.trials[method] + 1)
+        if method != state.method:
+            state = state._replace(tuning=None, carried=None)
+        state = state._replace(labels=None)
+        return state.noting(stage=Stage.FIT, method=method, trials=trials, previous=ledger.yields[method])
+
+    def _fits(self, state: Planned, method: Method, ahead: int = 0) -> bool:
+        """Whether a trial fits the geometry. A method's first takes it over as it is."""
+        is_repeat = state.ledger.trials[method] + ahead > 1
+        return method in (Method.KALMAN, Method.HAMILTONIAN) and (state.learned is None or bool(is_repeat))
+
+    def _length(self, state: Planned, lengths: dict[Method, int]) -> int:
+        return lengths[state.method] * 2 ** min(int(state.ledger.trials[state.method]) - 1, _MOST_DOUBLINGS)
+
+    def _stride(self, state: Planned) -> int:
+        """Of the history, so that it spans about one trial."""
+        assert state.history is not None
+        span = self._length(state, _TUNING) + self._length(state, _FIRST_CHECK)
+        return max(1, span * self.chains // len(state.history.states))
+
+    def _pace(self, state: Planned, method: Method) -> float:
+        """The cost of a generation: as measured, or else the least that it could be."""
+        jacobian = min(self.model.k, self.model.posterior.rows)
+        least = {Method.HAMILTONIAN: 2, Method.MANIFOLD: 3 * (jacobian + 8)}.get(method, 1)
+        return max(float(state.ledger.paces[method]), least * self.chains)
+
+    def _trial_cost(self, state: Planned, method: Method) -> float:
+        doublings = 2 ** min(int(state.ledger.trials[method]), _MOST_DOUBLINGS)
+        moving = (_TUNING[method] + _FIRST_CHECK[method]) * doublings * self._pace(state, method)
+        if method == Method.PATCH:
+            return moving + self.stages.covering_cost(state)
+        return moving + self._fits(state, method, ahead=1) * state.mode_count * fit_cost(
+            self.model, int(state.ledger.fits)
+        )
+
+
+def _with(values: np.ndarray, index: int, value: float) -> np.ndarray:
+    return np.where(np.arange(len(values)) == index, value, values)

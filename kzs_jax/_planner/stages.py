@@ -1,0 +1,252 @@
+"""The stages of `infer`, each from one state to the next. The planner says which comes when."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.arrays import flag, floats_like, int32, on_host, take
+from .._base.devices import on_every_device
+from .._engine.course import Leg
+from .._engine.generations import Rows, advance
+from .._engine.memory import chunk_capacity
+from .._engine.tune import adapted, block_length
+from .._problem.posterior import Posterior
+from .._problem.target import Point, Target
+from .._samplers.base import NO_MOVE, Walkers
+from .._samplers.patchwork import CYCLE, PATCH_MOVE, Kernel, PatchTuning, Patchwork
+from .._warmup import strays
+from .._warmup.fit import Learned
+from ..moves._archive import Archive
+from . import covering
+from .cover import Cover
+from .fitting import can_grow, fit_cost, fit_mode, no_chart
+from .model import Model
+from .model import Rows as Positions
+from .modes import MATTERS, find_modes
+from .state import Automatic, Method, Planned
+
+_HISTORY_ROWS, _HISTORY_VALUES = 2048, 2**22
+# Fits read this share of the history, leaving out the oldest.
+_RECENT = 0.6
+# A further fit is made at once while it costs less than this share of all that was spent.
+_CHEAP_FIT = 0.05
+_COVERING_ROUNDS = 4
+# The generations of each cycle that make patch moves beside another method's.
+_PATCH_TURNS = 3
+_PATCH_BLOCK = 8
+# The most Hamiltonian steps in a path in the first trial. It doubles with each.
+_FIRST_STEPS = 16
+
+
+class Stages:
+    def __init__(self, model: Model, chains: int):
+        self.model, self.chains = model, chains
+        self.capacity = chunk_capacity(chains, model.k)
+
+    def restore(self, state: Planned) -> None:
+        """Give the model what the search had found out about it."""
+        if state.modes is not None:
+            self.model.may_differentiate = bool(state.ledger.derivatives)
+            self.model.difference = float(state.ledger.difference)
+
+    def idle(self, state: Planned) -> Leg:
+        """One generation that stands for the work of a search or a fit."""
+        spent = self.model.cost
+        rows = Rows.idle(on_host(state.chains), 1).charged(self.model.collect())
+        state = state._replace(generation=int32(int(state.generation) + 1))
+        return Leg(state.noting(cost=state.ledger.cost + spent), rows, int32(1))
+
+    def search(self, state: Planned) -> Planned:
+        model, starts = self.model, on_host(state.chains)
+        model.check_derivatives(np.asarray(starts.position, float))
+        if model.k < covering.MOST_PARAMETERS:
+            model.measure_roughness(starts.position[starts.log_density.argmax()])
+        modes = find_modes(model, starts, bool(state.ledger.given))
+        roughness = model.measure_roughness(modes.peaks[0])
+        cover, followed = None, True
+        if model.k <= covering.MOST_PARAMETERS:
+            cover, followed = covering.first_cover(model, modes)
+        elif len(modes.peaks) > 1 or not (model.has_residuals or model.has_gradient):
+            cover = covering.gaussian_cover(model, modes)
+        # Every mode that matters starts with chains of its own, so that R-hat sees it if they never trade places.
+        turns = np.resize(np.flatnonzero(modes.shares >= min(MATTERS, modes.shares.max())), self.chains)
+        rows = [np.resize(np.flatnonzero(modes.member_modes == mode), i + 1)[i] for i, mode in enumerate(turns)]
+        chains = model.run(modes.members[rows])
+        capacity = max(min(_HISTORY_ROWS, _HISTORY_VALUES // model.k), 4 * self.chains)
+        members = np.concatenate([modes.members, chains.position])[-capacity:].astype(model.dtype)
+        state = state._replace(modes=modes, cover=cover, chains=chains, roughness=np.asarray(roughness))
+        state = state._replace(history=Archive.starting_with(members, capacity))  # type: ignore[arg-type]
+        return state.noting(
+            derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference, followed=followed
+        )
+
+    def fit(self, state: Planned, fits_geometry: bool) -> Planned:
+        state = state._replace(chains=on_host(state.chains))
+        if state.method == Method.PATCH:
+            state = self._recovered(state)
+        elif state.mode_count == 1:
+            hosts = strays.hosts(state.chains, self.model.target.observed, flag(False))
+            state = state._replace(chains=take(state.chains, hosts))
+        if fits_geometry:
+            state = self._refitted(state)
+            while can_grow(fits := int(state.ledger.fits)) and (
+                state.mode_count * fit_cost(self.model, fits) < _CHEAP_FIT * state.ledger.cost
+            ):
+                state = self._refitted(state)
+        return self._untuned(state)
+
+    def covering_cost(self, state: Planned) -> int:
+        assert state.cover is not None
+        return _COVERING_ROUNDS * 2 ** int(state.ledger.trials[Method.PATCH]) * covering.round_size(state.cover)
+
+    def _recovered(self, state: Planned) -> Planned:
+        model, cover, trial = self.model, state.cover, int(state.ledger.trials[Method.PATCH])
+        assert cover is not None and state.modes is not None
+        recent = _recent(state)
+        if model.k > covering.MOST_PARAMETERS:
+            # Importance sampling fails here, but the chains' own states can shape the patches.
+            if trial > 1:
+                even, independence = np.full(len(recent), 1 / len(recent)), min(1, 10 / model.k)
+                cover = cover.refitted(recent, even, 0.0, independence)._replace(log_masses=cover.log_masses)
+            return state._replace(cover=cover)
+        random = model.random(4, state.generation)
+        doubtful = np.concatenate([state.chains.position, random.permutation(recent)[: 8 * self.chains]])
+        cover, followed, starts = covering.improved(model, cover, doubtful, _COVERING_ROUNDS * 2 ** (trial - 1), random)
+        chains = model.run(starts[: self.chains])
+        if chains.failed.any():
+            chains = state.chains
+        modes = state.modes._replace(shares=cover.mode_shares(state.mode_count))
+        return state._replace(cover=cover, chains=chains, modes=modes).noting(followed=state.ledger.followed & followed)
+
+    def _refitted(self, state: Planned) -> Planned:
+        model, modes, recent, number = self.model, state.modes, _recent(state), int(state.ledger.fits)
+        assert modes is not None and state.history is not None
+        before = state.learned and on_host(state.learned.geometry)
+        if state.mode_count == 1:
+            geometry, roughness = fit_mode(model, before, recent, state.chains, number)
+        else:
+            assert state.cover is not None
+            labels, fitted = state.cover.modes_of(recent), []
+            for mode in range(state.mode_count):
+                own = recent[labels == mode]
+                own = (
+                    own if len(own) > self.chains else np.concatenate([own, modes.members[modes.member_modes == mode]])
+                )
+                chains: Point = model.run(own[np.resize(np.arange(len(own))[::-1], self.chains)])
+                fitted.append((*fit_mode(model, before and take(before, mode), own, chains, number), own.mean(axis=0)))
+            geometry, roughnesses, centres = jax.tree.map(lambda *leaves: np.stack(leaves), *fitted)
+            roughness = roughnesses[0]
+            if model.k > covering.MOST_PARAMETERS:
+                directions, strengths = (np.asarray(leaf, float) for leaf in geometry.metric)
+                cover = Cover(centres, directions, (1 + strengths**2) ** -0.5, *state.cover[3:])
+                state = state._replace(cover=cover)
+        learned = Learned(no_chart(), geometry, state.history)
+        return state._replace(learned=learned, roughness=np.asarray(roughness)).noting(fits=number + 1)
+
+    def _untuned(self, state: Planned) -> Planned:
+        """Ready to tune, from the last trial's tuning if that was of the same method."""
+        sampler, position, many = state.method.sampler, state.chains.position, self.model.k > covering.MOST_PARAMETERS
+        if state.cover is not None:
+            jumps = 0.2 * (len(state.cover.modes) > 1) if sampler is None else 1.0 if many else 0.3
+            first = floats_like(position, -1.0, 0 if many else 0.5, jumps)
+            state = state._replace(patch_tuning=PatchTuning(*first, int32(0)))  # type: ignore[call-arg]
+        if sampler is None:
+            return state
+        assert state.history is not None
+        learned = state.learned and state.learned._replace(archive=state.history)
+        kernel, walkers = sampler.begin(self.model.key, state.chains, learned, warmup=1)
+        (jitter,) = floats_like(position, state.roughness * np.sqrt(np.sum(on_host(self.model.target.observed))))
+        tuning = sampler.refitted(on_host(state.tuning or kernel.tuning), jitter, flag(True))
+        if state.method == Method.HAMILTONIAN:
+            tuning = tuning._replace(
+                most_steps=int32(_FIRST_STEPS << min(int(state.ledger.trials[state.method]) - 1, 8))
+            )
+        elif state.method == Method.KALMAN:
+            tuning = tuning._replace(settled=flag(False))
+        return state._replace(learned=learned, tuning=tuning, carried=walkers.carried)
+
+    def tune(self, state: Planned, stride: int) -> Leg:
+        age, inner = state.generation - state.ledger.began, state.method.sampler
+        longest = _PATCH_BLOCK if inner is None else int(block_length(inner, age))
+        count = min(longest, self.capacity, int(state.ledger.until - state.generation))
+        self.model.limits.require(count * self.generation_runs(state))
+        sampler, kernel = self._kernel(state)
+        after, rows = self._advance(state, count)
+        tuning = adapted(sampler, kernel, state.walkers, after, rows, int32(count))
+        state = state._replace(patch_tuning=tuning) if inner is None else state._replace(tuning=tuning)
+        return self._recorded(state, after, rows, count, stride)
+
+    def frozen(self, state: Planned) -> Planned:
+        if (inner := state.method.sampler) is not None:
+            kernel, _ = inner.frozen(inner.kernel_type(None, state.tuning), state.walkers)
+            state = state._replace(tuning=kernel.tuning)
+        if state.patch_tuning is not None:
+            turns = CYCLE if inner is None else _PATCH_TURNS
+            state = state._replace(patch_tuning=state.patch_tuning._replace(turns=int32(turns)))
+        return state._replace(labels=np.zeros((self.chains, 0), np.int8) if state.mode_count > 1 else None)  # type: ignore[arg-type]
+
+    def draw(self, state: Planned, count: int, stride: int) -> Leg:
+        leg = self._recorded(state, *self._advance(state, int(count)), int(count), stride)
+        after = leg.state.noting(drawn=state.ledger.drawn + leg.state.ledger.cost - state.ledger.cost)
+        if state.labels is not None and state.cover is not None:
+            positions = np.asarray(leg.rows.positions, float)[:count].reshape(-1, self.model.k)
+            labels = state.cover.modes_of(positions).reshape(count, self.chains).T.astype(np.int8)
+            after = after._replace(labels=np.concatenate([state.labels, labels], axis=1))
+        return leg._replace(state=after)
+
+    def generation_runs(self, state: Planned) -> int:
+        sampler, kernel = self._kernel(state)
+        return self.chains * sampler.most_runs(kernel)
+
+    def _kernel(self, state: Planned) -> tuple[Any, Any]:
+        inner, cover, kernel = state.method.sampler, state.cover, None
+        if inner is not None:
+            kernel = inner.kernel_type(None if state.method == Method.MANIFOLD else state.learned, state.tuning)
+            if cover is None or (state.mode_count == 1 and not state.ledger.followed):
+                return inner, kernel
+        assert cover is not None and state.patch_tuning is not None
+        patches = cover.proposal(covering.DRAWING, with_prior=self.model.k <= covering.MOST_PARAMETERS)
+        return Patchwork(inner), Kernel(patches.on_device(self.model.dtype), state.patch_tuning, kernel)
+
+    def _advance(self, state: Planned, count: int) -> tuple[Walkers, Rows]:
+        (sampler, kernel), target = (
+            self._kernel(state),
+            self.model.posterior.remembered(_target, state.method, self.chains),
+        )
+        arguments = (target, kernel, state.walkers, self.model.key, state.generation, int32(count))
+        if target.mesh is not None:
+            arguments = on_every_device(arguments, target.mesh)
+        return advance(*arguments, sampler=sampler, capacity=self.capacity)
+
+    def _recorded(self, state: Planned, after: Walkers, rows: Rows, count: int, stride: int) -> Leg:
+        trace, history = on_host(rows.trace), state.history
+        assert history is not None
+        due = np.flatnonzero((state.generation + np.arange(count)) % stride == 0)
+        states = np.asarray(rows.positions)[due].reshape(-1, self.model.k)
+        ring = np.array(history.states)
+        ring[(history.offered + np.arange(len(states))) % len(ring)] = states
+        offset = Automatic.move_names.index(state.method.title)
+        moves = np.select([trace.move == NO_MOVE, trace.move == PATCH_MOVE], [NO_MOVE, 0], trace.move + offset)
+        state = state._replace(
+            generation=int32(int(state.generation) + count),
+            chains=after.chains,
+            carried=after.carried,
+            history=Archive(ring, history.offered + int32(len(states))),  # type: ignore[arg-type]
+        )
+        cost = float(trace.cost.evaluations[:count].sum()) + float(trace.cost.derivatives[:count].sum())
+        rows = Rows(trace._replace(move=moves.astype(np.int32)), rows.positions)  # type: ignore[arg-type]
+        return Leg(state.noting(cost=state.ledger.cost + cost), rows, int32(count))
+
+
+def _target(posterior: Posterior, method: Method, chains: int) -> Target:
+    return posterior.target(chains) if method.sampler is None else method.sampler.target(posterior, chains)
+
+
+def _recent(state: Planned) -> Positions:
+    """The latest states, oldest first. Before any chain has moved, they are all the points that the search kept."""
+    assert state.history is not None
+    states, offered = np.asarray(state.history.states, float), int(state.history.offered)
+    count = min(offered, len(states))
+    count = count if state.ledger.trials.sum() == 1 else int(_RECENT * count)
+    return states[np.arange(offered - count, offered) % len(states)]

@@ -1,0 +1,133 @@
+"""The settings of `infer`, and where one of its runs stands."""
+
+import dataclasses
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._engine.state import rebuilt
+from .._problem.target import Point
+from .._samplers import ExactKalman, KalmanHMC, ManifoldHMC
+from .._samplers.base import Generation, Staged, Walkers
+from .._samplers.patchwork import PatchTuning
+from .._warmup.fit import Learned
+from ..moves._archive import Archive
+from .cover import Cover
+from .modes import Modes
+
+
+@dataclasses.dataclass(frozen=True)
+class Automatic:
+    """In place of a sampler.
+
+    Attributes:
+        derivatives: Whether they may be used.
+        width: The model runs in one batch of the search and the fits.
+    """
+
+    derivatives: bool
+    width: int
+    move_names: ClassVar = ("patch", *ExactKalman.move_names, *KalmanHMC.move_names, *ManifoldHMC.move_names)
+    exact: ClassVar = True
+
+
+class Method(enum.IntEnum):
+    """From the cheapest to the dearest."""
+
+    PATCH, KALMAN, HAMILTONIAN, MANIFOLD = range(4)
+
+    @property
+    def sampler(self) -> Staged | None:
+        return (None, ExactKalman(), KalmanHMC(max_steps=256), ManifoldHMC())[self]
+
+    @property
+    def title(self) -> str:
+        return "patch" if self.sampler is None else self.sampler.move_names[0]
+
+
+class Stage(enum.IntEnum):
+    SEARCH, FIT, TUNE, DRAW = range(4)
+
+
+class Ledger(NamedTuple):
+    """What was tried, and what it cost and gave. Costs are model runs plus derivative passes."""
+
+    stage: Int[np.ndarray, ""]
+    method: Int[np.ndarray, ""]
+    began: Generation
+    """Of this stage, and `until` is its end or its next check."""
+    until: Generation
+    cost: Float[np.ndarray, ""]
+    drawn: Float[np.ndarray, ""]
+    """The cost of the present draws."""
+    trials: Int[np.ndarray, " methods"]
+    yields: Float[np.ndarray, " methods"]
+    """ESS per cost in each method's last trial."""
+    previous: Float[np.ndarray, ""]
+    """The present method's yield in the trial before."""
+    paces: Float[np.ndarray, " methods"]
+    """The cost of a generation."""
+    patience: Float[np.ndarray, ""]
+    fits: Int[np.ndarray, ""]
+    derivatives: Bool[np.ndarray, ""]
+    """Whether they are in use."""
+    difference: Float[np.ndarray, ""]
+    followed: Bool[np.ndarray, ""]
+    """Whether the cover reaches the end of every valley."""
+    given: Bool[np.ndarray, ""]
+    """Whether the chains began at the user's points."""
+
+
+class Planned(NamedTuple):
+    generation: Generation
+    chains: Point
+    ledger: Ledger
+    roughness: Float[np.ndarray, ""]
+    modes: Modes | None = None
+    cover: Cover | None = None
+    learned: Learned | None = None
+    history: Archive | None = None
+    """The chains' recent states, for the next fit."""
+    patch_tuning: PatchTuning | None = None
+    tuning: Any = None
+    carried: Any = None
+    labels: Int[Array, "chains draws"] | None = None
+    """The mode of each draw, if there are several."""
+
+    @property
+    def walkers(self) -> Walkers:
+        return Walkers(self.chains, self.carried)
+
+    @property
+    def stage(self) -> Stage:
+        return Stage(int(self.ledger.stage))
+
+    @property
+    def method(self) -> Method:
+        return Method(int(self.ledger.method))
+
+    @property
+    def mode_count(self) -> int:
+        return 0 if self.modes is None else len(self.modes.peaks)
+
+    def noting(self, **entries: Any) -> "Planned":
+        typed = {name: np.asarray(value, getattr(self.ledger, name).dtype) for name, value in entries.items()}
+        return self._replace(ledger=self.ledger._replace(**typed))  # type: ignore[arg-type]
+
+
+def first_state(chains: Point, cost: int, given: bool) -> Planned:
+    count, zero, methods = np.zeros((), np.int32), np.zeros(()), np.zeros(len(Method))
+    entries: tuple[Any, ...] = (*[count] * 4, zero + cost, zero, methods.astype(int), methods, zero, methods, zero + 1)
+    ledger = Ledger._make((*entries, count, np.True_, zero, np.True_, np.bool_(given)))
+    return Planned._make((count, chains, ledger, zero, *[None] * len(Planned._field_defaults)))
+
+
+def planned_of(leaves: dict[str, Any]) -> Planned:
+    """The inverse of `named_leaves`."""
+    sampler = Method(int(leaves["ledger.method"])).sampler
+    kinds = (
+        {"tuning": sampler.kernel_type.__annotations__["tuning"], "carried": sampler.carried_type} if sampler else {}
+    )
+    return rebuilt(Planned, leaves, **kinds)

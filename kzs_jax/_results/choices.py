@@ -1,0 +1,118 @@
+"""What `infer` found and chose: the modes with their weights, its own objections, and its reasons."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .. import diagnostics
+from .._planner.state import Automatic, Method, Planned, Stage, planned_of
+from .record import Record
+
+# A mode's weight must be as well known as a parameter, unless it is this close to 0 or 1.
+_SLIGHT = 0.02
+
+
+class Mode(NamedTuple):
+    weight: float
+    """Its share of the draws."""
+    error: float
+    """The Monte Carlo standard error of the weight."""
+    best: PyTree
+    """Its draw of highest `log_posterior`."""
+
+
+def planned(record: Record) -> Planned | None:
+    """None unless the run is one of `infer`'s, and has got past its search."""
+    is_searched = isinstance(record.plan.sampler, Automatic) and "modes.peaks" in record.state
+    return planned_of(record.state) if is_searched else None
+
+
+def _membership(record: Record, state: Planned) -> Float[np.ndarray, "chains draws modes"]:
+    if state.labels is None:
+        return np.ones((record.plan.chains, record.kept_draws, 1))
+    return (np.asarray(state.labels)[..., None] == np.arange(state.mode_count)).astype(float)
+
+
+def _effective(membership: Float[np.ndarray, "chains draws modes"]) -> Float[np.ndarray, " modes"]:
+    """The ESS of each mode's weight."""
+    return diagnostics.ess_bulk(membership) if membership.shape[1] >= 8 else np.ones(membership.shape[2])
+
+
+def modes(record: Record) -> list[Mode]:
+    record.require_single()
+    if (state := planned(record)) is None or not record.kept_draws:
+        return []
+    membership = _membership(record, state)
+    weights = membership.mean(axis=(0, 1))
+    errors = np.sqrt(weights * (1 - weights) / _effective(membership))
+
+    def best(mode: int) -> PyTree:
+        densities = np.where(membership[..., mode], record.log_posterior, -np.inf)
+        where = np.unravel_index(densities.argmax(), densities.shape)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[where], record.draws)
+
+    return [Mode(float(weights[i]), float(errors[i]), best(i)) for i in np.argsort(-weights) if weights[i]]
+
+
+def weights_ess(record: Record) -> float:
+    """The least ESS of a mode's weight. It is 1 if the draws lack a mode that the search found heavy."""
+    if (state := planned(record)) is None or state.modes is None or state.labels is None:
+        return np.inf
+    membership = _membership(record, state)
+    weights = membership.mean(axis=(0, 1))
+    if np.any((state.modes.shares > _SLIGHT) & (weights < state.modes.shares / 20)):
+        return 1.0
+    return float(np.min(_effective(membership), where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf))
+
+
+def search_objections(record: Record) -> list[str]:
+    """Those that no more draws would answer."""
+    if (state := planned(record)) is None or state.modes is None or state.modes.complete:
+        return []
+    return [f"the search was still finding new modes after {int(state.modes.starts):,} starts"]
+
+
+def weight_objections(record: Record, least_ess: float) -> list[str]:
+    if (ess := weights_ess(record)) == 1:
+        return ["the search found a mode that is heavier than the draws show"]
+    return [f"the chains seldom move between the modes: ESS is {ess:.0f} for their weights"] * (ess < least_ess)
+
+
+def advice(record: Record) -> list[str]:
+    if search_objections(record):
+        return ["Narrow the priors, or remove a symmetry between the parameters, so that there are fewer modes."]
+    state, steps = planned(record), ["Carry on with kzs.resume(problem, result, until=kzs.Until(more_model_runs))."]
+    if state is not None and not state.ledger.derivatives:
+        steps.append("A model that JAX can differentiate opens faster moves.")
+    return [*steps, "Narrower priors, or parameters that trade off less against one another, help most."]
+
+
+def reasons(record: Record) -> list[str]:
+    """Two lines for the summary."""
+    if (state := planned(record)) is None or state.modes is None:
+        return []
+    found = modes(record)
+    weights = ", ".join(f"{mode.weight:.3f} ± {mode.error:.3f}" for mode in found[:6])
+    count = "one mode that matters" if state.mode_count == 1 else f"{state.mode_count} modes"
+    search = f"Search: {int(state.modes.starts):,} starts found {count}"
+    return [search + (f", weighted {weights}." if state.mode_count > 1 and found else "."), _moves(state)]
+
+
+def _moves(state: Planned) -> str:
+    ledger, method = state.ledger, state.method
+
+    def rate(method: Any) -> str:
+        return (
+            f"{1000 * ledger.yields[method]:.2g}"
+            if ledger.yields[method] < 0.1
+            else f"{1000 * ledger.yields[method]:.0f}"
+        )
+
+    chosen = f"Moves: {method.title}, {'with' if ledger.derivatives else 'without'} derivatives"
+    if state.stage != Stage.DRAW or not ledger.yields[method]:
+        return f"{chosen}, not yet judged."
+    others = [f"{rate(other)} for {other.title}" for other in Method if other != method and ledger.trials[other]]
+    why = f"against {' and '.join(others)}" if others else "so no dearer move was worth a trial"
+    return f"{chosen}. They gave {rate(method)} effective draws per 1000 runs and passes, {why}."

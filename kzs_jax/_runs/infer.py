@@ -1,0 +1,99 @@
+"""`kzs.infer`: the posterior, with no settings."""
+
+import os
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from .._base.checks import is_traced, require_count, require_positive
+from .._base.keys import key_words
+from .._engine.plan import Goal, Plan, Until
+from .._engine.start import as_start
+from .._planner.state import Automatic
+from .._problem.problem import Problem
+from .._results.result import Result
+from .._results.verdict import LARGEST_RHAT
+from .checkpoints import Checkpointer
+from .driver import calling
+from .launch import empty_record
+from .planned import ENDLESS, PlannedDriver
+
+DEFAULT_CAP = 1_000_000
+# Few chains have less warm-up to pay for, and more would leave each too short for R-hat.
+_FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 8, 32
+_ACCELERATOR_BATCH = 128
+
+
+def infer(
+    problem: Problem,
+    key: Any = 0,
+    *,
+    ess: float = 400,
+    rhat: float | None = None,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+    derivatives: bool | None = None,
+    batch: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+    overwrite: bool = False,
+    mesh: Mesh | None = None,
+    start: PyTree = None,
+    progress: bool = True,
+) -> Result:
+    """Find the modes, choose the moves by trial, and draw until the posterior can be trusted.
+
+    Args:
+        problem: What to infer.
+        key: An integer or a JAX key. The same key gives the same draws.
+        ess: Stop at this bulk and tail ESS, for every parameter and every mode's weight, once the run has converged.
+        rhat: A limit on R-hat that is tighter than the verdict's own.
+        max_evaluations: The cap on model runs; by default a million. Warm-up takes no more than about half.
+        max_seconds: Stop after about this long, with a result that `resume` can finish.
+        derivatives: None uses them if the model has them, False never does, and True insists on them.
+        batch: How many runs can go at once. By default it follows the device, or an outside model's executor.
+        checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
+        overwrite: Allow `checkpoint` to replace an existing file.
+        mesh: A JAX device mesh to share the runs over.
+        start: Parameters in the prior's tree, from which the search starts as well as from prior draws.
+        progress: Show a progress bar.
+    """
+    if is_traced((problem, key, start)):
+        raise TypeError("kzs.infer runs on the host, so it cannot be used inside jit, vmap or grad. Use kzs.run.")
+    until = targets(ess, rhat, max_evaluations)
+    if max_seconds is not None:
+        require_positive(max_seconds, "max_seconds")
+    if derivatives not in (None, True, False):
+        raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
+    devices = mesh.size if isinstance(mesh, Mesh) else 1
+    wanted = _USUAL_CHAINS if batch is None else max(require_count(batch, "batch", 1), _FEWEST_CHAINS)
+    with calling(problem, mesh, _multiple(min(wanted, _MOST_CHAINS), devices)) as (posterior, journal):
+        if batch is None:
+            on_cpu = jax.default_backend() == "cpu" or journal.in_use
+            wanted = max(wanted, journal.workers if on_cpu else _ACCELERATOR_BATCH)
+        chains, width = _multiple(min(wanted, _MOST_CHAINS), devices), _multiple(wanted, devices)
+        if until.max_evaluations < 20 * width:
+            raise ValueError(
+                f"max_evaluations={until.max_evaluations:,} is too few to start. Allow a thousand or more."
+            )
+        if derivatives:
+            posterior.gradients(width, "derivatives=True", "Leave it out.")
+        checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
+        settings: Any = Automatic(derivatives is not False, width)
+        points = as_start(posterior, start, chains)
+        record = empty_record(posterior, key_words(key), Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
+        return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds).conclude(progress)
+
+
+def targets(ess: float, rhat: float | None, max_evaluations: int | None) -> Until:
+    require_positive(ess, "ess")
+    if rhat is not None and not rhat > 1:
+        raise ValueError(f"rhat must be above 1, such as 1.01, not {rhat!r}.")
+    cap = DEFAULT_CAP if max_evaluations is None else require_count(max_evaluations, "max_evaluations", 1)
+    return Until(cap, min(rhat or LARGEST_RHAT, LARGEST_RHAT), ess)
+
+
+def _multiple(count: int, devices: int) -> int:
+    return count + -count % devices

@@ -1,0 +1,166 @@
+"""Driving a run whose moves and lengths the planner chooses."""
+
+import dataclasses
+import functools
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.devices import least_of_all
+from .._engine.course import Leg
+from .._engine.start import Start, require_sound_start, start_chains
+from .._external import Journal
+from .._planner.model import Model
+from .._planner.planner import Assessment, Planner
+from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
+from .._problem.posterior import Posterior
+from .._results import choices, precision
+from .._results.record import Record
+from .._results.verdict import mixing_objections, targets_met
+from .checkpoints import Checkpointer
+from .driver import Driver, Interrupted
+
+# The length of a warm-up that is still under way.
+ENDLESS = 2**30
+# Once this share of the runs or the time is spent, what is left goes to draws.
+_WARMUP_SHARE = 0.5
+# Where the targets are met but an objection stands, the draws count as this far on their way.
+_OBJECTED = 0.3
+
+
+class _OutOfRuns(Exception):
+    pass
+
+
+class PlannedDriver(Driver):
+    def __init__(
+        self,
+        posterior: Posterior,
+        journal: Journal,
+        record: Record,
+        checkpointer: Checkpointer,
+        start: Start = None,
+        seconds: float | None = None,
+    ):
+        super().__init__(posterior, journal, record, checkpointer)
+        settings: Any = record.plan.sampler
+        assert isinstance(settings, Automatic)
+        self.start: Any = record.state.get("start", start)
+        if isinstance(self.start, jax.Array):
+            self.start = np.asarray(self.start)
+            self.recorder.amend(state={"start": self.start})
+        self.model = Model(posterior, record.key, settings.width, settings.derivatives, self)
+        self.planner = Planner(self.model, record.plan.chains)
+        self.began, self.seconds, self.ess = time.monotonic(), seconds or math.inf, 0.0
+        if record.has_begun:
+            self.recorder.state = planned_of(record.state)
+            self.planner.stages.restore(self.recorder.state)
+
+    def bar_settings(self) -> dict[str, Any]:
+        return {"initial": self.recorder.evaluations, "desc": "infer", "unit": " runs"}
+
+    def show(self, leg: Leg | None = None, pending: int = 0) -> None:
+        if self.bar.disable or (state := self.recorder.state) is None:
+            return
+        stage = state.stage.name.lower() + (f" ({state.method.title})" if state.stage != Stage.SEARCH else "")
+        self.bar.set_description_str(f"infer: {stage}", refresh=False)
+        self.bar.set_postfix_str(f"ESS {self.ess:.0f}", refresh=False)
+        self.bar.update(self.recorder.evaluations + pending - self.bar.n)
+
+    @property
+    def _cap(self) -> float:
+        return math.inf if self.goal.until is None else self.goal.until.max_evaluations
+
+    def _has_taken(self, share: float) -> bool:
+        """Of the time allowed. All processes must agree."""
+        late = time.monotonic() - self.began > share * self.seconds
+        return math.isfinite(self.seconds) and not least_of_all(not late, self.posterior.mesh)
+
+    def require(self, runs: int) -> None:
+        self.require_no_interrupt()
+        self.show(pending=int(self.model.spent.evaluations))
+        if self._has_taken(1):
+            self.why_stopped = f"The limit of {self.seconds:g} seconds was reached"
+            raise Interrupted
+        if self.recorder.evaluations + runs > self._cap:
+            raise _OutOfRuns
+
+    def is_pressing(self, runs: int) -> bool:
+        return self.recorder.evaluations + runs > _WARMUP_SHARE * self._cap or self._has_taken(_WARMUP_SHARE)
+
+    def carry_on(self) -> None:
+        if self.recorder.state is None:
+            self._begin()
+        self.checkpointer.write(self.snapshot())
+        try:
+            while self._goes_on(self.recorder.state):
+                pass
+        except _OutOfRuns:
+            # A search or a fit that the cap cut short has still spent its runs.
+            if self.model.cost:
+                self.take(self.planner.stages.idle(self.recorder.state))
+
+    def _begin(self) -> None:
+        plan = self.recorder.plan
+        chains, cost = start_chains(self.posterior.target(plan.chains), self.model.key, self.start)
+        self.require_no_interrupt()
+        require_sound_start(self.posterior.problem, chains, cost, self.journal.first_failure)
+        spent = int(cost.evaluations) + int(cost.derivatives)
+        self.recorder.begin(first_state(chains, spent, given=self.start is not None), cost)
+        self.journal.clear()
+
+    def _goes_on(self, state: Planned) -> bool:
+        if state.stage != Stage.DRAW:
+            self.take(self.planner.warm_up(state))
+            return True
+        left = math.inf if self.goal.draws is None else self.goal.draws - int(state.generation - state.ledger.began)
+        if self.goal.until is not None:
+            if state.generation >= state.ledger.until:
+                return self._check(state) and left > 0
+            left = min(left, int(state.ledger.until - state.generation))
+        if left <= 0:
+            return False
+        self.require(runs := self.planner.stages.generation_runs(state))
+        most = min(left, self.planner.stages.capacity, (min(self._cap, ENDLESS**2) - self.recorder.evaluations) // runs)
+        self.take_paced(functools.partial(self.planner.draw, state), int(most))
+        return True
+
+    def recorded(self, leg: Leg) -> None:
+        if leg.state.stage == Stage.DRAW and self.recorder.plan.warmup == ENDLESS:
+            self._set_warmup(int(leg.state.ledger.began))
+
+    def _set_warmup(self, generations: int) -> None:
+        self.recorder.restart_draws(dataclasses.replace(self.recorder.plan, warmup=generations))
+        self.chunk_length, self.ess = 1, 0.0
+
+    def _check(self, state: Planned) -> bool:
+        """Whether to go on."""
+        record = self.recorder.record()
+        assessment, done = self._assess(record)
+        self.ess = assessment.ess
+        self.show()
+        self.recorder.state = state = self.planner.measured(state, assessment)
+        # No draws would answer these.
+        if done or precision.is_plainly_rounded(record) or (precision.rounding(record) and assessment.ess < 20):
+            return False
+        judged = self.planner.judged(state, assessment)
+        if judged.stage != Stage.DRAW:
+            self._set_warmup(ENDLESS)
+        elif not self.has_room(int(judged.ledger.until - judged.ledger.began)):
+            return False
+        self.recorder.state = judged
+        return True
+
+    def _assess(self, record: Record) -> tuple[Assessment, bool]:
+        until, (rhat, bulk, tail) = self.goal.until, record.convergence
+        assert until is not None
+        excess = float(np.nan_to_num(rhat, nan=1e3, posinf=1e3).max()) ** 2 - 1
+        # Chains that have not mixed have an ESS near their number, however stuck they are. R-hat tells them apart.
+        ess = min(np.minimum(bulk, tail).min(), choices.weights_ess(record), 4 * record.plan.chains / max(excess, 1e-9))
+        progress = min(ess / max(until.ess, 1), (until.rhat**2 - 1) / max(excess, 1e-9))
+        if targets_met(record) and not mixing_objections(record):
+            return Assessment(float(ess), 1.0), True
+        return Assessment(float(ess), float(progress if progress < 1 else _OBJECTED)), False
