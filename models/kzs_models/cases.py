@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 import kzs_jax as kzs
 
+from ._cases.aristoff_bangerth import aristoff_bangerth
 from ._cases.hmodel import hmodel
 from ._cases.plume import (
     BIMODAL_BOUNDS,
@@ -24,7 +25,7 @@ from ._cases.synthetic import observed_with_noise
 from ._flow.aquifer import LAYERS, AquiferModel
 from ._model import Model
 
-__all__ = ["aquifer", "bimodal_source", "hmodel", "linear", "plume", "ring", "sphere"]
+__all__ = ["aquifer", "aristoff_bangerth", "bimodal_source", "hmodel", "linear", "plume", "ring", "sphere"]
 
 
 def aquifer(seed: int = 0, *, terms: int = 120) -> kzs.Case:
