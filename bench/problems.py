@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import kzs_jax as kzs
+from kzs_jax._results.result import record_of
 from kzs_models import AquiferModel
 from kzs_models._cases.plume import SOURCE_BOUNDS
 
@@ -22,7 +23,16 @@ class Reference(NamedTuple):
 
 def columns(result: kzs.Result) -> np.ndarray:
     """The draws as (chains, draws, k), in the order in which the prior was written."""
-    return result._columns(result.draws)
+    return record_of(result).columns(result.draws)
+
+
+def readme_example() -> kzs.Problem:
+    return kzs.Problem(
+        forward=lambda p: p["peak"] * jnp.exp(-jnp.arange(5) / p["delay"]),
+        prior={"peak": kzs.Uniform(0, 10), "delay": kzs.LogUniform(0.1, 100)},
+        data=[5.1, 3.4, jnp.nan, 1.9, 1.2],
+        noise=kzs.GaussianNoise(sd=0.2),
+    )
 
 
 def published_aquifer(path: Path, terms: int = 120) -> tuple[kzs.Problem, Reference]:
@@ -77,7 +87,7 @@ def _folded(theta: jax.Array) -> jax.Array:
 
 def plume_log_density(result: kzs.Result) -> np.ndarray:
     """The paper's log density, which has the priors' normalising constants, at each kept state: (chains, kept)."""
-    thin, warmup = result._plan.thin, result.warmup
+    thin, warmup = record_of(result).plan.thin, result.warmup
     kept = result.log_density[:, (warmup + thin - 1) % thin :: thin]
     parts = [tree for tree in (result.warmup_draws, result.draws) if tree is not None]
     kept = kept[:, -sum(tree["kl"].shape[1] for tree in parts) :]

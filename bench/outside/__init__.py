@@ -1,0 +1,1 @@
+"""Problems that others wrote, each sampled with no settings and judged against a reference."""

@@ -1,0 +1,82 @@
+"""Whether draws agree with a reference, given the Monte Carlo errors of both."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+from kzs_jax import diagnostics
+
+LEVELS = np.array([0.05, 0.5, 0.95])
+LEAST_ESS, WEIGHT_TOLERANCE = 400, 0.07
+# The chance that a right run is called wrong, over all its comparisons. A table has a hundred runs.
+_FALSE_ALARM = 0.001
+# An ESS near 400 is itself known only to about a fifth, which widens the errors' tails as these degrees of freedom do.
+_DEGREES = 50
+
+Values = Float[np.ndarray, "chains draws quantities"]
+
+
+class Reference(NamedTuple):
+    mean: Float[np.ndarray, " quantities"]
+    mean_error: Float[np.ndarray, " quantities"]
+    sd: Float[np.ndarray, " quantities"] | None = None
+    """None only for positive quantities, which are then taken to have a log-normal's tail."""
+    quantiles: Float[np.ndarray, "3 quantities"] | None = None
+    level_error: Float[np.ndarray, "3 quantities"] | None = None
+    """The standard error of the probability below each quantile."""
+
+
+class Verdict(NamedTuple):
+    agrees: bool
+    worst: str
+    """The comparison that is furthest off."""
+    errors: float
+    """By how many standard errors."""
+    limit: float
+    weights: list[float]
+    """The share of the draws in each mode."""
+
+
+def effective_size(values: Values) -> Float[np.ndarray, " quantities"]:
+    """For the mean. A quantity that never changes counts every draw."""
+    variance, count = values.var(axis=(0, 1), ddof=1), values.shape[0] * values.shape[1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(variance > 0, variance / diagnostics.mcse_mean(values) ** 2, count)
+
+
+def _mean_errors(values: Values, reference: Reference) -> np.ndarray:
+    # Draws that happen to miss a heavy tail have both a low mean and a low sd, so their own sd is not enough.
+    floor = reference.sd
+    if floor is None:
+        floor = reference.mean * np.sqrt(np.expm1(np.log(values).var(axis=(0, 1))))
+    error = np.maximum(values.std(axis=(0, 1)), floor) / np.sqrt(effective_size(values))
+    return (values.mean(axis=(0, 1)) - reference.mean) / np.hypot(error, reference.mean_error)
+
+
+def _quantile_errors(values: Values, level: float, quantile: np.ndarray, level_error: np.ndarray) -> np.ndarray:
+    """By the share of draws below the reference's quantile, which needs no density and holds between modes too."""
+    below = (values <= quantile).astype(float)
+    # The arcsine makes a small share's error nearly normal, with a variance that does not depend on the share.
+    difference = 2 * (np.arcsin(np.sqrt(below.mean(axis=(0, 1)))) - np.arcsin(np.sqrt(level)))
+    return difference / np.sqrt(1 / effective_size(below) + level_error**2 / (level * (1 - level)))
+
+
+def compare(values: Values, reference: Reference) -> Verdict:
+    values = np.asarray(values, float)
+    found = {"mean": _mean_errors(values, reference)}
+    if reference.quantiles is not None:
+        for level, quantile, error in zip(LEVELS, reference.quantiles, reference.level_error, strict=True):
+            found[f"{level:.0%} quantile"] = _quantile_errors(values, level, quantile, error)
+    errors = np.nan_to_num(abs(np.array(list(found.values()))), nan=np.inf)
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    worst, limit = float(errors.max()), float(stats.t.isf(_FALSE_ALARM / (2 * errors.size), _DEGREES))
+    return Verdict(worst <= limit, f"{list(found)[row]} of quantity {column}", worst, limit, [])
+
+
+def weights_agree(found: list[float], expected: tuple[float, ...]) -> bool:
+    """A mode that only one of the two lists has counts as having no weight in the other."""
+    length = max(len(found), len(expected))
+    ours, theirs = (np.pad(weights, (0, length - len(weights))) for weights in (found, expected))
+    return bool(abs(ours - theirs).max() <= WEIGHT_TOLERANCE)
