@@ -18,6 +18,10 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing and lowering cost as much as compiling. They are quicker if no operation carries pytest's deep stack,
+# and if the collector does not keep walking through JAX's caches.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
 
 TESTS = Path(__file__).parent
 

@@ -17,6 +17,7 @@ if distributed:
         address, 2, int(sys.argv[3]), coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
 
+import equinox as eqx  # noqa: E402
 import numpy as np  # noqa: E402
 
 import kzs_jax as kzs  # noqa: E402
@@ -32,6 +33,19 @@ for name in ["ExactKalman"] if distributed else EVERY_SAMPLER:
 np.save(folder / f"seen by {jax.process_index()}.npy", result.draws)
 
 if not distributed:
+    # A model may hold a key, and the caller may have made the mesh the current one.
+    class Keyed(eqx.Module):
+        key: jax.Array
+
+        def __call__(self, x):
+            return x + jax.random.normal(self.key, (2,))
+
+    keyed = kzs.Problem(Keyed(jax.random.key(3)), kzs.Normal(0, 1, shape=2), np.zeros(2), kzs.GaussianNoise(1))
+    with jax.set_mesh(mesh):
+        sample(keyed, None, mesh=mesh, draws=500).save(folder / "keyed.npz")
+        pure = jax.jit(lambda key: kzs.run(keyed, key, kzs.AM(), chains=8, warmup=0, draws=4000, mesh=mesh).draws)
+        np.save(folder / "keyed under jit.npy", pure(0))
+
     # Only the model takes a tanh, and only it has an axis of 37.
     wide = kzs.Problem(
         lambda x: jax.numpy.tanh(x[0] * np.arange(37)), kzs.Normal(0, 1, shape=2), np.zeros(37), kzs.GaussianNoise(1)

@@ -44,9 +44,9 @@ def unit_interval(bits: Bits) -> Float[Array, "*shape"]:
     return ((bits >> (32 - kept)).astype(float) + 0.5) * 2.0**-kept
 
 
-def as_normal(bits: Bits, kept: int = 23) -> Float[Array, "*shape"]:
+def as_normal(bits: Bits, kept: int = 23, dtype: Any = jnp.float32) -> Float[Array, "*shape"]:
     """Standard normal numbers from the highest bits. Single precision is much the quicker, and reaches 5.3 sds."""
-    signed = ((bits >> (32 - kept)).astype(jnp.float32) + 0.5) * 2.0 ** (1 - kept) - 1
+    signed = ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0 ** (1 - kept) - 1
     return (2**0.5 * jax.lax.erf_inv(signed)).astype(float)
 
 
@@ -58,7 +58,8 @@ def pick(uniform: Float[Array, "*shape"], weights: Float[Array, " options"]) -> 
 
 def normal(key: KeyWords, stream: Any, count: Any, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """The `count`th set of normal numbers of one of the named streams."""
-    return as_normal(random_bits(key, stream + jnp.asarray(count, jnp.uint32), shape))
+    # `sample` and a jitted `run` compile this with different options, and float32's last bit would part their draws.
+    return as_normal(random_bits(key, stream + jnp.asarray(count, jnp.uint32), shape), dtype=float)
 
 
 @quick

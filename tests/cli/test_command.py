@@ -140,3 +140,15 @@ def test_run_folder_of_format_1_resumes(reference):
     assert kzs.load("old/result.npz").draws.shape == (4, 20, 2)
     Path("old/run.json").write_text(json.dumps({"version": 2}))
     assert main(["resume", "old"]) == 2
+
+
+def test_compiled_programs_are_kept_in_the_users_cache_unless_jax_has_a_folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    words = ["run", "mine.py", "--sampler", "AM", "--warmup", "0", "--draws", "1", "--chains", "0"]
+    ours = jax.config.jax_compilation_cache_dir
+    assert main(words) == 2 and jax.config.jax_compilation_cache_dir == ours and not (tmp_path / "cache").exists()
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        assert main(words) == 2 and jax.config.jax_compilation_cache_dir == str(tmp_path / "cache" / "kzs_jax")
+    finally:
+        jax.config.update("jax_compilation_cache_dir", ours)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from posteriors import EVERY_SAMPLER, Z_LIMIT, assert_means, features, piled, plane_moments, sample
+from posteriors import EVERY_SAMPLER, Z_LIMIT, assert_means, assert_normal, features, piled, plane_moments, sample
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[1] / "on_devices.py")]
 
@@ -28,6 +28,8 @@ def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_p
     for name in ("DreamZS", "KalmanHMC"):
         shapes = re.findall(r"f64\[([\d,]+)\]\S* tanh\(", (tmp_path / f"{name}.hlo").read_text())
         assert set(shapes) == {"5,37"}
+    for draws in (kzs.load(tmp_path / "keyed.npz").draws, np.load(tmp_path / "keyed under jit.npy")):
+        assert_normal(draws, -np.asarray(jax.random.normal(jax.random.key(3), (2,))) / 2, 0.5**0.5)
 
 
 def test_two_processes_give_the_posterior(tmp_path):

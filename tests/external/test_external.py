@@ -299,7 +299,8 @@ def test_output_that_is_mostly_short_is_sampled():
         short.append(parameters["a"] < 1.28)
         return simulators.plain(parameters)[: 2 if short[-1] else 3]
 
-    result = sample(problem(kzs.ExternalModel(simulator, 3)), kzs.AM(), chains=4, warmup=5, draws=5)
+    start = {"a": 0.0, "b": 0.0}
+    result = sample(problem(kzs.ExternalModel(simulator, 3)), kzs.AM(), chains=4, warmup=5, draws=5, start=start)
     assert all(short[:4]) and result.draws["a"].min() >= 1.28
     assert (result.evaluations, result.failures) == (len(short), sum(short))
 
@@ -334,3 +335,16 @@ def test_edited_function_that_workers_import_is_told_of(monkeypatch):
     monkeypatch.setattr(simulators.scaled, "__code__", (lambda x: 5 * x).__code__)
     with processes(1) as pool, pytest.warns(UserWarning, match=r"simulators\.scaled"):
         np.asarray(kzs.ExternalModel(simulators.scaled, (), pool)(2.0))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_whole_run_keeps_the_precision_of_a_with_block(x64):
+    jax.config.update("jax_enable_x64", not x64)
+    try:
+        with jax.enable_x64(x64):
+            result = sample(problem(kzs.ExternalModel(simulators.plain, 3)), None, warmup=100, draws=300)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    draws = np.stack([result.draws["a"], result.draws["b"]], axis=-1)
+    assert draws.dtype == (np.float64 if x64 else np.float32) and result.failures == 0
+    assert_normal(draws, *linear_posterior(simulators.MATRIX, DATA, 0.25 * np.eye(3)))

@@ -106,7 +106,7 @@ def jump(mode):
 
 
 CORRECTED = {
-    "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, _archive, "snooker", uncorrected),
+    "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, _archive, "snooker_jump", uncorrected),
     "exact Kalman": (kzs.ExactKalman(), with_wrong_geometry, exact_kalman, "exact_kalman_correction", nothing),
     "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0.0),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),

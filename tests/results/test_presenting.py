@@ -13,7 +13,7 @@ from scipy import stats
 
 import kzs_jax as kzs
 from kzs_jax import plots
-from posteriors import sample
+from posteriors import Z_LIMIT, sample
 
 DATA = np.array([0.5, np.nan, 1.0, 0.2])
 ODD_NAME = r"m/s $\oops$"
@@ -85,3 +85,52 @@ def test_summary_stays_short_and_shows_the_worst_parameter():
 def test_unknown_parameter_is_named():
     with pytest.raises(ValueError, match="no parameter 'gamma'"):
         plots.traces(fitted()[1], ["gamma"])
+
+
+def test_groups_follow_arviz_schema():
+    problem, result = fitted()
+    data = result.to_arviz(problem, predictions=True, log_likelihood=True)
+    for name in ("posterior", "sample_stats", "log_likelihood", "posterior_predictive", "predictions", "observed_data"):
+        group = data[name]
+        assert {"created_at", "inference_library", "inference_library_version"} <= set(group.attrs)
+        assert set(group.dims) <= set(group.coords) and not set(group.dims) & set(group.data_vars)
+        for variable in group.data_vars.values():
+            is_sampled = variable.dims[:2] == ("chain", "draw") and variable.shape[:2] == (4, 200)
+            assert is_sampled == (name != "observed_data")
+    for name in ("log_likelihood", "posterior_predictive", "observed_data"):
+        assert data[name]["y"]["y_dim_0"].values.tolist() == [0, 2, 3]
+    assert data["sample_stats"]["diverging"].dtype == bool
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_pit_leaves_out_a_missing_datum():
+    problem, _ = fitted()
+    result = sample(problem, kzs.DreamZS(), chains=4, draws=12_000, thin=20)
+    data = result.to_arviz(problem, predictions=True, log_likelihood=True)
+    found = arviz.loo_pit(data, y="y") if arviz.__version__.startswith("0.") else arviz.loo_pit(data)["y"]
+    # Given the shared shift, each datum is normal with its own beta integrated out.
+    shift, seen = (np.arange(1000)[:, None] + 0.5) / 1000, DATA[[0, 2, 3]]
+    marginal = stats.norm(shift, 1.25**0.5)
+    others = marginal.pdf(seen).prod(axis=1, keepdims=True) / marginal.pdf(seen)
+    expected = np.average(marginal.cdf(seen), axis=0, weights=others)
+    weights = np.exp(-np.asarray(data["log_likelihood"]["y"]))
+    terms = weights / weights.mean(axis=(0, 1)) * ((np.asarray(data["posterior_predictive"]["y"]) <= seen) - expected)
+    assert (np.abs(np.asarray(found) - expected) < Z_LIMIT * kzs.diagnostics.mcse_mean(terms)).all()
+
+
+def test_log_posterior_and_the_best_draw_are_in_the_parameters_own_units():
+    problem = kzs.Problem(lambda x: x, kzs.Uniform(0, 10), 0.5, kzs.GaussianNoise(1))
+    result = sample(problem, kzs.DreamZS(), thin=2)
+    np.testing.assert_allclose(result.log_posterior, stats.norm.logpdf(0.5, result.draws) - np.log(10))
+    nearest = result.draws.ravel()[np.abs(result.draws - 0.5).argmin()]
+    assert result.best == nearest == pytest.approx(0.5, abs=0.01)
+    np.testing.assert_array_equal(result.to_arviz()["sample_stats"]["lp"], result.log_posterior)
+
+
+def test_best_draw_has_the_priors_tree():
+    _, result = fitted()
+    beta, shift = result.draws["beta"].reshape(4, 200, 4), result.draws[ODD_NAME][..., None]
+    density = stats.norm.logpdf(beta).sum(axis=-1) + np.nansum(stats.norm.logpdf(DATA, beta + shift, 0.5), axis=-1)
+    np.testing.assert_allclose(result.log_posterior, density)
+    where = np.unravel_index(density.argmax(), density.shape)
+    np.testing.assert_equal(result.best, {name: leaf[where] for name, leaf in result.draws.items()})

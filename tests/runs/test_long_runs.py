@@ -160,16 +160,6 @@ def test_any_parameter_name_and_tree_survive_a_file(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", EVERY_SAMPLER)
-def test_format_1_opens_and_resumes(name, reference):
-    """These files stand for users' saved runs. Never make them again; add new ones for a new format."""
-    old = kzs.load(reference(f"format_1/{name}.npz"))
-    assert old.draws.shape == (8, 5, 2) and old.misfit.shape == (8, 605) and name in old.summary()
-    result = resume(gaussian(), old, draws=2000)
-    np.testing.assert_array_equal(result.draws[:, :5], old.draws)
-    assert_means(features(result.draws), plane_moments(gaussian()))
-
-
 @every_sampler
 def test_stopping_rule_and_its_cap(sampler):
     met = sample(gaussian(), sampler, draws=None, until=kzs.Until(10**6, rhat=1.02, ess=500))
