@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import kzs_jax as kzs
+from kzs_jax._results.result import record_of
 from kzs_models import cases
 
 from .timing import side_by_side
@@ -32,7 +33,8 @@ def _measure(draws: int, chains: int, k: int, n: int) -> tuple[float, float, flo
     began = time.perf_counter()
     result = kzs.sample(problem, 0, chains=chains, draws=draws, progress=False)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return seconds, peak, result.draws.nbytes / 1e6, sum(leaf.nbytes for leaf in result._state.values()) / 1e6
+    state = sum(leaf.nbytes for leaf in record_of(result).state.values())
+    return seconds, peak, result.draws.nbytes / 1e6, state / 1e6
 
 
 def sizes() -> None:

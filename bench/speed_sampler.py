@@ -15,6 +15,7 @@ from .timing import side_by_side
 
 K, CHAINS, GENERATIONS = 100, 20, 5000
 DRAWS = CHAINS * GENERATIONS
+PEERS = ("emcee, DE move", "BlackJAX, random walk")
 
 
 def _emcee() -> Callable[[], object]:
@@ -46,20 +47,24 @@ def _blackjax() -> Callable[[], object]:
     return lambda: run(jax.random.key(0))
 
 
-def main() -> None:
+def microseconds_per_draw() -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", kzs.ConvergenceWarning)
     problem = kzs.Problem(lambda x: x, kzs.Normal(0, 1, shape=K), np.zeros(K), kzs.GaussianNoise(1))
     lengths = {"chains": CHAINS, "warmup": 0, "draws": GENERATIONS}
-    work = {"emcee, DE move": _emcee(), "BlackJAX, random walk": _blackjax()}
+    work = dict(zip(PEERS, (_emcee(), _blackjax()), strict=True))
     for sampler in (kzs.DreamZS(), kzs.DreamKZS()):
         run = jax.jit(lambda problem, sampler=sampler: kzs.run(problem, 0, sampler, **lengths).draws)
         work[f"{type(sampler).__name__}, kzs.run"] = lambda run=run: run(problem)
     work["DreamKZS, kzs.sample"] = lambda: kzs.sample(problem, 0, kzs.DreamKZS(), progress=False, **lengths).draws
-    seconds = side_by_side(work, repeats=5)
-    for name, taken in seconds.items():
-        ratios = ", ".join(f"{seconds[peer] / taken:.2f}× {peer.split(',')[0]}" for peer in list(work)[:2])
-        print(f"{name}: {taken / DRAWS * 1e6:.2f} µs per draw; speed {ratios}")
+    return {name: seconds / DRAWS * 1e6 for name, seconds in side_by_side(work, repeats=5).items()}
+
+
+def main() -> None:
+    costs = microseconds_per_draw()
+    for name, cost in costs.items():
+        ratios = ", ".join(f"{costs[peer] / cost:.2f}× {peer.split(',')[0]}" for peer in PEERS)
+        print(f"{name}: {cost:.2f} µs per draw; speed {ratios}")
 
 
 if __name__ == "__main__":

@@ -5,8 +5,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax.monitoring
+
+from kzs_jax._base.compiling import Compiled
 
 # Tracing, lowering and the backend's compiler. JAX reports a scalar as each starts, and a duration as it ends.
 _COMPILE_EVENTS = "/jax/core/compile/"
@@ -46,18 +49,30 @@ class Clock:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
+        """Count this thread's tracing and compiling apart, at every call that does any.
+
+        Our samplers would compile their draw stage on another thread during warm-up. That time could not be split:
+        stopping the clock would hide warm-up, and running it would charge us for the compiler's share of the core.
+        So here they compile each program when they first call it, as the peers do.
+        """
+        thread = threading.get_ident()
+
+        def is_compiling(event: str) -> bool:
+            return event.startswith(_COMPILE_EVENTS) and threading.get_ident() == thread
+
         def started(event: str, *_: Any, **__: Any) -> None:
-            if event.startswith(_COMPILE_EVENTS):
+            if is_compiling(event):
                 self._enter("compiling")
 
         def ended(event: str, *_: Any, **__: Any) -> None:
-            if event.startswith(_COMPILE_EVENTS):
+            if is_compiling(event):
                 self._leave()
 
         jax.monitoring.register_scalar_listener(started)
         jax.monitoring.register_event_duration_secs_listener(ended)
         try:
-            yield
+            with mock.patch.object(Compiled, "prepare", lambda *_, **__: None):
+                yield
         finally:
             jax.monitoring.unregister_scalar_listener(started)
             jax.monitoring.unregister_event_duration_listener(ended)

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PyTree
 
 import kzs_jax as kzs
 from kzs_jax._base.trees import named_leaves
-from kzs_jax._problem.problem import is_prior, log_likelihood_at, priors_of
-from kzs_jax._problem.target import Target
+from kzs_jax._problem.problem import is_prior, log_likelihood_at, parameter_names, priors_of, with_prepared_noise
+from kzs_jax._problem.target import Point, point_at
 
 Vector = Float[Array, " k"]
 
@@ -23,7 +23,7 @@ class Posterior:
 
     def __init__(self, name: str, problem: kzs.Problem):
         self.name, self.problem, self.size = name, problem, problem.size
-        self.target = Target(problem)
+        self._prepared = with_prepared_noise(problem)
         _, self._unravel = ravel_pytree(problem.from_normal(jnp.zeros(self.size)))
         self._to_sorted = np.argsort(self._as_written(self._unravel(jnp.arange(self.size, dtype=float))))
         kinds = {type(prior) for prior in priors_of(problem)}
@@ -36,8 +36,11 @@ class Posterior:
         else:
             raise ValueError("The comparison needs priors that are all Normal or all Uniform.")
 
+    def point(self, u: Vector) -> Point:
+        return point_at(self._prepared, u)
+
     def log_density_in_normal(self, u: Vector) -> Float[Array, ""]:
-        return self.target.at(u).log_density
+        return self.point(u).log_density
 
     def natural(self, u: Vector) -> Vector:
         return self._as_written(self.problem.from_normal(u))
@@ -45,7 +48,7 @@ class Posterior:
     def log_likelihood(self, theta: Vector) -> Float[Array, ""]:
         """Minus infinity where the model fails, and outside the bounds, where it is never run."""
         bounded = jnp.clip(theta, self.low, self.high)
-        value = log_likelihood_at(self.target.problem, self._unravel(bounded[self._to_sorted]))
+        value = log_likelihood_at(self._prepared, self._unravel(bounded[self._to_sorted]))
         return jnp.where(jnp.all(bounded == theta) & jnp.isfinite(value), value, -jnp.inf)
 
     def log_density(self, theta: Vector) -> Float[Array, ""]:
@@ -58,7 +61,7 @@ class Posterior:
 
     def _as_written(self, tree: PyTree) -> Vector:
         leaves = named_leaves(tree)
-        return jnp.concatenate([jnp.ravel(leaves[name]) for name in self.problem._names])
+        return jnp.concatenate([jnp.ravel(leaves[name]) for name in parameter_names(self.problem)])
 
     def _prior_setting(self, setting: str) -> Float[np.ndarray, " k"]:
         values = jax.tree.map(

@@ -15,8 +15,9 @@ from .nist import Regression
 
 _STARTS, _ROUNDS, _ROUND_POINTS, _BLOCK = 150, 5, 20_000, 5000
 _KERNELS, _NEIGHBOURS, _DEGREES = 100, 600, 5
-# The optima stay in every mixture with this share, so that a mode that one round missed is not lost for good.
-_OPTIMA_SHARE = 0.15
+# The optima stay in every mixture. Some of it goes to all alike, so that a mode that one round missed is not lost
+# for good, and some to each by its mass, since a nearly normal mode has no better proposal.
+_EVEN_SHARE, _EARNED_SHARE = 0.1, 0.4
 
 
 class _Mixture(NamedTuple):
@@ -31,11 +32,11 @@ class _Mixture(NamedTuple):
         steps = np.einsum("nij,nj->ni", self.factors[chosen], rng.normal(size=(count, self.centres.shape[1])))
         return self.centres[chosen] + steps / np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+    def log_terms(self, points: np.ndarray) -> np.ndarray:
+        """Each kernel's part of the density, up to a constant: (kernels, points)."""
         white = (points - self.centres[:, None]) @ np.linalg.inv(self.factors).mT
         kernels = -(_DEGREES + points.shape[1]) / 2 * np.log1p(np.einsum("knd,knd->kn", white, white) / _DEGREES)
-        return logsumexp(kernels + (np.log(self.shares) - np.linalg.slogdet(self.factors)[1])[:, None], axis=0)
+        return kernels + (np.log(self.shares) - np.linalg.slogdet(self.factors)[1])[:, None]
 
 
 def _nonlinear(regression: Regression) -> np.ndarray:
@@ -75,7 +76,7 @@ def _optima(regression: Regression, rng: np.random.Generator) -> _Mixture:
 
 
 def _weighted(regression: Regression, mixture: _Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """One block: the sizes of the coefficients with the noise sd last, and the log weights. Zero weights are dropped."""
+    """One block: the sizes of the coefficients with the noise sd last, and the log weights. Only weights above 0."""
     linear, nonlinear, y = regression.curve.linear, _nonlinear(regression), regression.y
     logs = mixture.draw(rng, _BLOCK)
     logs = logs[np.all((logs > np.log(regression.low[nonlinear])) & (logs < np.log(regression.high[nonlinear])), 1)]
@@ -90,7 +91,7 @@ def _weighted(regression: Regression, mixture: _Mixture, rng: np.random.Generato
     right = triangle[:, :-1, -1] + points[:, -1:] * rng.normal(size=(count, len(linear)))
     points[np.ix_(sound, linear)] = np.linalg.solve(triangle[sound, :-1, :-1], right[sound, :, None])[..., 0]
     log_weights = -np.log(diagonal[:, :-1]).sum(axis=1) - freedom * np.log(diagonal[:, -1])
-    log_weights -= np.log(points[:, linear]).sum(axis=1) + mixture.log_density(logs)
+    log_weights -= np.log(points[:, linear]).sum(axis=1) + logsumexp(mixture.log_terms(logs), axis=0)
     kept = sound & np.all((points > regression.low) & (points < regression.high), axis=1)
     return points[kept], log_weights[kept]
 
@@ -104,7 +105,8 @@ def _refitted(optima: _Mixture, logs: np.ndarray, weights: np.ndarray, rng: np.r
     for centre in white[:_KERNELS]:
         near = pool[np.argsort(np.sum((white - centre) ** 2, axis=1))[:_NEIGHBOURS]]
         factors.append(np.linalg.cholesky(np.cov(near.T) + 1e-6 * np.cov(pool.T)))
-    shares = np.append(_OPTIMA_SHARE * optima.shares, np.full(_KERNELS, (1 - _OPTIMA_SHARE) / _KERNELS))
+    kept = _EVEN_SHARE * optima.shares + _EARNED_SHARE * softmax(optima.log_terms(logs), axis=0) @ weights
+    shares = np.append(kept, np.full(_KERNELS, (1 - kept.sum()) / _KERNELS))
     return _Mixture(shares, np.concatenate([optima.centres, centres]), np.concatenate([optima.factors, factors]))
 
 

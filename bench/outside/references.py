@@ -84,7 +84,7 @@ def recession(problem: kzs.Problem) -> Reference:
 
 
 def shell(problem: kzs.Problem) -> Reference:
-    """The ring or the sphere, by importance sampling from the prior times exp(−|θ|² / 2s²), with s fitted to the datum."""
+    """The ring or the sphere, by importance sampling from the prior times a normal whose sd suits the datum."""
     low, high = (np.broadcast_to(bound, problem.size) for bound in (problem.prior.low, problem.prior.high))
     datum, sd = np.asarray(problem.data).item(), np.asarray(problem.noise.sd).item()
 

@@ -44,4 +44,5 @@ def main() -> None:
         EXPERIMENTS[name](Runs(folder, arguments.scale, arguments.seeds))
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -20,6 +22,8 @@ from bench.compare.samplers import history
 from bench.compare.samplers.run import Run
 from bench.compare.verdict import judge
 from bench.problems import Reference
+from kzs_jax._base.compiling import optimised
+from kzs_jax._problem.posterior import Posterior as Traces
 
 
 def standard(k: int) -> Reference:
@@ -131,6 +135,36 @@ def test_the_clock_keeps_compiling_apart_even_midway() -> None:
         slow_to_trace(1.0)
         now[0] += 2
     assert (seen, clock.seconds, clock.compile_seconds, clock.left) == ([1], 3, 100, 7)
+
+
+def test_the_clock_counts_every_calls_tracing_as_compiling() -> None:
+    now = [0.0]
+    clock = Clock(10, now=lambda: now[0])
+
+    def slow_to_trace(x: jax.Array) -> jax.Array:
+        now[0] += 100
+        return x
+
+    problem = kzs.Problem(slow_to_trace, kzs.Normal(0, 1), 0.5, kzs.GaussianNoise(1))
+    with clock.listening():
+        for _ in range(2):
+            Traces(problem).evaluator(4)
+    assert clock.seconds == 0 and clock.compile_seconds == now[0] >= 200
+
+
+def test_another_threads_compiling_neither_stops_the_clock_nor_is_started() -> None:
+    now, traced = [0.0], []
+    clock = Clock(10, now=lambda: now[0])
+
+    def slow_to_trace(x: jax.Array) -> jax.Array:
+        now[0] += 3
+        traced.append(threading.get_ident())
+        return x
+
+    with clock.listening(), ThreadPoolExecutor(1) as pool:
+        pool.submit(jax.jit(slow_to_trace), 1.0).result()
+        optimised(slow_to_trace).prepare(np.ones(2))
+    assert (clock.seconds, clock.compile_seconds, len(traced)) == (3, 0, 1)
 
 
 def test_history_keeps_the_later_half_evenly_thinned(monkeypatch: pytest.MonkeyPatch) -> None:

@@ -76,10 +76,11 @@ def test_importance_sampling_agrees_with_a_grid() -> None:
     curve = nist.Curve([0], lambda xp, x, b: [xp.exp(-b[1] * x - b[2] * x**2)])
     low, high = np.array([4.5, 0.05, 0.001, 0.1]), np.array([8, 1, 0.05, 0.5])
     data = nist.Regression(curve, x, y, np.array([5, 0.3, 0.01]), 0, low, high)
-    found = references.of_weighted(*importance.sample(data, count=20_000))
+    found = references.of_weighted(*importance.sample(data, count=60_000))
     grid = np.array(np.meshgrid(*np.geomspace(low, high, 61)[1::2].T)).reshape(4, -1, 1)
     density = stats.norm.pdf(y, grid[0] * curve.terms(np, x, grid)[0], grid[3]).prod(axis=1)
-    np.testing.assert_allclose((found.mean - grid[..., 0] @ density / density.sum()) / found.sd, 0, atol=0.04)
+    np.testing.assert_array_less(abs(found.mean - grid[..., 0] @ density / density.sum()), 4 * found.mean_error)
+    np.testing.assert_array_less(found.mean_error, 0.03 * found.sd)
 
 
 @pytest.mark.parametrize(("k_a", "K_m", "V_m"), [(0.76, 2.5, 1.0), (1.0, 0.001, 0.8), (0.5, 100, 15), (3, 0.3, 2)])

@@ -25,7 +25,7 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
     batch = _CPU_BATCH if jax.default_backend() == "cpu" else _MEMBERS
 
     def run_model(u: Float[Array, " k"]) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-        point = posterior.target.at(u)
+        point = posterior.point(u)
         return point.log_density, point.residual
 
     @jax.jit

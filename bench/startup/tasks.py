@@ -1,0 +1,131 @@
+"""What is measured, each in a process of its own. A task prints one line of JSON for each of its answers.
+
+Imports are inside the tasks, because they are part of what is timed, and a peer must not pay for ours.
+"""
+
+import contextlib
+import json
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+_DATA, _OTHER_DATA = [5.1, 3.4, float("nan"), 1.9, 1.2], [4.8, 3.6, float("nan"), 1.7, 1.3]
+# The number of draws shapes no program. The warm-up's length does, so it stays as the command has it.
+_FEW_DRAWS = 10
+
+
+def _report(**figures: Any) -> None:
+    print(json.dumps(figures), flush=True)
+
+
+@contextlib.contextmanager
+def compile_seconds() -> Iterator[list[float]]:
+    """Collects the durations of tracing, lowering and compiling or loading, on every thread."""
+    import jax.monitoring
+
+    durations, nesting = [], threading.local()
+
+    def started(event: str, *_: Any, **__: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            nesting.depth = getattr(nesting, "depth", 0) + 1
+
+    def ended(event: str, seconds: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            nesting.depth -= 1
+            # A trace inside another is part of that one's duration.
+            if not nesting.depth:
+                durations.append(seconds)
+
+    jax.monitoring.register_scalar_listener(started)
+    jax.monitoring.register_event_duration_secs_listener(ended)
+    try:
+        yield durations
+    finally:
+        jax.monitoring.unregister_scalar_listener(started)
+        jax.monitoring.unregister_event_duration_listener(ended)
+
+
+def readme(entry: str) -> None:
+    """The README's example; then with its model written again; then with other data too."""
+    import jax.numpy as jnp
+
+    import kzs_jax as kzs
+
+    for data in (_DATA, _DATA, _OTHER_DATA):
+        began = time.perf_counter()
+        problem = kzs.Problem(
+            forward=lambda p: p["peak"] * jnp.exp(-jnp.arange(5) / p["delay"]),
+            prior={"peak": kzs.Uniform(0, 10), "delay": kzs.LogUniform(0.1, 100)},
+            data=data,
+            noise=kzs.GaussianNoise(sd=0.2),
+        )
+        result = getattr(kzs, entry)(problem, key=0, progress=False)
+        str(result.summary())
+        _report(converged=result.converged, seconds=time.perf_counter() - began)
+
+
+def readme_nuts(chain_method: str) -> None:
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+    import numpyro
+    import numpyro.distributions as dist
+    from numpyro.infer import MCMC, NUTS
+
+    days = np.flatnonzero(np.isfinite(_DATA))
+
+    def model() -> None:
+        peak, delay = numpyro.sample("peak", dist.Uniform(0, 10)), numpyro.sample("delay", dist.LogUniform(0.1, 100))
+        numpyro.sample("y", dist.Normal(peak * jnp.exp(-days / delay), 0.2), obs=np.take(_DATA, days))
+
+    lengths = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+    mcmc = MCMC(NUTS(model), chain_method=chain_method, progress_bar=False, **lengths)
+    mcmc.run(jax.random.key(0))
+    summary = numpyro.diagnostics.summary(mcmc.get_samples(group_by_chain=True))
+    _report(converged=all(row["r_hat"] <= 1.05 and row["n_eff"] >= 100 for row in summary.values()))
+
+
+def command(out: str) -> None:
+    with compile_seconds() as durations, contextlib.redirect_stdout(sys.stderr):
+        from kzs_jax._cli import main
+
+        if code := main(["run", "hmodel", "--draws", str(_FEW_DRAWS), "--quiet", "--out", out]):
+            raise SystemExit(code)
+    _report(seconds=sum(durations))
+
+
+def hmodel(sampler: str) -> None:
+    """Both get the same density in float64. Building the case is left out."""
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    import kzs_jax as kzs
+    from kzs_jax._problem.target import point_at
+    from kzs_models import cases
+
+    jax.config.update("jax_enable_x64", True)
+    case = cases.hmodel()
+    start = jax.random.uniform(jax.random.key(0), (case.problem.size,), minval=-2, maxval=2)
+    with compile_seconds() as durations:
+        if sampler == "nuts":
+            # One chain is the least that NumPyro compiles. Jitting the density keeps its set-up from going op by op.
+            kernel = NUTS(potential_fn=jax.jit(lambda u: -point_at(case.problem, u).log_density))
+            mcmc = MCMC(kernel, num_warmup=2, num_samples=2, progress_bar=False)
+            mcmc.run(jax.random.key(1), init_params=start)
+            jax.block_until_ready(mcmc.get_samples())
+        else:
+            kzs.sample(case.problem, 0, kzs.ExactKalman(), progress=False, **{**case.lengths, "draws": _FEW_DRAWS})
+    _report(seconds=sum(durations))
+
+
+def per_draw() -> None:
+    from ..speed_sampler import PEERS, microseconds_per_draw
+
+    costs = microseconds_per_draw()
+    _report(ours=costs["DreamKZS, kzs.run"], peers={peer: costs[peer] for peer in PEERS})
+
+
+if __name__ == "__main__":
+    {task.__name__: task for task in (readme, readme_nuts, command, hmodel, per_draw)}[sys.argv[1]](*sys.argv[2:])
