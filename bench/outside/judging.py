@@ -22,7 +22,7 @@ class Reference(NamedTuple):
     mean: Float[np.ndarray, " quantities"]
     mean_error: Float[np.ndarray, " quantities"]
     sd: Float[np.ndarray, " quantities"] | None = None
-    """None only for positive quantities, which are then taken to have a log-normal's tail."""
+    """If None, the reference is one chain, whose errors show which quantities have rare and distant values."""
     quantiles: Float[np.ndarray, "3 quantities"] | None = None
     level_error: Float[np.ndarray, "3 quantities"] | None = None
     """The standard error of the probability below each quantile."""
@@ -50,7 +50,7 @@ def _mean_errors(values: Values, reference: Reference) -> np.ndarray:
     # Draws that happen to miss a heavy tail have both a low mean and a low sd, so their own sd is not enough.
     floor = reference.sd
     if floor is None:
-        floor = reference.mean * np.sqrt(np.expm1(np.log(values).var(axis=(0, 1))))
+        floor = reference.mean_error * np.median(values.std(axis=(0, 1)) / reference.mean_error)
     error = np.maximum(values.std(axis=(0, 1)), floor) / np.sqrt(effective_size(values))
     return (values.mean(axis=(0, 1)) - reference.mean) / np.hypot(error, reference.mean_error)
 

@@ -1,6 +1,7 @@
 """The `kzs` command."""
 
 import argparse
+import dataclasses
 import io
 import os
 import signal
@@ -19,6 +20,7 @@ from .._problem.case import Case
 from .._results.result import Result, load
 from .._results.verdict import ConvergenceWarning
 from .._runs.checkpoints import last_write_failed
+from .._runs.infer import infer, targets
 from .._runs.sample import resume, sample
 from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
@@ -35,6 +37,7 @@ _SAMPLERS = {
     "dram": DRAM(),
     "dram-kalman": DRAM(kalman=True),
 }
+_INFER = "infer"
 _LENGTHS = ("chains", "warmup", "draws")
 _INTERRUPTED = 130
 
@@ -57,7 +60,12 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
         metavar="CASE|file.py:name",
         help=f"cases: {', '.join(sources.installed_cases())}",
     )
-    run.add_argument("--sampler", type=_sampler_name, choices=list(_SAMPLERS), help="default: exact-kalman")
+    run.add_argument(
+        "--sampler",
+        type=_sampler_name,
+        choices=list(_SAMPLERS),
+        help="default: chosen by trial, as in kzs.infer; or exact-kalman if --chains, --warmup, --draws or --thin is set",
+    )
     run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under kzs-out")
     run.add_argument("--overwrite", action="store_true", help="replace a run in the folder")
     run.add_argument("--chains", type=int)
@@ -76,8 +84,8 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
         command.add_argument(
             "--max-evaluations", type=int, metavar="N", help="sample to the targets, within N model runs"
         )
-        command.add_argument("--target-rhat", type=float, metavar="R", help="with --max-evaluations; default 1.01")
-        command.add_argument("--target-ess", type=float, metavar="N", help="with --max-evaluations; default 400")
+        command.add_argument("--target-rhat", type=float, metavar="R", help="with --max-evaluations, 1.01 by default")
+        command.add_argument("--target-ess", type=float, metavar="N", help="default 400")
         command.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S")
         command.add_argument("--quiet", action="store_true", help="no progress bar")
     summary.add_argument("--rows", type=int, default=20, help="the most parameters to list")
@@ -106,12 +114,32 @@ def _set_precision(float32: bool) -> None:
     jax.config.update("jax_enable_x64", not float32)
 
 
-def _until(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    targets = {"rhat": arguments.target_rhat, "ess": arguments.target_ess}
-    targets = {name: value for name, value in targets.items() if value is not None}
-    if arguments.max_evaluations is None and targets:
+def _until(arguments: argparse.Namespace, needs_cap: bool = True) -> dict[str, Any] | None:
+    given = {"max_evaluations": arguments.max_evaluations, "rhat": arguments.target_rhat, "ess": arguments.target_ess}
+    given = {name: value for name, value in given.items() if value is not None}
+    if needs_cap and given and arguments.max_evaluations is None:
         raise ValueError("A target needs a cap on model runs. Add --max-evaluations N.")
-    return None if arguments.max_evaluations is None else {"max_evaluations": arguments.max_evaluations, **targets}
+    return given or None
+
+
+def _method(arguments: argparse.Namespace, case: Case) -> dict[str, Any]:
+    """The request's entries on how to sample. Bad settings are refused here, before the folder is touched."""
+    given = {name: getattr(arguments, name) for name in _LENGTHS if getattr(arguments, name) is not None}
+    if arguments.sampler is None and not given and arguments.thin == 1:
+        goal = _until(arguments, needs_cap=False) or {}
+        if "max_evaluations" in goal:
+            # That flag means the same targets for every method.
+            goal = dataclasses.asdict(Until(**goal))
+        targets(**goal)
+        return {"sampler": _INFER, "settings": {"key": arguments.seed, **goal}, "until": None}
+    lengths, until = dict(case.lengths) if arguments.sampler in (None, "exact-kalman") else {}, _until(arguments)
+    if until is not None:
+        lengths.pop("draws", None)
+    lengths |= given
+    chains, warmup, draws = map(lengths.get, _LENGTHS)
+    make_plan(case.problem, _sampler(arguments.sampler), chains, warmup, draws, arguments.thin)
+    settings = {"key": arguments.seed, "thin": arguments.thin, **lengths}
+    return {"sampler": arguments.sampler, "settings": settings, "until": until}
 
 
 def _sampler(name: str | None) -> Sampler | None:
@@ -140,22 +168,13 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
 
     file = sources.split_file(source)
     out = folder.choose(arguments.out, source if file is None else file[0].stem, arguments.overwrite)
-    case, until = sources.build(found, options), _until(arguments)
+    case = sources.build(found, options)
     _print_notes(case)
-    lengths = dict(case.lengths) if arguments.sampler in (None, "exact-kalman") else {}
-    if until is not None:
-        lengths.pop("draws", None)
-    lengths |= {name: getattr(arguments, name) for name in _LENGTHS if getattr(arguments, name) is not None}
-    chains, warmup, draws = map(lengths.get, _LENGTHS)
-    # Bad settings are refused before the folder is touched.
-    make_plan(case.problem, _sampler(arguments.sampler), chains, warmup, draws, arguments.thin)
     request = {
         "source": source if file is None else f"{file[0]}:{file[1]}",
         "options": options,
         "float32": jax.dtypes.canonicalize_dtype(float) == "float32",
-        "sampler": arguments.sampler,
-        "settings": {"key": arguments.seed, "thin": arguments.thin, **lengths},
-        "until": until,
+        **_method(arguments, case),
     }
     folder.write_request(out, request)
     try:
@@ -179,6 +198,8 @@ def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.Namespace) -> Result:
+    if request["sampler"] == _INFER:
+        return infer(case.problem, **request["settings"], **_saving(out, arguments))
     until = request["until"] and Until(**request["until"])
     return sample(
         case.problem,

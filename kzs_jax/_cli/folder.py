@@ -10,7 +10,7 @@ from .._problem.case import Case
 from .._results.result import Result, record_of
 
 REQUEST, RESULT, SUMMARY, FIGURE = "run.json", "result.npz", "summary.txt", "figure.png"
-_FORMAT, _VERSION = "kzs_jax run", 1
+_FORMAT, _VERSION = "kzs_jax run", 2
 
 
 def choose(out: Path | None, name: str, overwrite: bool) -> Path:

@@ -23,8 +23,9 @@ _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 # An axis that ends up below this share of the local Gaussian's lies along a valley, which is followed in strides of
 # this many sds. A patch whose centre is within this squared distance of another adds nothing.
 _SHORTENED, _STRIDE, _COVERED = 0.5, 1.9, 2.0
-# A valley is followed until a patch holds this little of the mass.
-_LOG_FAINT = np.log(2e-5)
+# A valley is followed until a patch holds this little of the mass. If patches or runs give out first, it
+# still counts as followed when all the last patches together hold less than the second share.
+_LOG_FAINT, _FADED = np.log(2e-5), 0.005
 # A proposal takes the patches' masses to one of these powers, so that the light ones are tried too.
 _LEARNING, DRAWING = 0.5, 0.8
 # A point earns a patch if the posterior exceeds the cover there by this factor.
@@ -115,10 +116,10 @@ def _leads(cover: Cover, points: Any, excess: Values, most: int) -> _Leads:
 
 def _followed(model: Model, cover: Cover | None, leads: _Leads) -> tuple[Cover, bool]:
     """With patches at the leads, and along every valley that they turn out to lie in."""
-    first = True
+    first, frontier = True, 0
     while len(leads.modes):
         if cover is not None and (len(cover.modes) + len(leads.modes) > _MOST_PATCHES or model.is_pressed):
-            return cover, first
+            return cover, softmax(cover.log_masses)[len(cover.modes) - frontier :].sum() < _FADED
         fresh, shortened = _patches_at(model, leads)
         onward = []
         for row, way in enumerate(leads.ways):
@@ -137,7 +138,7 @@ def _followed(model: Model, cover: Cover | None, leads: _Leads) -> tuple[Cover, 
             strides = strides[first | (strides @ way > -0.7 * np.linalg.norm(strides, axis=1) * np.linalg.norm(way))]
             onward.append(_Leads(patch.centres + strides, strides, np.repeat(patch.modes, len(strides))))
         assert cover is not None
-        leads, first = joined([take(leads, slice(0)), *onward]), False
+        leads, first, frontier = joined([take(leads, slice(0)), *onward]), False, len(onward)
         if len(leads.modes):
             leads = take(leads, cover.squares(leads.positions).min(axis=0) > _COVERED)
     assert cover is not None

@@ -17,8 +17,8 @@ from .._warmup.own_search import Descent
 from .._warmup.search import MOST_SHARED_ROUNDS, SHARED_FROM, Searcher
 from .model import Model, Rows, log_likelihood
 
-# A thorough descent ends when this many rounds together have gained less than this much log density.
-_WINDOW, _THOROUGH_GAIN = 4, 0.02
+# A thorough descent ends when this many rounds together have gained less log density than this, for each parameter.
+_WINDOW, _THOROUGH_GAIN = 4, 0.005
 # Without residuals, a round is this many quasi-Newton steps, which remember this many before them.
 _STEPS_PER_ROUND, _MEMORY = 5, 20
 _LONGEST_STEP = 1.0
@@ -37,9 +37,8 @@ def descend(
         settled = method.round(np.flatnonzero(active))
         objectives.append(_objective(points, anchors))
         if thorough:
-            settled = (
-                (objectives[-_WINDOW - 1] - objectives[-1] < _THOROUGH_GAIN) if len(objectives) > _WINDOW else False
-            )
+            gains = objectives[-_WINDOW - 1] - objectives[-1] if len(objectives) > _WINDOW else np.inf
+            settled = gains < _THOROUGH_GAIN * model.k
         active &= ~np.asarray(settled)
         if not active.any() or model.is_pressed:
             break
@@ -107,7 +106,7 @@ class _QuasiNewton:
         before = _objective(self.points, self.anchors)
         for _ in range(_STEPS_PER_ROUND):
             self._step(active)
-        return before - _objective(self.points, self.anchors) < _THOROUGH_GAIN * self.shares
+        return before - _objective(self.points, self.anchors) < _THOROUGH_GAIN * self.model.k * self.shares
 
     def _step(self, rows: Any) -> None:
         points, anchors, slopes = take((self.points, self.anchors, self.slopes), rows)

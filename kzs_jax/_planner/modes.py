@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
-from .._base.arrays import take
+from .._base.arrays import select, take
 from .._problem.target import Point
 from .descent import descend, descend_together
 from .model import Model, Rows, joined, log_likelihood
@@ -18,9 +18,9 @@ _PRIOR_TRIES = 20
 _MOST_MODES, _MOST_STARTS = 32, 4096
 # A mode matters if it holds this share of the mass, by Laplace's estimate.
 MATTERS = 0.005
-# The search goes on until every mode that matters has been reached from this many starts, while it has cost less
-# than this. A mode that was reached only once or twice suggests others that were not reached at all.
-_HITS_WHILE_COST = ((48, 3_000), (16, 50_000), (3, 500_000))
+# The search goes on until every mode that matters has been reached from this many starts, while it would cost
+# less than this. A mode that was reached only once or twice suggests others that were not reached at all.
+_HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
 _KEPT_MEMBERS = 256
 
 
@@ -49,13 +49,12 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
         )
     survey, tempered = _Survey(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
     survey.add(descend(model, points, np.asarray(starts.position), _ROUNDS, tempered))
-    while (
-        any(survey.fewest_hits < hits and model.cost < cost for hits, cost in _HITS_WHILE_COST)
-        and survey.starts < _MOST_STARTS
-        and len(survey.peaks) < _MOST_MODES
-        and not model.is_pressed
-        and (more := _prior_points(model, max(_FIRST_STARTS, model.width, survey.starts // 2), survey.starts))
-    ):
+    while survey.starts < _MOST_STARTS and len(survey.peaks) < _MOST_MODES and not model.is_pressed:
+        count = max(_FIRST_STARTS, model.width, survey.starts // 2)
+        cost_after = model.cost * (1 + count / survey.starts)
+        wanted = any(survey.fewest_hits < hits and cost_after < cost for hits, cost in _HITS_WHILE_COST)
+        if not (wanted and (more := _prior_points(model, count, survey.starts))):
+            break
         starts = joined(more)
         survey.add(descend(model, descend_together(model, starts)[0], np.asarray(starts.position), _ROUNDS, True))
     return survey.modes()
@@ -96,57 +95,69 @@ class _Survey:
         hits = np.bincount(self.member_modes, minlength=len(self.peaks))
         return int(hits[softmax(self.log_masses) > MATTERS].min())
 
+    @property
+    def _least_log_mass(self) -> float:
+        return max(self.log_masses, default=-np.inf) - self.margin
+
     def add(self, points: Point) -> None:
         self.starts += len(points.position)
         if not self.peaks:
-            self._found_at(take(points, [int(points.log_density.argmax())]), counts=False)
+            order = np.argsort(-points.log_density)
+            self._climb(take(points, order[: self.model.width]))
+            points = take(points, order[self.model.width :])
         # No mode is wider than the prior, so a point this low cannot belong to one that matters.
-        points = take(points, log_likelihood(points) > max(self.log_masses) - self.margin)
+        points = take(points, log_likelihood(points) > self._least_log_mass)
         if not len(points.position):
             return
-        log_masses = self.model.shapes(np.asarray(points.position)).log_masses
-        tried = np.zeros((len(log_masses), _MOST_MODES), bool)
-        waiting = np.ones(len(log_masses), bool)
-        while (waiting := waiting & (log_masses > max(self.log_masses) - self.margin)).any():
-            rows = np.flatnonzero(waiting & ~tried[:, : len(self.peaks)].all(axis=1))[: self.model.width]
-            if rows.size:
-                modes, joins = self._try_nearest(take(points, rows), tried[rows])
-                tried[rows, modes], waiting[rows[joins]] = True, False
-                self._enrol(take(points, rows[joins]), modes[joins])
-            elif len(self.peaks) < _MOST_MODES and not self.model.is_pressed:
-                row = int(np.where(waiting, log_masses, -np.inf).argmax())
-                self._found_at(take(points, [row]), counts=True)
-                waiting[row] = False
-            else:
+        log_masses, untried = self.model.shapes(np.asarray(points.position)).log_masses, 0
+        rows = np.argsort(-log_masses)
+        while (rows := rows[log_masses[rows] > self._least_log_mass]).size:
+            modes = self._modes_of(take(points, rows), untried)
+            self._enrol(take(points, rows), modes)
+            rows, untried = rows[modes < 0], len(self.peaks)
+            if not rows.size or len(self.peaks) >= _MOST_MODES or self.model.is_pressed:
                 break
+            self._climb(take(points, rows[: self.model.width]))
+            rows = rows[self.model.width :]
 
     def _enrol(self, points: Point, modes: Int[np.ndarray, " points"]) -> None:
-        self.members += [take(points, [row]) for row in range(len(modes))]
-        self.member_modes += modes.tolist()
+        self.members += [take(points, [row]) for row in np.flatnonzero(modes >= 0)]
+        self.member_modes += modes[modes >= 0].tolist()
 
-    def _try_nearest(self, points: Point, tried: Bool[np.ndarray, "points modes"]) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the mode of the nearest known point among modes not yet tried, and whether it is in it."""
-        known = joined(self.peaks + self.members)
-        modes = np.array([*range(len(self.peaks)), *self.member_modes])
+    def _modes_of(self, points: Point, first: int) -> Int[np.ndarray, " points"]:
+        """Among the modes from the `first` on, tried in order of their nearest known point; -1 for none."""
+        found, rows = np.full(len(points.position), -1), np.arange(len(points.position))
+        if first == len(self.peaks):
+            return found
+        known, modes = joined(self.peaks + self.members), np.array([*range(len(self.peaks)), *self.member_modes])
         distances = np.stack([np.sum((known.position - position) ** 2, axis=1) for position in points.position])
-        nearest = np.where(tried[:, modes], np.inf, distances).argmin(axis=1)
-        return modes[nearest], connected(self.model, points, take(known, nearest))
+        distances[:, modes < first] = np.inf
+        while (rows := rows[(found[rows] < 0) & np.isfinite(distances[rows]).any(axis=1)]).size:
+            nearest = distances[rows].argmin(axis=1)
+            found[rows] = np.where(connected(self.model, take(points, rows), take(known, nearest)), modes[nearest], -1)
+            distances[rows] = np.where(modes == modes[nearest, None], np.inf, distances[rows])
+        return found
 
-    def _found_at(self, point: Point, counts: bool) -> None:
-        """Climb to the peak, which is a new mode unless the point had only stopped short of a known one."""
-        peak = descend(self.model, point, np.zeros((1, self.model.k)), _POLISHING_ROUNDS, thorough=True)
-        log_mass = float(self.model.shapes(np.asarray(peak.position)).log_masses[0])
-        mode = len(self.peaks)
-        if self.peaks:
-            (nearest,), (joins,) = self._try_nearest(peak, np.zeros((1, _MOST_MODES), bool))
-            mode = nearest if joins else mode
-        if mode == len(self.peaks):
-            self.peaks.append(peak)
-            self.log_masses.append(log_mass)
-        elif peak.log_density[0] > self.peaks[mode].log_density[0]:
-            self.peaks[mode], self.log_masses[mode] = peak, log_mass
-        if counts:
-            self._enrol(peak, np.array([mode]))
+    def _climb(self, points: Point) -> None:
+        """To the peaks. Each is a new mode, unless its point had only stopped short of a known one."""
+        peaks = descend(self.model, points, np.zeros(points.position.shape), _POLISHING_ROUNDS, thorough=True)
+        log_masses, untried = self.model.shapes(np.asarray(peaks.position)).log_masses, 0
+        rows, modes = np.argsort(-peaks.log_density), np.full(len(log_masses), -1)
+        while (rows := rows[log_masses[rows] > self._least_log_mass]).size:
+            modes[rows] = self._modes_of(take(peaks, rows), untried)
+            rows, untried = rows[modes[rows] < 0], len(self.peaks)
+            if not rows.size or len(self.peaks) >= _MOST_MODES:
+                break
+            modes[rows[0]] = len(self.peaks)
+            self.peaks.append(take(peaks, rows[:1]))
+            self.log_masses.append(log_masses[rows[0]])
+            rows = rows[1:]
+        for row in np.flatnonzero(modes >= 0):
+            if peaks.log_density[row] > self.peaks[modes[row]].log_density[0]:
+                self.peaks[modes[row]], self.log_masses[modes[row]] = take(peaks, [row]), log_masses[row]
+        # A peak is less like a posterior draw than the point below it, unless that had stopped far short.
+        stopped_short = log_likelihood(points) < log_likelihood(peaks) - self.margin - self.model.k
+        self._enrol(select(stopped_short, peaks, points), modes)
 
     def modes(self) -> Modes:
         log_masses = np.array(self.log_masses)

@@ -15,8 +15,8 @@ import numpy as np
 
 from .._engine.course import Leg
 from .covering import MOST_PARAMETERS
-from .fitting import can_grow, fit_cost
-from .model import MAX_RANK, Model
+from .fitting import Work, can_grow, fit_cost
+from .model import CURVATURE_RANK, MAX_RANK, Model
 from .stages import Stages
 from .state import Method, Planned, Stage
 
@@ -29,6 +29,8 @@ _MOST_DOUBLINGS = 5
 _WORTH_A_TRIAL, _PAYS, _PATIENCE = 2.0, 1.5, 2.0
 # The best ESS per draw that can be hoped for from a method that has not been tried.
 _HOPED_FOR = 0.15
+# Chains that do not mix show a few effective draws each, however little they cost. Yields discount about this many.
+_UNPROVEN = 4
 # Checks are this much apart at least and at most, as factors on the draws so far.
 _CHECK_GROWTH = (1.15, 2.0)
 
@@ -52,7 +54,7 @@ class Planner:
             state = self.stages.search(state)
             return self.stages.idle(self._trial(state, self._methods(state)[0]))
         if state.stage == Stage.FIT:
-            state = self.stages.fit(state, self._fits(state, state.method))
+            state = self.stages.fit(state, self._work(state, state.method))
             until = state.generation + 1 + self._length(state, _TUNING)
             return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
         leg = self.stages.tune(state, self._stride(state))
@@ -68,18 +70,21 @@ class Planner:
 
     def measured(self, state: Planned, draws: Assessment) -> Planned:
         ledger, length = state.ledger, state.generation - state.ledger.began
-        yields = _with(ledger.yields, state.method, draws.ess / ledger.drawn)
+        yields = _with(ledger.yields, state.method, draws.ess**2 / (draws.ess + _UNPROVEN * self.chains) / ledger.drawn)
         return state.noting(yields=yields, paces=_with(ledger.paces, state.method, ledger.drawn / length))
 
     def judged(self, state: Planned, draws: Assessment) -> Planned:
         """At a check that the draws have not passed: draw on to another, or begin a new trial."""
         ledger, length = state.ledger, int(state.generation - state.ledger.began)
-        finishing = ledger.drawn * (1 / draws.progress - 1)
-        rival, is_last_resort = self._rival(state)
-        patience = ledger.patience * _PATIENCE**is_last_resort
-        if finishing > _WORTH_A_TRIAL * patience * (cost := self._trial_cost(state, rival)) and not (
-            self.model.limits.is_pressing(int(cost))
-        ):
+        finishing, best = ledger.drawn * (1 / draws.progress - 1), self._best(state)
+        rival, patience = self._rival(state), ledger.patience
+        if best != state.method and ledger.yields[best]:
+            returning = self._trial_cost(state, best) + draws.ess / draws.progress / ledger.yields[best]
+            rival = best if returning < _WORTH_A_TRIAL * self._trial_cost(state, rival or best) else rival
+        if rival is None:
+            rival, patience = best, patience * (_PATIENCE if best == state.method else 1)
+        cost = self._trial_cost(state, rival)
+        if finishing > _WORTH_A_TRIAL * patience * cost and not self.model.limits.is_pressing(int(cost)):
             return self._trial(state.noting(patience=patience), rival)
         return state.noting(until=ledger.began + round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH)))
 
@@ -98,19 +103,21 @@ class Planner:
         }
         return [method for method in Method if serves[method]]
 
-    def _rival(self, state: Planned) -> tuple[Method, bool]:
-        """The method for another trial, and whether nothing more promising is left."""
-        ledger, method, methods = state.ledger, state.method, self._methods(state)
-        best = max(methods, key=lambda other: ledger.yields[other])
+    def _best(self, state: Planned) -> Method:
+        return max(self._methods(state), key=lambda method: state.ledger.yields[method])
+
+    def _rival(self, state: Planned) -> Method | None:
+        """The method for another trial, if one holds any promise."""
+        ledger, method, methods, best = state.ledger, state.method, self._methods(state), self._best(state)
         # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
         learns = method != Method.KALMAN or can_grow(int(ledger.fits))
         paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
         if method in methods and learns and paid and (method == best or ledger.trials[method] == 1):
-            return method, False
+            return method
         for other in methods:
             if not ledger.trials[other] and _HOPED_FOR * self.chains / self._pace(state, other) > ledger.yields[best]:
-                return other, False
-        return best, best == method
+                return other
+        return None
 
     def _trial(self, state: Planned, method: Method) -> Planned:
         ledger = state.ledger
@@ -120,10 +127,13 @@ class Planner:
         state = state._replace(labels=None)
         return state.noting(stage=Stage.FIT, method=method, trials=trials, previous=ledger.yields[method])
 
-    def _fits(self, state: Planned, method: Method, ahead: int = 0) -> bool:
-        """Whether a trial fits the geometry. A method's first takes it over as it is."""
-        is_repeat = state.ledger.trials[method] + ahead > 1
-        return method in (Method.KALMAN, Method.HAMILTONIAN) and (state.learned is None or bool(is_repeat))
+    def _work(self, state: Planned, method: Method, ahead: int = 0) -> Work:
+        """Of a trial's fit. A method's first trial takes over the Jacobians' geometry as it is."""
+        model, is_due = self.model, state.learned is None or state.ledger.trials[method] + ahead > 1
+        return Work(
+            jacobians=model.has_residuals and method in (Method.KALMAN, Method.HAMILTONIAN) and bool(is_due),
+            gradients=method == Method.HAMILTONIAN and (model.k <= CURVATURE_RANK or not model.has_residuals),
+        )
 
     def _length(self, state: Planned, lengths: dict[Method, int]) -> int:
         return lengths[state.method] * 2 ** min(int(state.ledger.trials[state.method]) - 1, _MOST_DOUBLINGS)
@@ -145,9 +155,8 @@ class Planner:
         moving = (_TUNING[method] + _FIRST_CHECK[method]) * doublings * self._pace(state, method)
         if method == Method.PATCH:
             return moving + self.stages.covering_cost(state)
-        return moving + self._fits(state, method, ahead=1) * state.mode_count * fit_cost(
-            self.model, int(state.ledger.fits)
-        )
+        work = self._work(state, method, ahead=1)
+        return moving + state.mode_count * fit_cost(self.model, work, int(state.ledger.fits))
 
 
 def _with(values: np.ndarray, index: int, value: float) -> np.ndarray:

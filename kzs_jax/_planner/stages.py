@@ -20,7 +20,7 @@ from .._warmup.fit import Learned
 from ..moves._archive import Archive
 from . import covering
 from .cover import Cover
-from .fitting import can_grow, fit_cost, fit_mode, no_chart
+from .fitting import Work, can_grow, fit_cost, fit_mode, no_chart
 from .model import Model
 from .model import Rows as Positions
 from .modes import MATTERS, find_modes
@@ -35,7 +35,7 @@ _COVERING_ROUNDS = 4
 # The generations of each cycle that make patch moves beside another method's.
 _PATCH_TURNS = 3
 _PATCH_BLOCK = 8
-# The most Hamiltonian steps in a path in the first trial. It doubles with each.
+# The most Hamiltonian steps in a path in the first trial. It quadruples with each.
 _FIRST_STEPS = 16
 
 
@@ -81,19 +81,21 @@ class Stages:
             derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference, followed=followed
         )
 
-    def fit(self, state: Planned, fits_geometry: bool) -> Planned:
+    def fit(self, state: Planned, work: Work) -> Planned:
         state = state._replace(chains=on_host(state.chains))
         if state.method == Method.PATCH:
             state = self._recovered(state)
         elif state.mode_count == 1:
             hosts = strays.hosts(state.chains, self.model.target.observed, flag(False))
             state = state._replace(chains=take(state.chains, hosts))
-        if fits_geometry:
-            state = self._refitted(state)
+        if work.jacobians:
+            state = self._refitted(state, only := Work(jacobians=True, gradients=False))
             while can_grow(fits := int(state.ledger.fits)) and (
-                state.mode_count * fit_cost(self.model, fits) < _CHEAP_FIT * state.ledger.cost
+                state.mode_count * fit_cost(self.model, only, fits) < _CHEAP_FIT * state.ledger.cost
             ):
-                state = self._refitted(state)
+                state = self._refitted(state, only)
+        if work.gradients:
+            state = self._refitted(state, work._replace(jacobians=False))
         return self._untuned(state)
 
     def covering_cost(self, state: Planned) -> int:
@@ -119,12 +121,12 @@ class Stages:
         modes = state.modes._replace(shares=cover.mode_shares(state.mode_count))
         return state._replace(cover=cover, chains=chains, modes=modes).noting(followed=state.ledger.followed & followed)
 
-    def _refitted(self, state: Planned) -> Planned:
+    def _refitted(self, state: Planned, work: Work) -> Planned:
         model, modes, recent, number = self.model, state.modes, _recent(state), int(state.ledger.fits)
         assert modes is not None and state.history is not None
         before = state.learned and on_host(state.learned.geometry)
         if state.mode_count == 1:
-            geometry, roughness = fit_mode(model, before, recent, state.chains, number)
+            geometry, roughness = fit_mode(model, work, before, recent, state.chains, number)
         else:
             assert state.cover is not None
             labels, fitted = state.cover.modes_of(recent), []
@@ -134,7 +136,8 @@ class Stages:
                     own if len(own) > self.chains else np.concatenate([own, modes.members[modes.member_modes == mode]])
                 )
                 chains: Point = model.run(own[np.resize(np.arange(len(own))[::-1], self.chains)])
-                fitted.append((*fit_mode(model, before and take(before, mode), own, chains, number), own.mean(axis=0)))
+                fit = fit_mode(model, work, before and take(before, mode), own, chains, number)
+                fitted.append((*fit, own.mean(axis=0)))
             geometry, roughnesses, centres = jax.tree.map(lambda *leaves: np.stack(leaves), *fitted)
             roughness = roughnesses[0]
             if model.k > covering.MOST_PARAMETERS:
@@ -142,7 +145,8 @@ class Stages:
                 cover = Cover(centres, directions, (1 + strengths**2) ** -0.5, *state.cover[3:])
                 state = state._replace(cover=cover)
         learned = Learned(no_chart(), geometry, state.history)
-        return state._replace(learned=learned, roughness=np.asarray(roughness)).noting(fits=number + 1)
+        roughness = np.where(work.jacobians, roughness, state.roughness)
+        return state._replace(learned=learned, roughness=roughness).noting(fits=number + work.jacobians)
 
     def _untuned(self, state: Planned) -> Planned:
         """Ready to tune, from the last trial's tuning if that was of the same method."""
@@ -160,7 +164,7 @@ class Stages:
         tuning = sampler.refitted(on_host(state.tuning or kernel.tuning), jitter, flag(True))
         if state.method == Method.HAMILTONIAN:
             tuning = tuning._replace(
-                most_steps=int32(_FIRST_STEPS << min(int(state.ledger.trials[state.method]) - 1, 8))
+                most_steps=int32(_FIRST_STEPS << 2 * min(int(state.ledger.trials[state.method]) - 1, 4))
             )
         elif state.method == Method.KALMAN:
             tuning = tuning._replace(settled=flag(False))

@@ -95,9 +95,9 @@ def reasons(record: Record) -> list[str]:
         return []
     found = modes(record)
     weights = ", ".join(f"{mode.weight:.3f} ± {mode.error:.3f}" for mode in found[:6])
-    count = "one mode that matters" if state.mode_count == 1 else f"{state.mode_count} modes"
-    search = f"Search: {int(state.modes.starts):,} starts found {count}"
-    return [search + (f", weighted {weights}." if state.mode_count > 1 and found else "."), _moves(state)]
+    count = len(found) or state.mode_count
+    search = "one mode that matters" if count == 1 else f"{count} modes" + f", weighted {weights}" * bool(found)
+    return [f"Search: {int(state.modes.starts):,} starts found {search}.", _moves(state)]
 
 
 def _moves(state: Planned) -> str:

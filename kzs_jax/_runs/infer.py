@@ -20,7 +20,7 @@ from .driver import calling
 from .launch import empty_record
 from .planned import ENDLESS, PlannedDriver
 
-DEFAULT_CAP = 1_000_000
+_ESS, DEFAULT_CAP = 400, 1_000_000
 # Few chains have less warm-up to pay for, and more would leave each too short for R-hat.
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 8, 32
 _ACCELERATOR_BATCH = 128
@@ -30,7 +30,7 @@ def infer(
     problem: Problem,
     key: Any = 0,
     *,
-    ess: float = 400,
+    ess: float = _ESS,
     rhat: float | None = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
@@ -87,7 +87,7 @@ def infer(
         return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds).conclude(progress)
 
 
-def targets(ess: float, rhat: float | None, max_evaluations: int | None) -> Until:
+def targets(ess: float = _ESS, rhat: float | None = None, max_evaluations: int | None = None) -> Until:
     require_positive(ess, "ess")
     if rhat is not None and not rhat > 1:
         raise ValueError(f"rhat must be above 1, such as 1.01, not {rhat!r}.")

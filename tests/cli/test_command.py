@@ -138,7 +138,7 @@ def test_run_folder_of_format_1_resumes(reference):
     Path("old/run.json").write_bytes(reference("format_1/run.json").read_bytes())
     assert main(["resume", "old", "--quiet"]) == 0
     assert kzs.load("old/result.npz").draws.shape == (4, 20, 2)
-    Path("old/run.json").write_text(json.dumps({"version": 2}))
+    Path("old/run.json").write_text(json.dumps({"version": 3}))
     assert main(["resume", "old"]) == 2
 
 

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._problem.target import Target
+from kzs_jax._problem import target
 from kzs_models import cases
 from kzs_models._cases.synthetic import simulate
 from posteriors import linear_posterior
 
 # Each model is run here once, so it is compiled without optimisation.
-point_at = eqx.filter_jit(Target.at, compiler_options={"xla_backend_optimization_level": 0})
+point_at = eqx.filter_jit(target.point_at, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_truth_fits_the_data_to_the_noise(built, name, k, n):
     case = built(name)
     problem = case.problem
     assert (problem.size, problem.data.size) == (k, n)
-    point = point_at(Target(problem), eqx.filter_jit(kzs.Problem.to_normal)(problem, case.truth))
+    point = point_at(problem, eqx.filter_jit(kzs.Problem.to_normal)(problem, case.truth))
     assert 0 < point.misfit < 1 + 4 / (2 * n) ** 0.5 and point.misfit > 1 - 4 / (2 * n) ** 0.5
     assert not np.array_equal(getattr(cases, name)(seed=1).problem.data, problem.data)
 

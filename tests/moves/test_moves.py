@@ -84,9 +84,7 @@ def test_full_archive_stays_a_sample_of_the_whole_history():
         return archive.add_evenly(step[0], jnp.full((10, 1), step[1]), jnp.array(True)), None
 
     bits = jax.random.bits(jax.random.key(0), (1000, 10), jnp.uint32)
-    archive, _ = jax.lax.scan(
-        add, Archive.starting_with(jnp.zeros((3, 1)), 300), (bits, jnp.linspace(0, 1, 1000))
-    )
+    archive, _ = jax.lax.scan(add, Archive.starting_with(jnp.zeros((3, 1)), 300), (bits, jnp.linspace(0, 1, 1000)))
     assert stats.kstest(archive.states[:, 0], "uniform").pvalue > 1e-4
 
 

@@ -36,7 +36,9 @@ def rough_problem(n, kind):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(n, K)) / K**0.5
     data = matrix @ rng.normal(size=K) + SD * rng.normal(size=n)
-    model = Rough(jnp.asarray(matrix), jnp.array(JITTER * SD * (kind == "pseudo-random")), jnp.array(kind == "five digits"))
+    model = Rough(
+        jnp.asarray(matrix), jnp.array(JITTER * SD * (kind == "pseudo-random")), jnp.array(kind == "five digits")
+    )
 
     def outside(x):
         return LEVEL + np.asarray(x) @ matrix.T + JITTER * SD * rng.normal(size=(*x.shape[:-1], n))
@@ -44,7 +46,9 @@ def rough_problem(n, kind):
     def random(x):
         return jax.pure_callback(outside, jax.ShapeDtypeStruct((n,), float), x, vmap_method="expand_dims")
 
-    problem = kzs.Problem(random if kind == "random" else model, kzs.Normal(0, 1, shape=K), LEVEL + data, kzs.GaussianNoise(SD))
+    problem = kzs.Problem(
+        random if kind == "random" else model, kzs.Normal(0, 1, shape=K), LEVEL + data, kzs.GaussianNoise(SD)
+    )
     return problem, *linear_posterior(matrix, data, SD**2 * (1 + roughness(kind) ** 2) * np.eye(n))
 
 
