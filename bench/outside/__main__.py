@@ -12,7 +12,8 @@ from pathlib import Path
 
 import jax
 
-from .problems import PROBLEMS, Benchmark
+from .judging import Benchmark
+from .problems import PROBLEMS
 from .samplers import SAMPLERS, Caps
 from .table import Row, markdown, outcome
 

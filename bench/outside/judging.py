@@ -1,11 +1,15 @@
 """Whether draws agree with a reference, given the Monte Carlo errors of both."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import stats
 
+import kzs_jax as kzs
 from kzs_jax import diagnostics
 
 LEVELS = np.array([0.05, 0.5, 0.95])
@@ -80,3 +84,35 @@ def weights_agree(found: list[float], expected: tuple[float, ...]) -> bool:
     length = max(len(found), len(expected))
     ours, theirs = (np.pad(weights, (0, length - len(weights))) for weights in (found, expected))
     return bool(abs(ours - theirs).max() <= WEIGHT_TOLERANCE)
+
+
+def side_by_side(*leaves: PyTree) -> Values:
+    return np.concatenate([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in jax.tree.leaves(leaves)], axis=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Benchmark:
+    """Attributes:
+    reference: Gives the reference for the `quantities`. None where only the modes' weights are known.
+    quantities: Of draws in the prior's tree, each leaf (chains, draws, ...).
+    mode: The same draws to the index of each one's mode, whose true shares are `weights`.
+    separate: Whether valleys part those modes. If not, they are only regions that a sampler must cover evenly.
+    """
+
+    problem: kzs.Problem
+    reference: Callable[[], Reference] | None
+    quantities: Callable[[PyTree], Values] = side_by_side
+    mode: Callable[[PyTree], np.ndarray] | None = None
+    weights: tuple[float, ...] = ()
+    separate: bool = True
+    seeds: int = 5
+
+    def judge(self, draws: PyTree) -> Verdict:
+        """Whether the draws agree with the reference. Whether they have converged is for the sampler to say."""
+        draws = jax.tree.map(np.asarray, draws)
+        verdict = compare(self.quantities(draws), self.reference()) if self.reference else Verdict(True, "", 0, 0, [])
+        if self.mode is None:
+            return verdict
+        modes = self.mode(draws).astype(int).ravel()
+        shares = (np.bincount(modes, minlength=len(self.weights)) / modes.size).tolist()
+        return verdict._replace(agrees=verdict.agrees and weights_agree(shares, self.weights), weights=shares)

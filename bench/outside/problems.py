@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy import stats
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 import kzs_jax as kzs
 from kzs_models import cases
@@ -21,42 +21,11 @@ from kzs_models import cases
 from ..problems import published_aquifer, readme_example
 from ..published import PUBLISHED
 from . import nist, references
-from .judging import Reference, Values, Verdict, compare, weights_agree
+from .judging import Benchmark, Reference, side_by_side
+from .own import OWN
 
 OUTSIDE = PUBLISHED / "outside"
 _ODE_STEPS = 8
-
-
-def side_by_side(*leaves: PyTree) -> Values:
-    return np.concatenate([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in jax.tree.leaves(leaves)], axis=2)
-
-
-@dataclasses.dataclass(frozen=True)
-class Benchmark:
-    """Attributes:
-    reference: Gives the reference for the `quantities`. None where only the modes' weights are known.
-    quantities: Of draws in the prior's tree, each leaf (chains, draws, ...).
-    mode: The same draws to the index of each one's mode, whose true shares are `weights`.
-    separate: Whether valleys part those modes. If not, they are only regions that a sampler must cover evenly.
-    """
-
-    problem: kzs.Problem
-    reference: Callable[[], Reference] | None
-    quantities: Callable[[PyTree], Values] = side_by_side
-    mode: Callable[[PyTree], np.ndarray] | None = None
-    weights: tuple[float, ...] = ()
-    separate: bool = True
-    seeds: int = 5
-
-    def judge(self, draws: PyTree) -> Verdict:
-        """Whether the draws agree with the reference. Whether they have converged is for the sampler to say."""
-        draws = jax.tree.map(np.asarray, draws)
-        verdict = compare(self.quantities(draws), self.reference()) if self.reference else Verdict(True, "", 0, 0, [])
-        if self.mode is None:
-            return verdict
-        modes = self.mode(draws).astype(int).ravel()
-        shares = (np.bincount(modes, minlength=len(self.weights)) / modes.size).tolist()
-        return verdict._replace(agrees=verdict.agrees and weights_agree(shares, self.weights), weights=shares)
 
 
 def regression(name: str) -> Benchmark:
@@ -220,4 +189,5 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "two_gaussians": functools.partial(two_gaussians, split=False),
     "two_gaussians_split": functools.partial(two_gaussians, split=True),
     **{make.__name__: make for make in (readme, aristoff_bangerth, aquifer, hmodel, linear)},
+    **OWN,
 }

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 from scipy import optimize, stats
+from scipy.special import softmax
 
 import kzs_jax as kzs
 
 from ..published import PUBLISHED
 from . import importance, nist
 from .judging import LEVELS, Reference, Values, effective_size
+from .samplers import nested_sampler, parameters_at
 
 CACHE = Path(__file__).resolve().parents[1] / "out" / "outside-references"
 # The smallest bulk ESS of the run behind aquifer_posterior.npz.
@@ -120,6 +122,18 @@ def long_run(name: str, problem: kzs.Problem, quantities: Callable[[PyTree], Val
         if not result.converged:
             raise RuntimeError(f"The long run on {name} cannot serve as a reference.\n{result.summary()}")
         return of_chains(quantities(result.draws))
+
+    return _cached(name, [problem.data], make)
+
+
+def nested(name: str, problem: kzs.Problem, quantities: Callable[[PyTree], Values]) -> Reference:
+    """By nautilus, from a seed that the table does not use."""
+
+    def make() -> Reference:
+        sampler = nested_sampler(problem, seed=1000, n_networks=1)
+        sampler.run(discard_exploration=True)
+        points, log_weights, _ = sampler.posterior()
+        return of_weighted(quantities(parameters_at(problem, points[None]))[0], softmax(log_weights))
 
     return _cached(name, [problem.data], make)
 

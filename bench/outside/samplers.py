@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def _log_density(problem: kzs.Problem) -> Callable[[Array], Array]:
     return lambda u: point_at(prepared, u).log_density
 
 
-def _parameters(problem: kzs.Problem, positions: np.ndarray) -> PyTree:
+def parameters_at(problem: kzs.Problem, positions: np.ndarray) -> PyTree:
     return jax.tree.map(np.asarray, jax.jit(lambda u: parameter_arrays(problem, u))(positions))
 
 
@@ -91,7 +91,7 @@ def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
                 return Run(None, False, 0, cost)
             if draw >= 0:
                 positions[chain, draw], divergences = state.z, divergences + bool(state.diverging)
-    draws = _parameters(problem, positions)
+    draws = parameters_at(problem, positions)
     found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws)]
     rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
     ess = float(np.minimum(bulk, tail).min())
@@ -99,19 +99,23 @@ def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
     return Run(draws, bool(converged), ess, cost)
 
 
-def nautilus(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
-    """It has converged if it meets its own stopping rule before a cap."""
+def nested_sampler(problem: kzs.Problem, seed: int, **settings: Any) -> Any:
     from nautilus import Sampler
 
     log_density = _log_density(problem)
     batch = jax.jit(jax.vmap(lambda u: log_density(u) + u @ u / 2))
-    sampler = Sampler(ndtri, lambda u: np.array(batch(u)), n_dim=problem.size, vectorized=True, seed=seed)
+    return Sampler(ndtri, lambda u: np.array(batch(u)), n_dim=problem.size, vectorized=True, seed=seed, **settings)
+
+
+def nautilus(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
+    """It has converged if it meets its own stopping rule before a cap."""
+    sampler = nested_sampler(problem, seed)
     if not sampler.run(n_like_max=caps.runs, timeout=caps.seconds):
         return Run(None, False, 0, int(sampler.n_like))
     points, log_weights, _ = sampler.posterior()
     count = int(sampler.n_eff / _WEIGHTED_PER_DRAW)
     chosen = np.random.default_rng(seed).choice(len(points), (1, count), p=softmax(log_weights))
-    return Run(_parameters(problem, points[chosen]), True, float(sampler.n_eff), int(sampler.n_like))
+    return Run(parameters_at(problem, points[chosen]), True, float(sampler.n_eff), int(sampler.n_like))
 
 
 class Entry(NamedTuple):

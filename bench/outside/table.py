@@ -3,8 +3,7 @@
 import statistics
 from typing import Any
 
-from .judging import LEAST_ESS, weights_agree
-from .problems import Benchmark
+from .judging import LEAST_ESS, Benchmark, weights_agree
 from .samplers import SAMPLERS, Run
 
 Row = dict[str, Any]

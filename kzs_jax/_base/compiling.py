@@ -11,27 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_traced
+from .tracing import Traced
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
-_QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 0},
-    {"xla_cpu_use_fusion_emitters": False},
-)
+# On a CPU, XLA's older code generator compiles in half the time. Moves run as fast, and a solver a third slower.
+_OLDER_GENERATOR, _UNOPTIMISED = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those that this version of XLA knows. They take two thirds off a CPU's compile time."""
+def _is_known(option: tuple[str, Any]) -> bool:
+    """To this version of XLA, and for a CPU."""
     if jax.default_backend() != "cpu":
-        return {}
-    for options in (_QUICK_OPTIONS[0] | _QUICK_OPTIONS[1], _QUICK_OPTIONS[0]):
-        try:
-            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return {}
+        return False
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _is_light(arguments: Any) -> bool:
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
+    return all(leaf.is_light for leaf in leaves if isinstance(leaf, Traced))
 
 
 class Compiled(Generic[Arguments, Output]):
@@ -47,13 +49,16 @@ class Compiled(Generic[Arguments, Output]):
         static = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
         self._jit = functools.partial(jax.jit, strongly_typed, static_argnames=static)
         self._nested, self._quick = self._jit(), quick
+        self._variants: dict[tuple[Any, ...], Any] = {}
         self._under_way: Future | None = None
         functools.update_wrapper(self, function)
 
-    @functools.cached_property
-    def _alone(self) -> Any:
+    def _alone(self, arguments: tuple[Any, ...]) -> Any:
         """JAX allows compiler options on the outermost function only."""
-        return self._jit(compiler_options=_quick_options()) if self._quick else self._nested
+        wanted = (_OLDER_GENERATOR, _UNOPTIMISED) if self._quick else (_OLDER_GENERATOR,) * _is_light(arguments[0])
+        if wanted not in self._variants:
+            self._variants[wanted] = self._jit(compiler_options=dict(filter(_is_known, wanted)))
+        return self._variants[wanted]
 
     def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Output:
         if is_traced(arguments):
@@ -61,18 +66,18 @@ class Compiled(Generic[Arguments, Output]):
         if self._under_way is not None:
             wait([self._under_way])
             self._under_way = None
-        output = self._alone(*arguments, **static)
+        output = self._alone(arguments)(*arguments, **static)
         return jax.tree.map(np.asarray, output) if self._quick else output
 
     def prepare(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> None:
         """Start compiling for these arguments on another thread. An error is left for the real call to raise."""
         compiler = ThreadPoolExecutor(1)
-        self._under_way = compiler.submit(self._alone.lower(*arguments, **static).compile)
+        self._under_way = compiler.submit(self._alone(arguments).lower(*arguments, **static).compile)
         compiler.shutdown(wait=False)
 
 
 def optimised(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
-    """For the model and the moves, where a run spends its time."""
+    """For the model and the moves, where a run spends its time. The first argument holds the model."""
     return Compiled(function, quick=False)
 
 

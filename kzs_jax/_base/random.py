@@ -34,8 +34,10 @@ def random_bits(key: KeyWords, stream: Any, shape: tuple[int, ...]) -> Bits:
             second = jax.lax.bitwise_xor(rotated, first)
         first = jax.lax.add(first, words[block % 3])
         second = jax.lax.add(second, words[(block + 1) % 3] + np.uint32(block))
-    # The barrier keeps XLA from compiling all of this into each kernel that reads some of the bits.
-    return jax.lax.optimization_barrier(first ^ second).reshape(shape)
+    # XLA copies all of this into each kernel that reads some of the bits, even past an optimisation barrier. It never
+    # copies a division, so they are divided by a 1 that it cannot see through.
+    one = jax.lax.min(words[0] | np.uint32(1), np.uint32(1))
+    return jax.lax.div(first ^ second, one).reshape(shape)
 
 
 def unit_interval(bits: Bits) -> Float[Array, "*shape"]:

@@ -21,6 +21,7 @@ from .fingerprint import Fingerprinter
 # JAX's caches take this into their keys. A new value makes it look again into `jit`, `scan` and the like.
 _moment = jax.make_user_context(None)
 _moments = itertools.count()
+_LIGHT_VALUES = 50_000
 
 
 class Moment:
@@ -66,6 +67,8 @@ class _Program:
         fingerprint = fingerprinter.operations(self.jaxpr), jax.tree.structure(outputs)
         self.token = _token(fingerprint)
         self.calls_host = any("callback" in name for name in fingerprinter.primitives)
+        values = sum(getattr(aval, "size", 0) for aval in (*closed.in_avals, *closed.out_avals, *closed.consts))
+        self.is_light = values < _LIGHT_VALUES and not fingerprinter.primitives & {"scan", "while"}
 
     def __hash__(self) -> int:
         return id(self.token)
@@ -94,6 +97,11 @@ class Traced:
     @property
     def calls_host(self) -> bool:
         return self._program.calls_host
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it has no loop and only small arrays, and so is likely to take longer to compile than to run."""
+        return self._program.is_light
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self._program

@@ -64,7 +64,7 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
         "--sampler",
         type=_sampler_name,
         choices=list(_SAMPLERS),
-        help="default: chosen by trial, as in kzs.infer; or exact-kalman if --chains, --warmup, --draws or --thin is set",
+        help="default: chosen by trial; or exact-kalman if --chains, --warmup, --draws or --thin is set",
     )
     run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under kzs-out")
     run.add_argument("--overwrite", action="store_true", help="replace a run in the folder")

@@ -1,5 +1,6 @@
 """A cover of the posterior by patches, on the host: its density, draws from it, and its fit to weighted points."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,10 +96,10 @@ class Cover(NamedTuple):
         cover = Cover(*map(np.stack, zip(*fitted, strict=True)), log_mass + np.log(shares + 1e-300), self.modes)  # type: ignore[call-arg]
         return take(cover, shares > _NEGLIGIBLE)
 
-    def on_device(self, dtype: Any) -> Patches:
+    def on_device(self, dtype: Any, least: int) -> Patches:
         """With weightless patches added up to one of a few sizes, so that a growing cover seldom compiles anew."""
         count = len(self.modes)
-        rows = np.arange(8 ** np.ceil(np.log2(count) / 3) if count <= 64 else count + -count % 64).astype(int)
+        rows = np.arange(next(least * 5**power for power in itertools.count() if least * 5**power >= count))
         cover = take(self, np.minimum(rows, count - 1))
         cover = cover._replace(log_masses=np.where(rows < count, cover.log_masses, -np.inf))
         return Patches(*(np.asarray(leaf, dtype) for leaf in cover[:4]), cover.modes.astype(np.int32))  # type: ignore[arg-type, call-arg]

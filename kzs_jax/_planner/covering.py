@@ -17,7 +17,9 @@ from .model import Model, Rows, joined
 from .modes import Modes
 
 MOST_PARAMETERS = 20
-_MOST_PATCHES = 319
+# With the prior as one more patch, a cover is compiled for this many, or for five times as many.
+FEW_PATCHES = 64
+_MOST_PATCHES = 5 * FEW_PATCHES - 1
 # An axis is shortened until, this many sds out, the density is within this much of the Gaussian's on some side.
 _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 # An axis that ends up below this share of the local Gaussian's lies along a valley, which is followed in strides of

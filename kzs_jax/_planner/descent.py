@@ -94,7 +94,7 @@ class _GaussNewton:
 
 
 class _QuasiNewton:
-    """L-BFGS for all points at once. A step that fails is shortened at the next turn, so that none waits for another."""
+    """L-BFGS for all points at once. A step that fails is shortened at the next turn, so none waits for another."""
 
     def __init__(self, model: Model, points: Point, anchors: Rows):
         self.model, self.points, self.anchors = model, points, anchors

@@ -82,5 +82,3 @@ def _from_jacobians(
 
 def no_chart() -> Chart:
     return Chart(np.zeros(0, bool))  # type: ignore[arg-type]
-
-

@@ -52,7 +52,7 @@ class Planner:
         """The next leg of any stage but the draws."""
         if state.stage == Stage.SEARCH:
             state = self.stages.search(state)
-            return self.stages.idle(self._trial(state, self._methods(state)[0]))
+            return self.stages.idle(self._trial(state, self._best(state)))
         if state.stage == Stage.FIT:
             state = self.stages.fit(state, self._work(state, state.method))
             until = state.generation + 1 + self._length(state, _TUNING)
@@ -88,34 +88,35 @@ class Planner:
             return self._trial(state.noting(patience=patience), rival)
         return state.noting(until=ledger.began + round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH)))
 
-    def _methods(self, state: Planned) -> list[Method]:
-        """Those that can serve the problem."""
+    def _serves(self, state: Planned, method: Method) -> bool:
         model = self.model
-        # A cover that stops short of a valley's end would mix well within itself, and so hide what it lacks.
-        covers = model.k <= MOST_PARAMETERS and state.ledger.followed
-        serves = {
-            Method.PATCH: covers or not (model.has_residuals or model.has_gradient),
-            Method.KALMAN: model.has_residuals,
-            Method.HAMILTONIAN: model.has_gradient,
-            Method.MANIFOLD: model.has_residuals
-            and model.has_gradient
-            and min(model.k, model.posterior.rows) <= MAX_RANK,
-        }
-        return [method for method in Method if serves[method]]
+        match method:
+            case Method.PATCH:
+                # A cover that stops short of a valley's end would mix well within itself, and so hide what it lacks.
+                covers = model.k <= MOST_PARAMETERS and bool(state.ledger.followed)
+                return covers or not (model.has_residuals or model.has_gradient)
+            case Method.KALMAN:
+                return model.has_residuals
+            case Method.HAMILTONIAN:
+                return model.has_gradient
+        return model.has_residuals and model.has_gradient and min(model.k, model.posterior.rows) <= MAX_RANK
 
     def _best(self, state: Planned) -> Method:
-        return max(self._methods(state), key=lambda method: state.ledger.yields[method])
+        """By yield, and among equals the cheapest."""
+        ranked = sorted(Method, key=lambda method: -state.ledger.yields[method])
+        return next(method for method in ranked if self._serves(state, method))
 
     def _rival(self, state: Planned) -> Method | None:
         """The method for another trial, if one holds any promise."""
-        ledger, method, methods, best = state.ledger, state.method, self._methods(state), self._best(state)
+        ledger, method, best = state.ledger, state.method, self._best(state)
         # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
         learns = method != Method.KALMAN or can_grow(int(ledger.fits))
         paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
-        if method in methods and learns and paid and (method == best or ledger.trials[method] == 1):
+        if self._serves(state, method) and learns and paid and (method == best or ledger.trials[method] == 1):
             return method
-        for other in methods:
-            if not ledger.trials[other] and _HOPED_FOR * self.chains / self._pace(state, other) > ledger.yields[best]:
+        for other in Method:
+            hoped_for = _HOPED_FOR * self.chains / self._pace(state, other)
+            if not ledger.trials[other] and hoped_for > ledger.yields[best] and self._serves(state, other):
                 return other
         return None
 

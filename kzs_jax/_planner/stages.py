@@ -18,6 +18,7 @@ from .._samplers.patchwork import CYCLE, PATCH_MOVE, Kernel, PatchTuning, Patchw
 from .._warmup import strays
 from .._warmup.fit import Learned
 from ..moves._archive import Archive
+from ..moves._patches import Patches
 from . import covering
 from .cover import Cover
 from .fitting import Work, can_grow, fit_cost, fit_mode, no_chart
@@ -59,8 +60,10 @@ class Stages:
 
     def search(self, state: Planned) -> Planned:
         model, starts = self.model, on_host(state.chains)
+        if model.k <= covering.MOST_PARAMETERS and model.posterior.mesh is None:
+            self._prepare_patch_moves(starts)
         model.check_derivatives(np.asarray(starts.position, float))
-        if model.k < covering.MOST_PARAMETERS:
+        if model.k <= covering.MOST_PARAMETERS:
             model.measure_roughness(starts.position[starts.log_density.argmax()])
         modes = find_modes(model, starts, bool(state.ledger.given))
         roughness = model.measure_roughness(modes.peaks[0])
@@ -153,8 +156,7 @@ class Stages:
         sampler, position, many = state.method.sampler, state.chains.position, self.model.k > covering.MOST_PARAMETERS
         if state.cover is not None:
             jumps = 0.2 * (len(state.cover.modes) > 1) if sampler is None else 1.0 if many else 0.3
-            first = floats_like(position, -1.0, 0 if many else 0.5, jumps)
-            state = state._replace(patch_tuning=PatchTuning(*first, int32(0)))  # type: ignore[call-arg]
+            state = state._replace(patch_tuning=_patch_tuning(state.chains, 0 if many else 0.5, jumps))
         if sampler is None:
             return state
         assert state.history is not None
@@ -210,14 +212,26 @@ class Stages:
             if cover is None or (state.mode_count == 1 and not state.ledger.followed):
                 return inner, kernel
         assert cover is not None and state.patch_tuning is not None
-        patches = cover.proposal(covering.DRAWING, with_prior=self.model.k <= covering.MOST_PARAMETERS)
-        return Patchwork(inner), Kernel(patches.on_device(self.model.dtype), state.patch_tuning, kernel)
+        return Patchwork(inner), Kernel(self._patches(cover), state.patch_tuning, kernel)
+
+    def _patches(self, cover: Cover) -> Patches:
+        # A cover of many parameters has one patch for each mode, and never grows.
+        grows = self.model.k <= covering.MOST_PARAMETERS
+        least = covering.FEW_PATCHES if grows else len(cover.modes)
+        return cover.proposal(covering.DRAWING, with_prior=grows).on_device(self.model.dtype, least)
+
+    def _prepare_patch_moves(self, chains: Point) -> None:
+        """Compile them on another thread during the search, for a cover that turns out to be small."""
+        model, ones = self.model, np.ones((1, self.model.k))
+        prior = Cover(0 * ones, np.eye(model.k)[None], ones, np.zeros(1), np.zeros(1, int))
+        kernel = Kernel(self._patches(prior), _patch_tuning(chains, 0, 0), None)
+        target = model.posterior.remembered(_target, Method.PATCH, self.chains)
+        arguments = (target, kernel, Walkers(chains, None), model.key, int32(0), int32(0))
+        advance.prepare(*arguments, sampler=Patchwork(None), capacity=self.capacity)
 
     def _advance(self, state: Planned, count: int) -> tuple[Walkers, Rows]:
-        (sampler, kernel), target = (
-            self._kernel(state),
-            self.model.posterior.remembered(_target, state.method, self.chains),
-        )
+        sampler, kernel = self._kernel(state)
+        target = self.model.posterior.remembered(_target, state.method, self.chains)
         arguments = (target, kernel, state.walkers, self.model.key, state.generation, int32(count))
         if target.mesh is not None:
             arguments = on_every_device(arguments, target.mesh)
@@ -241,6 +255,10 @@ class Stages:
         cost = float(trace.cost.evaluations[:count].sum()) + float(trace.cost.derivatives[:count].sum())
         rows = Rows(trace._replace(move=moves.astype(np.int32)), rows.positions)  # type: ignore[arg-type]
         return Leg(state.noting(cost=state.ledger.cost + cost), rows, int32(count))
+
+
+def _patch_tuning(chains: Point, acceptance: float, jumps: float) -> PatchTuning:
+    return PatchTuning._make((*floats_like(chains.position, -1.0, acceptance, jumps), int32(0)))
 
 
 def _target(posterior: Posterior, method: Method, chains: int) -> Target:

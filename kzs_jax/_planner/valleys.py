@@ -13,7 +13,8 @@ from .._problem.target import Point
 from .descent import descend
 from .model import Model, log_likelihood
 
-_SHARES = np.array([0.5, 0.25, 0.75])
+# Of the way, with the middle first. Simple fractions would land on other modes of a periodic model.
+_SHARES = np.array([0.4812, 0.2361, 0.7446])
 _HALVINGS, _ROUNDS = 10, 5
 # A way has stopped shrinking if its longer half is this share of it.
 _STUCK = 0.9

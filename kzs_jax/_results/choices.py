@@ -114,5 +114,5 @@ def _moves(state: Planned) -> str:
     if state.stage != Stage.DRAW or not ledger.yields[method]:
         return f"{chosen}, not yet judged."
     others = [f"{rate(other)} for {other.title}" for other in Method if other != method and ledger.trials[other]]
-    why = f"against {' and '.join(others)}" if others else "so no dearer move was worth a trial"
-    return f"{chosen}. They gave {rate(method)} effective draws per 1000 runs and passes, {why}."
+    why = f"against {' and '.join(others)}" if others else "and no dearer move earned a trial"
+    return f"{chosen}. They gave at least {rate(method)} effective draws per 1000 runs and passes, {why}."

@@ -4,12 +4,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import select, take
 from .._base.keys import KeyWords
 from .._base.random import random_bits, unit_interval
-from .._problem.target import Cost, Point, Target
+from .._problem.target import Cost, Point, Positions, Target
 from ..moves._patches import Patches, patch_move, patch_words
 from .base import Block, Feedback, Generation, Sampler, Staged, Step, Walkers, accept_or_stay
 
@@ -64,8 +64,7 @@ class Patchwork(Sampler):
             return self.inner.move(target, kernel.inner, walkers, key, generation)
         modes = jax.vmap(kernel.patches.mode_of)(walkers.chains.position)
         moved, step = self.inner.move(target, _for_chains(kernel.inner, modes), walkers, key, generation)
-        # The way back from another mode would be made with another geometry, so a move must end in its own.
-        stayed = jax.vmap(kernel.patches.mode_of)(moved.chains.position) == modes
+        stayed = _stayed(kernel.patches, moved.chains.position, modes)
         kept = jax.tree.map(lambda new, old: select(stayed, new, old) if new.ndim else new, moved, walkers)
         return kept, step._replace(accepted=step.accepted & stayed)
 
@@ -77,6 +76,11 @@ class Patchwork(Sampler):
             return self.inner.adapt(kernel.inner, block)
         modes = jax.vmap(kernel.patches.mode_of)(block.before)
         return self.inner.adapt(_for_chains(kernel.inner, modes), block)
+
+
+def _stayed(patches: Patches, positions: Positions, modes: Int[Array, " chains"]) -> Bool[Array, " chains"]:
+    """The way back from another mode would be made with another geometry, so a move must end in its own."""
+    return jax.vmap(patches.mode_of)(positions) == modes
 
 
 def _has_modes(inner: Any) -> bool:

@@ -85,9 +85,9 @@ class Jacobian:
 
 
 def has_forward_mode(posterior: Posterior) -> bool:
-    """A `custom_vjp`, which ODE solvers often use, has none."""
+    """A `custom_vjp`, which ODE solvers often use, has none. Nor has a callback."""
     try:
         posterior.trace(Jacobian(forward=True, passes=1), floats(posterior.size), None)
-    except (TypeError, NotImplementedError):
+    except (TypeError, ValueError, NotImplementedError):
         return False
     return True

@@ -35,8 +35,10 @@ def test_the_references_own_error_counts() -> None:
 
 
 def test_a_heavy_tail_is_no_false_alarm() -> None:
-    reference = Reference(np.full(20, np.exp(2)), np.zeros(20))
-    assert all(compare(np.exp(2 * correlated(seed)), reference).agrees for seed in range(10))
+    # The reference's chain has seen rare, huge values of the first quantity, and its error there shows it.
+    mean, errors = np.eye(20)[0], np.full(20, 1e-3)
+    assert compare(correlated(0), Reference(mean, errors + 0.03 * mean)).agrees
+    assert not compare(correlated(0), Reference(mean, errors)).agrees
 
 
 def mixture_draws(share: float) -> np.ndarray:

@@ -12,7 +12,7 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._cli import main
-from posteriors import assert_same_run
+from posteriors import assert_same_run, gaussian
 
 USER_FILE = """
 import os, time
@@ -65,6 +65,15 @@ def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
     np.testing.assert_allclose(kzs.load("kzs-out/mine-2/result.npz").data, [0.6, 0.2])
 
 
+def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
+    assert main(["run", "mine.py", "--quiet", "--target-ess", "300"]) == 0
+    assert "Moves: patch" in capsys.readouterr().out
+    first = kzs.load("kzs-out/mine/result.npz")
+    assert_same_run(first, kzs.infer(gaussian(), 0, ess=300, progress=False))
+    assert main(["resume", "kzs-out/mine", "--quiet", "--max-evaluations", "50000", "--target-ess", "2000"]) == 0
+    assert kzs.load("kzs-out/mine/result.npz").ess_tail.min() >= 2000 > first.ess_tail.min() >= 300
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -73,7 +82,9 @@ def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
         (["run", "mine.py:nothing"], "Its problems are: problem, outside"),
         (["run", "mine.py:broken"], "return kzs.GaussianNoise(-1)"),
         (["run", "mine.py", "--chains", "0"], "chains must be"),
-        (["run", "mine.py", "--target-ess", "10"], "--max-evaluations"),
+        (["run", "mine.py", "--sampler", "am", "--target-ess", "10"], "--max-evaluations"),
+        (["run", "mine.py", "--target-rhat", "0.5"], "rhat must be above 1"),
+        (["run", "mine.py", "--max-evaluations", "10"], "too few"),
         (["run", "mine.py", "--draws", "100000000000"], "thin="),
         (["run", "hmodel", "--data", "missing.csv"], "missing.csv"),
         (["resume", "."], "no run.json"),

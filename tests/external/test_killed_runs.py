@@ -1,6 +1,5 @@
 """What a kill leaves is the checkpoint as it stands on the disk at that moment."""
 
-import numpy as np
 import pytest
 
 import kzs_jax as kzs

@@ -1,6 +1,6 @@
 """Each move, from exact posterior draws, must leave every moment where it was.
 
-The linearisation, the metric, the shear and the archive are all deliberately wrong. Each test is run a
+The linearisation, the metric, the shear, the patches and the archive are all deliberately wrong. Each test is run a
 second time with the move's correction removed, and must then fail.
 """
 
@@ -13,11 +13,13 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._problem.posterior import Posterior
-from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump
+from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump, patchwork
+from kzs_jax._samplers.patchwork import Patchwork
 from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves import _archive
 from kzs_jax.moves._geometry import Chart, Metric, Shear
 from kzs_jax.moves._manifold import Frame
+from kzs_jax.moves._patches import Patches
 from posteriors import Z_LIMIT, draw_stage, features
 
 CHAINS, GENERATIONS = 20_000, 12
@@ -71,6 +73,33 @@ def with_wrong_history(state, problem):
     return state._replace(carried=state.carried._replace(history=history._replace(points=points)))
 
 
+def wrong_patches():
+    """Two modes' worth, which cut the posterior through its middle."""
+    rng = np.random.default_rng(3)
+    centres, directions = (
+        np.array([[1, -1, 0], [0, 1, 0.5], [0.5, 0.5, -1]]),
+        np.linalg.qr(rng.normal(size=(3, 3, 3)))[0],
+    )
+    sds = np.array([[0.3, 0.4, 0.5], [0.6, 1, 1.5], [0.4, 0.8, 0.8]])
+    return Patches(centres, directions, sds, np.log([0.5, 0.2, 0.3]), np.array([0, 1, 1]))
+
+
+def on_patches(turns, acceptance=0.1, jumps=0.5, rank=3):
+    """In `turns` generations of eight. In the others, each mode has a geometry of its own."""
+
+    def spoil(state, _):
+        wide = wrong_geometry()._replace(metric=Metric.of(0.1 * wrong_geometry().linearisation[:2]))
+        geometries = jax.tree.map(lambda *leaves: jnp.stack(leaves), wrong_geometry(), wide)
+        inner = with_learned(state, geometry=geometries).kernel
+        patches = wrong_patches()
+        patches = patches._replace(directions=patches.directions[:, :rank], sds=patches.sds[:, :rank])
+        return state._replace(
+            kernel=patchwork.Kernel(patches, patchwork.PatchTuning(0.0, acceptance, jumps, turns), inner)
+        )
+
+    return spoil
+
+
 def largest_drift(sampler, spoil=lambda state, _: state, uniform=()):
     """The largest change of a moment, in standard errors. The chains are independent, so those are exact."""
     problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u)))
@@ -85,7 +114,7 @@ def largest_drift(sampler, spoil=lambda state, _: state, uniform=()):
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
     before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(sampler), 1)))
-    course, state = draw_stage(problem, sampler, before, key=2)
+    course, state = draw_stage(problem, getattr(sampler, "inner", sampler) or kzs.ExactKalman(), before, key=2)
     state, target = spoil(state, problem), course.target._replace(uniform=np.array(uniform, bool))
     after = np.asarray(advance(target, course.key, state.kernel, state.walkers))
     assert (after != before).any(axis=1).mean() > 0.5
@@ -101,6 +130,10 @@ def nothing(_):
     return lambda first, *rest: jnp.zeros(first.shape[:-1])
 
 
+def always(_):
+    return lambda patches, positions, modes: jnp.ones(len(modes), bool)
+
+
 def jump(mode):
     return kzs.DreamKZS(kalman=kzs.KalmanJump(1.0, mode, members=6, start=0), archive_every=1000)
 
@@ -111,6 +144,10 @@ CORRECTED = {
     "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0.0),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
     "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
+    "patches": (Patchwork(None), on_patches(8), patchwork, "patch_move", uncorrected),
+    "patches of low rank": (Patchwork(None), on_patches(8, rank=2), patchwork, "patch_move", uncorrected),
+    "Kalman in each mode": (Patchwork(kzs.ExactKalman()), on_patches(1), patchwork, "_stayed", always),
+    "Hamiltonian in each mode": (Patchwork(kzs.KalmanHMC()), on_patches(1), patchwork, "_stayed", always),
     "Hastings jump": (jump("hastings"), with_wrong_history, kalman_jump, "kalman_jump_correction", nothing),
     "second try": (
         kzs.DRAM(initial_sd=0.25, shrink=2.0, adapt_every=1000),

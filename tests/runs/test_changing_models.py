@@ -2,7 +2,6 @@
 
 import re
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -11,7 +11,7 @@ import pytest
 import kzs_jax as kzs
 from kzs_jax._results.result import record_of
 from kzs_jax._runs.recorder import Recorder
-from posteriors import EVERY_SAMPLER, assert_means, assert_same_run, banana, features, gaussian, plane_moments, sample
+from posteriors import EVERY_SAMPLER, assert_same_run, banana, gaussian, sample
 
 every_sampler = pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)
 

@@ -1,15 +1,12 @@
 """Solver tolerances and text files make a model's output rough."""
 
-import re
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import kzs_jax as kzs
-from posteriors import assert_normal, linear_posterior
+from posteriors import linear_posterior
 
 K, SD, JITTER = 10, 0.05, 0.1
 KINDS = ("pseudo-random", "random", "five digits")

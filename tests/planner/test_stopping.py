@@ -1,0 +1,158 @@
+"""How a run of `kzs.infer` ends, is cut, and is carried on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kzs_jax as kzs
+import simulators
+from kzs_jax._planner import planner
+from kzs_jax._results import choices
+from kzs_jax._results.result import record_of
+from kzs_jax._runs import planned
+from posteriors import assert_means, assert_normal, assert_same_run, banana, features, linear_posterior, plane_moments
+
+
+def infer(problem, key=0, **settings):
+    return kzs.infer(problem, key, progress=False, **settings)
+
+
+def line():
+    matrix = np.random.default_rng(0).normal(size=(30, 60))
+    return kzs.Problem(lambda x: matrix @ x, kzs.Normal(0, 1, shape=60), np.ones(30), kzs.GaussianNoise(0.1))
+
+
+def folded():
+    return kzs.Problem(jnp.abs, kzs.Normal(0, 1), 1.0, kzs.GaussianNoise(0.05))
+
+
+@pytest.mark.parametrize("make", [banana, line, folded])
+def test_every_checkpoint_resumes_to_the_same_draws(make, tmp_path, monkeypatch):
+    # Every judgement now asks for another trial, up to the third.
+    judged, take, saved = planner.Planner.judged, planned.PlannedDriver.take, []
+
+    def fickle(self, state, draws):
+        return self._trial(state, state.method) if state.ledger.trials.sum() < 2 else judged(self, state, draws)
+
+    def take_and_save(self, leg):
+        take(self, leg)
+        saved.append(kzs.Result(self.snapshot()))
+
+    monkeypatch.setattr(planner.Planner, "judged", fickle)
+    with monkeypatch.context() as patch:
+        patch.setattr(planned.PlannedDriver, "take", take_and_save)
+        whole = infer(make(), ess=1000)
+    stages = [(int(state.ledger.trials.sum()), state.stage) for state in (choices.planned(record_of(r)) for r in saved)]
+    assert len(set(stages)) >= 5 and whole.converged
+    for stage in set(stages):
+        saved[stages.index(stage)].save(tmp_path / "cut.npz", overwrite=True)
+        cut = kzs.load(tmp_path / "cut.npz")
+        assert "stopped before its end" in cut.summary()
+        assert_same_run(kzs.resume(make(), cut, progress=False), whole)
+    assert not np.array_equal(infer(make(), key=1).draws[:, :5], whole.draws[:, :5])
+
+
+def test_a_finished_run_goes_on_to_more_draws_or_a_higher_target():
+    first = infer(banana())
+    more = kzs.resume(banana(), first, draws=50, progress=False)
+    assert more.draws.shape[1] == first.draws.shape[1] + 50
+    np.testing.assert_array_equal(more.draws[:, :-50], first.draws)
+    higher = kzs.resume(banana(), first, until=kzs.Until(10**6, rhat=1.003, ess=3000), progress=False)
+    assert higher.rhat.max() <= 1.003 and higher.ess_tail.min() >= 3000
+    assert infer(banana(), rhat=1.002).rhat.max() <= 1.002
+
+
+@pytest.mark.parametrize("cap", [200, 1500, 3000])
+def test_the_cap_holds_and_the_summary_says_what_stood_in_the_way(cap):
+    result = infer(banana(), ess=5000, max_evaluations=cap)
+    assert result.evaluations <= cap and result.finished
+    assert "reached its cap" in result.summary() and ("NOT CONVERGED" in result.summary()) != result.converged
+    onward = kzs.resume(banana(), result, until=kzs.Until(10**5), progress=False)
+    assert onward.converged
+    assert_means(features(onward.draws), plane_moments(banana()))
+
+
+def test_the_time_limit_leaves_a_run_that_can_be_finished():
+    with pytest.warns(UserWarning, match="limit of 1e-06 seconds"):
+        result = infer(banana(), max_seconds=1e-6)
+    assert not result.finished and not result.converged and result.modes == []
+    assert_same_run(kzs.resume(banana(), result, progress=False), infer(banana()))
+
+
+def test_endless_modes_are_not_called_converged():
+    problem = kzs.Problem(lambda x: jnp.sin(200 * x), kzs.Normal(0, 1), 0.0, kzs.GaussianNoise(0.05))
+    with pytest.warns(kzs.ConvergenceWarning):
+        result = infer(problem, max_evaluations=60_000)
+    assert not result.converged and "still finding new modes" in result.summary()
+
+
+def test_draws_that_lack_a_heavy_mode_are_not_called_converged(tmp_path):
+    result = infer(folded())
+    assert result.converged and len(result.modes) == 2
+    result.save(tmp_path / "whole.npz")
+    arrays = dict(np.load(tmp_path / "whole.npz"))
+    (labels,) = (name for name in arrays if name.endswith("labels"))
+    np.savez(tmp_path / "lacking.npz", **arrays | {labels: 0 * arrays[labels]})
+    lacking = kzs.load(tmp_path / "lacking.npz")
+    assert not lacking.converged and "heavier than the draws show" in lacking.summary()
+
+
+def test_an_outside_model_is_run_as_often_as_is_counted():
+    calls, data = [], np.array([0.5, -1.0, 0.3])
+
+    def simulator(parameters):
+        calls.append(None)
+        return simulators.plain(parameters)
+
+    prior = {"a": kzs.Normal(0, 1), "b": kzs.Normal(0, 1)}
+    result = infer(kzs.Problem(kzs.ExternalModel(simulator, 3), prior, data, kzs.GaussianNoise(0.5)))
+    assert result.converged and (result.evaluations, result.derivative_evaluations) == (len(calls), 0)
+    draws = np.stack([result.draws["a"], result.draws["b"]], axis=-1)
+    assert_normal(draws, *linear_posterior(simulators.MATRIX, data, 0.25 * np.eye(3)))
+
+
+def test_the_progress_bar_shows_the_stage_and_the_ess(capsys):
+    kzs.infer(banana(), 0)
+    shown = capsys.readouterr().err
+    assert "infer: draw (patch)" in shown and "ESS 0" not in shown.split("\r")[-1] and "ESS" in shown
+
+
+def test_the_result_goes_to_arviz_and_predictive():
+    result = infer(problem := banana())
+    np.testing.assert_array_equal(result.to_arviz(problem)["sample_stats"]["lp"], result.log_posterior)
+    assert kzs.predictive(problem, result).predictions.shape[-1] == 2
+
+
+def test_a_saved_run_of_format_2_opens_and_resumes(reference):
+    """Like the other saved runs, this file is never made again."""
+    old = kzs.load(reference("format_2/infer.npz"))
+    assert old.converged and len(old.modes) == 2
+    result = kzs.resume(folded(), old, draws=500, progress=False)
+    np.testing.assert_array_equal(result.draws[:, :-500], old.draws)
+    assert_normal(np.abs(result.draws), 1 / 1.0025, 0.05 / 1.0025**0.5)
+    assert_means(result.draws > 0, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"ess": 0}, ValueError, "ess"),
+        ({"rhat": 1}, ValueError, "above 1"),
+        ({"max_evaluations": 10}, ValueError, "too few"),
+        ({"max_seconds": -1}, ValueError, "max_seconds"),
+        ({"derivatives": "no"}, TypeError, "None, True or False"),
+        ({"batch": 0}, ValueError, "batch"),
+    ],
+)
+def test_bad_settings_are_named(settings, error, message):
+    with pytest.raises(error, match=message):
+        infer(banana(), **settings)
+
+
+def test_infer_cannot_be_traced_or_insist_on_missing_derivatives():
+    with pytest.raises(TypeError, match=r"Use kzs\.run"):
+        jax.jit(lambda key: infer(banana(), key))(0)
+    outside = kzs.Problem(kzs.ExternalModel(np.sin, ()), kzs.Normal(0, 1), 0.0, kzs.GaussianNoise(1))
+    with pytest.raises(TypeError, match="derivatives=True needs a model that JAX can differentiate"):
+        infer(outside, derivatives=True)
