@@ -23,7 +23,8 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--samplers", nargs="+", choices=list(SAMPLERS), default=["infer", "nuts", "nautilus"])
     parser.add_argument("--seeds", type=int, help="how many; by default 5, or 3 for the slow problems")
-    parser.add_argument("--seconds", type=float, default=600, help="the cap on one run of a peer")
+    parser.add_argument("--peer-seeds", type=int, default=1, help="how many for NUTS and nautilus, which are slower")
+    parser.add_argument("--seconds", type=float, default=120, help="the cap on one run of a peer")
     parser.add_argument("--runs", type=int, default=2_000_000, help="the cap on nautilus's model runs")
     parser.add_argument("--out", type=Path, default=Path("bench/out/outside"))
     parser.add_argument("--again", action="store_true", help="repeat the chosen runs even if they are kept")
@@ -62,9 +63,10 @@ def main() -> None:
         except FileNotFoundError as error:
             print(f"{name}: skipped. Set KZS_PUBLISHED to a folder that has its file. {error}", file=sys.stderr)
             continue
-        seeds = range(arguments.seeds or benchmark.seeds)
+        seeds = dict.fromkeys(SAMPLERS, arguments.seeds or benchmark.seeds)
+        seeds |= dict.fromkeys(("nuts", "nautilus"), arguments.peer_seeds)
         results[name] = {
-            sampler: [_row(name, benchmark, sampler, seed, arguments) for seed in seeds]
+            sampler: [_row(name, benchmark, sampler, seed, arguments) for seed in range(seeds[sampler])]
             for sampler in arguments.samplers
             if benchmark.problem.size <= SAMPLERS[sampler].most_parameters
         }

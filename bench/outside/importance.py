@@ -72,6 +72,8 @@ def _optima(regression: Regression, rng: np.random.Generator) -> _Mixture:
             _, values, axes = np.linalg.svd(root, full_matrices=False)
             centres.append(fit.x)
             factors.append(axes.T / values)
+    # One kernel as wide as the prior reaches plateaus, which have no optimum.
+    centres, factors = [*centres, (low + high) / 2], [*factors, np.diag((high - low) / np.sqrt(12))]
     return _Mixture(np.full(len(centres), 1 / len(centres)), np.array(centres), np.array(factors))
 
 

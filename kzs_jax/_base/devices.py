@@ -29,7 +29,13 @@ def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
 @contextlib.contextmanager
 def outside_any_mesh() -> Iterator[None]:
     """Undo a caller's `jax.set_mesh`, under which every array would have to be typed with that mesh."""
-    with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            try:
+                stack.enter_context(jax.set_mesh(None))
+            except ValueError:
+                # Inside `jit` only the abstract mesh may change, and it is all that matters there.
+                stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         yield
 
 

@@ -77,6 +77,10 @@ def _prior_points(model: Model, count: int, wave: int) -> list[Point]:
     return found
 
 
+def _distances(points: Point, others: Point) -> Float[np.ndarray, "points others"]:
+    return np.stack([np.sum((others.position - position) ** 2, axis=1) for position in points.position])
+
+
 class _Survey:
     """Where the descents so far have ended, and the modes that those points belong to."""
 
@@ -101,6 +105,32 @@ class _Survey:
 
     def add(self, points: Point) -> None:
         self.starts += len(points.position)
+        self._sort(points)
+        while len(self.peaks) > 1 and not self.model.is_pressed and self._merge():
+            pass
+
+    def _merge(self) -> bool:
+        """Two modes, if the nearest points of some two are connected. The far sides of a ring are found apart."""
+        known, modes = self._known()
+        distances = np.where(modes[:, None] == modes, np.inf, _distances(known, known))
+        rows = [np.where(modes == mode, distances.min(axis=1), np.inf).argmin() for mode in range(len(self.peaks))]
+        pairs = np.unique(np.sort([rows, distances[rows].argmin(axis=1)], axis=0), axis=1)
+        joins = connected(self.model, take(known, pairs[0]), take(known, pairs[1]))
+        if not joins.any():
+            return False
+        kept, lost = sorted(modes[pairs[:, joins.argmax()]], key=lambda mode: -self.peaks[mode].log_density[0])
+        self.log_masses[kept] = max(self.log_masses[kept], self.log_masses[lost])
+        del self.peaks[lost], self.log_masses[lost]
+        merged = [kept if mode == lost else mode for mode in self.member_modes]
+        self.member_modes = [int(mode) - int(mode > lost) for mode in merged]
+        return True
+
+    def _known(self) -> tuple[Point, Int[np.ndarray, " points"]]:
+        modes = [*range(len(self.peaks)), *self.member_modes[:_KEPT_MEMBERS]]
+        return joined(self.peaks + self.members[:_KEPT_MEMBERS]), np.array(modes)
+
+    def _sort(self, points: Point) -> None:
+        """Into known modes and new ones."""
         if not self.peaks:
             order = np.argsort(-points.log_density)
             self._climb(take(points, order[: self.model.width]))
@@ -129,8 +159,8 @@ class _Survey:
         found, rows = np.full(len(points.position), -1), np.arange(len(points.position))
         if first == len(self.peaks):
             return found
-        known, modes = joined(self.peaks + self.members), np.array([*range(len(self.peaks)), *self.member_modes])
-        distances = np.stack([np.sum((known.position - position) ** 2, axis=1) for position in points.position])
+        known, modes = self._known()
+        distances = _distances(points, known)
         distances[:, modes < first] = np.inf
         while (rows := rows[(found[rows] < 0) & np.isfinite(distances[rows]).any(axis=1)]).size:
             nearest = distances[rows].argmin(axis=1)

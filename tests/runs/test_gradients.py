@@ -49,7 +49,7 @@ def assert_value_and_gradient(estimate, exact, at):
 
 def test_expectation_has_the_closed_form_gradients():
     def estimate(s, key):
-        return kzs.expectation(lambda x: x[0] ** 2 + x[1], linear(s), key, chains=4, warmup=100, draws=1000)
+        return kzs.expectation(lambda x: x[0] ** 2 + x[1], linear(s), key, chains=4, warmup=100, draws=1500)
 
     assert_value_and_gradient(estimate, exact_moment, SETTINGS)
 
