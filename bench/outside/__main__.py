@@ -24,7 +24,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--samplers", nargs="+", choices=list(SAMPLERS), default=["infer", "nuts", "nautilus"])
     parser.add_argument("--seeds", type=int, help="how many; by default 5, or 3 for the slow problems")
     parser.add_argument("--peer-seeds", type=int, default=1, help="how many for NUTS and nautilus, which are slower")
-    parser.add_argument("--seconds", type=float, default=120, help="the cap on one run of a peer")
+    parser.add_argument("--seconds", type=float, default=240, help="the cap on one run of a peer")
     parser.add_argument("--runs", type=int, default=2_000_000, help="the cap on nautilus's model runs")
     parser.add_argument("--out", type=Path, default=Path("bench/out/outside"))
     parser.add_argument("--again", action="store_true", help="repeat the chosen runs even if they are kept")

@@ -130,7 +130,7 @@ def nested(name: str, problem: kzs.Problem, quantities: Callable[[PyTree], Value
     """By nautilus, from a seed that the table does not use."""
 
     def make() -> Reference:
-        sampler = nested_sampler(problem, seed=1000, n_networks=1)
+        sampler = nested_sampler(problem, seed=1000)
         sampler.run(discard_exploration=True)
         points, log_weights, _ = sampler.posterior()
         return of_weighted(quantities(parameters_at(problem, points[None]))[0], softmax(log_weights))

@@ -99,12 +99,13 @@ def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
     return Run(draws, bool(converged), ess, cost)
 
 
-def nested_sampler(problem: kzs.Problem, seed: int, **settings: Any) -> Any:
+def nested_sampler(problem: kzs.Problem, seed: int) -> Any:
+    """With one network for each bound and not four, whose training would take nearly all of its time on one core."""
     from nautilus import Sampler
 
     log_density = _log_density(problem)
     batch = jax.jit(jax.vmap(lambda u: log_density(u) + u @ u / 2))
-    return Sampler(ndtri, lambda u: np.array(batch(u)), n_dim=problem.size, vectorized=True, seed=seed, **settings)
+    return Sampler(ndtri, lambda u: np.array(batch(u)), n_dim=problem.size, vectorized=True, seed=seed, n_networks=1)
 
 
 def nautilus(problem: kzs.Problem, seed: int, caps: Caps) -> Run:

@@ -18,6 +18,7 @@ _PRIOR_SHARE = 0.02
 _WIDENING = 1.05
 # A patch with less than this share of the mass is dropped.
 _NEGLIGIBLE = 1e-7
+_VALUES_AT_ONCE = 2**16
 
 
 class Cover(NamedTuple):
@@ -30,14 +31,16 @@ class Cover(NamedTuple):
 
     def squares(self, positions: Rows) -> Float[np.ndarray, "patches points"]:
         """The squared distance of each point from each centre, in that patch's sds."""
+        is_full = self.sds.shape[1] == positions.shape[1]
 
-        def one(centre: Any, directions: Any, sds: Any) -> Values:
-            offsets = positions - centre
-            along = offsets @ directions.T
-            inside = np.sum((along / sds) ** 2, axis=1)
-            return inside if len(sds) == len(centre) else inside + np.sum(offsets**2, axis=1) - np.sum(along**2, axis=1)
+        def some(patches: Cover) -> Float[np.ndarray, "patches points"]:
+            offsets = positions - patches.centres[:, None]
+            along = offsets @ patches.directions.mT
+            inside = _squared_length(along / patches.sds[:, None])
+            return inside if is_full else inside + _squared_length(offsets) - _squared_length(along)
 
-        return np.stack(list(map(one, self.centres, self.directions, self.sds)))
+        step = max(1, _VALUES_AT_ONCE // max(positions.size, 1))
+        return np.concatenate([some(take(self, slice(i, i + step))) for i in range(0, len(self.modes), step)])
 
     def log_densities(self, positions: Rows) -> Float[np.ndarray, "patches points"]:
         """Of each patch times its mass, in the units of a `Point`'s log density."""
@@ -103,3 +106,7 @@ class Cover(NamedTuple):
         cover = take(self, np.minimum(rows, count - 1))
         cover = cover._replace(log_masses=np.where(rows < count, cover.log_masses, -np.inf))
         return Patches(*(np.asarray(leaf, dtype) for leaf in cover[:4]), cover.modes.astype(np.int32))  # type: ignore[arg-type, call-arg]
+
+
+def _squared_length(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...k,...k->...", vectors, vectors)

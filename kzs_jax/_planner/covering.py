@@ -12,14 +12,15 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp, softmax
 
 from .._base.arrays import select, take
+from .._problem.target import Point
 from .cover import Cover, Values
 from .model import Model, Rows, joined
 from .modes import Modes
 
 MOST_PARAMETERS = 20
-# With the prior as one more patch, a cover is compiled for this many, or for five times as many.
-FEW_PATCHES = 64
-_MOST_PATCHES = 5 * FEW_PATCHES - 1
+# With the prior as one more patch, a cover is compiled for this many, or for 5 or 25 times as many. The last is
+# too slow with more parameters than this.
+FEW_PATCHES, _SMALL = 64, 9
 # An axis is shortened until, this many sds out, the density is within this much of the Gaussian's on some side.
 _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 # An axis that ends up below this share of the local Gaussian's lies along a valley, which is followed in strides of
@@ -33,8 +34,13 @@ _LEARNING, DRAWING = 0.5, 0.8
 # A point earns a patch if the posterior exceeds the cover there by this factor.
 _EXCESS = 5.0
 _DRAWS_PER_PATCH_AND_PARAMETER, _LEAST_DRAWS, _MOST_DRAWS = 8, 256, 4096
-# At this ESS per proposal, further rounds would cost more than they save.
-_GOOD_ENOUGH = 0.4
+# At this ESS per proposal, further rounds would cost more than they save. Below the second, its draws have
+# yet to find the posterior, and cannot show what it lacks.
+_GOOD_ENOUGH, _HOPELESS = 0.4, 0.01
+# A cover that has grown is whole once it has not for this many rounds. It gets this many extra ones to show that.
+_QUIET_ROUNDS, _EXTRA_ROUNDS = 2, 20
+# A scout takes this many steps, and one more for each parameter. All together they add this share to a round.
+_SCOUTING_STEPS, _SCOUTING_SHARE = 6, 0.3
 
 
 class _Leads(NamedTuple):
@@ -63,48 +69,75 @@ def round_size(cover: Cover) -> int:
 
 
 def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: Any) -> tuple[Cover, bool, Rows]:
-    """After rounds of importance sampling; whether every valley was followed; and points to start chains from.
+    """After `rounds` of importance sampling, fewer if they go well and more while the cover is still growing.
 
-    The `doubtful` points, such as where chains have been, may also earn patches.
+    Also gives whether it stopped growing, and points to start chains from. The `doubtful` points, such as where
+    chains have been, may earn patches too.
     """
     known = model.run(doubtful)
     earlier: list[tuple[Rows, Values]] = []
-    whole, streak = True, 0
-    for _ in range(rounds):
+    whole, quiet, needed = True, 0, 1
+    for number in range(rounds + _EXTRA_ROUNDS):
         count = round_size(cover)
         if earlier and model.limits.is_pressing(int(model.spent.evaluations) + count):
             break
         proposal = cover.proposal(_LEARNING)
         points = model.run(proposal.draw(random, count + -count % model.width))
         positions = np.asarray(points.position, float)
-        log_weights = points.log_density - logsumexp(proposal.log_densities(positions), axis=0)
-        earlier = [*earlier[-1:], (positions, log_weights)]
-        if not np.isfinite(log_weights).any():
+        earlier = [*earlier[-1:], (positions, _excess(proposal, points))]
+        if not np.isfinite(earlier[-1][1]).any():
             break
         pooled, log_weights = joined(earlier)
         # A few huge weights would otherwise be all that the fit sees.
         log_weights = np.minimum(log_weights, logsumexp(log_weights) - np.log(len(pooled)) / 2)
-        cover = cover.refitted(pooled, softmax(log_weights), logsumexp(log_weights) - np.log(len(pooled)))
-        size, candidates = len(cover.modes), joined([points, known])
-        excess = _excess(cover, candidates)
-        cover, followed = _followed(model, cover, _leads(cover, candidates, excess, model.width))
-        whole &= followed
+        fitted = cover.refitted(pooled, softmax(log_weights), logsumexp(log_weights) - np.log(len(pooled)))
+        candidates, scouts = joined([points, known]), _scouts(model, fitted, points, random)
+        leads = joined([_leads(fitted, some, model.width) for some in (candidates, scouts)])
+        cover, followed = _followed(model, fitted, leads)
         # The ESS per proposal that the cover itself would give.
-        efficiency = 1 / np.sum(softmax(earlier[-1][1]) * np.exp(np.minimum(excess[: len(positions)], 50)))
-        streak = streak + 1 if efficiency > _GOOD_ENOUGH else 0
-        if streak > (len(cover.modes) > size):
+        efficiency = 1 / np.sum(softmax(earlier[-1][1]) * np.exp(np.minimum(_excess(fitted, points), 50)))
+        is_quiet = _growth(fitted, cover) < _FADED and efficiency > _HOPELESS
+        whole, quiet, needed = whole & followed, quiet + 1 if is_quiet else 0, needed if is_quiet else _QUIET_ROUNDS
+        if not whole or (quiet >= needed and (efficiency > _GOOD_ENOUGH or number + 1 >= rounds)):
             break
     positions, log_weights = earlier[-1]
-    return cover, whole, positions[np.argsort(-(log_weights + random.gumbel(size=len(positions))))]
+    starts = positions[np.argsort(-(log_weights + random.gumbel(size=len(positions))))]
+    return cover, whole and quiet >= needed, starts
 
 
-def _excess(cover: Cover, points: Any) -> Values:
+def _growth(before: Cover, after: Cover) -> float:
+    """The share of the mass that the added patches hold and the others did not."""
+    added = take(after, slice(len(before.modes), None))
+    held, now = (logsumexp(cover.log_densities(added.centres), axis=0) for cover in (before, after))
+    return float(softmax(after.log_masses)[len(before.modes) :] @ -np.expm1(held - now))
+
+
+def _scouts(model: Model, cover: Cover, points: Point, random: Any) -> Point:
+    """Short walks from the least covered points, on the posterior times its excess over the cover.
+
+    Proposals seldom stray into what the cover lacks, such as the neck of a funnel. These are drawn to it.
+    """
+    length = _SCOUTING_STEPS + model.k
+    batches = max(1, int(_SCOUTING_SHARE * len(points.position) / (length * model.width)))
+    scouts = take(points, np.argsort(-_excess(cover, points))[: batches * model.width])
+    for _ in range(length):
+        positions = np.asarray(scouts.position, float)
+        patches = take(cover, cover.log_densities(positions).argmax(axis=0))
+        steps = 1.5 / model.k**0.5 * random.normal(size=positions.shape) * patches.sds
+        tried = model.run(positions + np.einsum("pr,prk->pk", steps, patches.directions))
+        before, after = (point.log_density + _excess(cover, point) for point in (scouts, tried))
+        scouts = select(after > before - random.exponential(size=len(positions)), tried, scouts)
+    return scouts
+
+
+def _excess(cover: Cover, points: Point) -> Values:
     """The log of the posterior's density over the cover's."""
     return points.log_density - logsumexp(cover.log_densities(np.asarray(points.position, float)), axis=0)
 
 
-def _leads(cover: Cover, points: Any, excess: Values, most: int) -> _Leads:
+def _leads(cover: Cover, points: Point, most: int) -> _Leads:
     """The points where the posterior most exceeds the cover, none close to another."""
+    excess = _excess(cover, points)
     rows = np.argsort(-excess)[: min(8 * most, np.sum(excess > np.log(_EXCESS)))]
     positions = np.asarray(points.position[rows], float)
     parents = take(cover, cover.log_densities(positions).argmax(axis=0))
@@ -118,10 +151,10 @@ def _leads(cover: Cover, points: Any, excess: Values, most: int) -> _Leads:
 
 def _followed(model: Model, cover: Cover | None, leads: _Leads) -> tuple[Cover, bool]:
     """With patches at the leads, and along every valley that they turn out to lie in."""
-    first, frontier = True, 0
+    first, frontier, room = True, 0, FEW_PATCHES * (25 if model.k <= _SMALL else 5) - 1
     while len(leads.modes):
-        if cover is not None and (len(cover.modes) + len(leads.modes) > _MOST_PATCHES or model.is_pressed):
-            return cover, softmax(cover.log_masses)[len(cover.modes) - frontier :].sum() < _FADED
+        if cover is not None and (len(cover.modes) + len(leads.modes) > room or model.is_pressed):
+            return cover, not first and softmax(cover.log_masses)[len(cover.modes) - frontier :].sum() < _FADED
         fresh, shortened = _patches_at(model, leads)
         onward = []
         for row, way in enumerate(leads.ways):

@@ -24,6 +24,8 @@ from .state import Method, Planned, Stage
 _TUNING = dict(zip(Method, (24, 60, 30, 16), strict=True))
 _FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24), strict=True))
 _MOST_DOUBLINGS = 5
+# Patch moves draw for at least this share of what was spent before them, or for this many generations.
+_THOROUGH_SHARE, _THOROUGH_DRAWS = 0.4, 2500
 # Another trial is made if finishing would cost this many times as much. A trial that fails to raise the yield by
 # the second factor has not paid, and multiplies the first by the third.
 _WORTH_A_TRIAL, _PAYS, _PATIENCE = 2.0, 1.5, 2.0
@@ -55,13 +57,15 @@ class Planner:
             return self.stages.idle(self._trial(state, self._best(state)))
         if state.stage == Stage.FIT:
             state = self.stages.fit(state, self._work(state, state.method))
+            if not self._serves(state, state.method):
+                return self.stages.idle(self._trial(state, self._best(state)))
             until = state.generation + 1 + self._length(state, _TUNING)
             return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
         leg = self.stages.tune(state, self._stride(state))
         state = leg.state
         # Time or runs may be short, and some draws are better than none.
         if state.generation >= state.ledger.until or self.model.is_pressed:
-            until = state.generation + self._length(state, _FIRST_CHECK)
+            until = state.generation + self._first_check(state)
             state = self.stages.frozen(state).noting(stage=Stage.DRAW, began=state.generation, until=until, drawn=0)
         return leg._replace(state=state)
 
@@ -138,6 +142,11 @@ class Planner:
 
     def _length(self, state: Planned, lengths: dict[Method, int]) -> int:
         return lengths[state.method] * 2 ** min(int(state.ledger.trials[state.method]) - 1, _MOST_DOUBLINGS)
+
+    def _first_check(self, state: Planned) -> int:
+        """Patch moves mix at once, but only long draws stumble on a tail that the cover slights."""
+        thorough = (state.method == Method.PATCH) * _THOROUGH_SHARE * state.ledger.cost / self.chains
+        return max(self._length(state, _FIRST_CHECK), min(int(thorough), _THOROUGH_DRAWS))
 
     def _stride(self, state: Planned) -> int:
         """Of the history, so that it spans about one trial."""

@@ -122,7 +122,7 @@ class Stages:
         if chains.failed.any():
             chains = state.chains
         modes = state.modes._replace(shares=cover.mode_shares(state.mode_count))
-        return state._replace(cover=cover, chains=chains, modes=modes).noting(followed=state.ledger.followed & followed)
+        return state._replace(cover=cover, chains=chains, modes=modes).noting(followed=followed)
 
     def _refitted(self, state: Planned, work: Work) -> Planned:
         model, modes, recent, number = self.model, state.modes, _recent(state), int(state.ledger.fits)

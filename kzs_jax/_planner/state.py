@@ -75,7 +75,7 @@ class Ledger(NamedTuple):
     """Whether they are in use."""
     difference: Float[np.ndarray, ""]
     followed: Bool[np.ndarray, ""]
-    """Whether the cover reaches the end of every valley."""
+    """Whether the cover reaches the end of every valley, and has stopped growing."""
     given: Bool[np.ndarray, ""]
     """Whether the chains began at the user's points."""
 

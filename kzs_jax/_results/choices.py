@@ -80,6 +80,13 @@ def weight_objections(record: Record, least_ess: float) -> list[str]:
     return [f"the chains seldom move between the modes: ESS is {ess:.0f} for their weights"] * (ess < least_ess)
 
 
+def cover_objections(record: Record) -> list[str]:
+    """Patch moves alone mix well within their cover, whatever it lacks."""
+    state = planned(record)
+    lacks = state is not None and state.method == Method.PATCH and not state.ledger.followed
+    return ["the moves' patches do not yet cover the whole posterior"] * lacks
+
+
 def advice(record: Record) -> list[str]:
     if search_objections(record):
         return ["Narrow the priors, or remove a symmetry between the parameters, so that there are fewer modes."]

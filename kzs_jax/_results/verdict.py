@@ -46,7 +46,7 @@ def mixing_objections(record: Record) -> list[str]:
         found.append(f"ESS is {ess.min():.0f} for {record.labels[ess.argmin()]}, below {LEAST_ESS}")
     if (share := np.asarray(record.trace.diverged)[record.warmup :].mean()) > _DIVERGENT_SHARE:
         found.append(f"{share:.1%} of the trajectories diverged")
-    return found + choices.weight_objections(record, LEAST_ESS)
+    return found + choices.weight_objections(record, LEAST_ESS) + choices.cover_objections(record)
 
 
 def advice(record: Record) -> list[str]:
