@@ -139,7 +139,8 @@ def two_gaussians(split: bool) -> Benchmark:
     """A narrow and a wide mode, both too far from the bounds and from each other for either to matter.
 
     In their sum the wide one's tail is the higher everywhere but in a small ball, about 10⁻¹⁴ of the prior, so no
-    slope leads to the narrow one. With `split` each has half of the space to itself. The posterior is the same.
+    slope leads to the narrow one. `kzs.infer` finds it only because it is the other's mirror image. With `split` each
+    has half of the space to itself, and the posterior is the same.
     """
     k, weights, centres, sds = 10, (0.25, 0.75), np.array([-3.0, 3.0]), np.array([0.02, 0.6])
 

@@ -28,7 +28,7 @@ _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 _SHORTENED, _STRIDE, _COVERED = 0.5, 1.9, 2.0
 # A valley is followed until a patch holds this little of the mass. If patches or runs give out first, it
 # still counts as followed when all the last patches together hold less than the second share.
-_LOG_FAINT, _FADED = np.log(2e-5), 0.005
+_LOG_FAINT, _FADED = np.log(2e-5), 0.01
 # A proposal takes the patches' masses to one of these powers, so that the light ones are tried too.
 _LEARNING, DRAWING = 0.5, 0.8
 # A point earns a patch if the posterior exceeds the cover there by this factor.
@@ -50,6 +50,22 @@ class _Leads(NamedTuple):
     ways: Rows
     """From the patch that each was reached from; zero if none."""
     modes: Int[np.ndarray, " points"]
+
+
+class _Growth(NamedTuple):
+    """Two shares of the mass for each round, since the first comes at once but overstates, most of all by a wall."""
+
+    claimed: tuple[float, ...] = ()
+    """By the round's new patches, as Gaussians."""
+    lacked: tuple[float, ...] = ()
+    """By the cover of the round before, as this round's draws show."""
+
+    def after(self, claimed: float, lacked: float) -> "_Growth":
+        return _Growth((*self.claimed, claimed), (*self.lacked, lacked))
+
+    @property
+    def has_stopped(self) -> bool:
+        return min(max(self.claimed[-_QUIET_ROUNDS:]), max(self.lacked[-_QUIET_ROUNDS - 1 :])) < _FADED
 
 
 def first_cover(model: Model, modes: Modes) -> tuple[Cover, bool]:
@@ -76,7 +92,7 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
     """
     known = model.run(doubtful)
     earlier: list[tuple[Rows, Values]] = []
-    whole, quiet, needed = True, 0, 1
+    whole, growth, fitted = False, _Growth(), None
     for number in range(rounds + _EXTRA_ROUNDS):
         count = round_size(cover)
         if earlier and model.limits.is_pressing(int(model.spent.evaluations) + count):
@@ -87,6 +103,8 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
         earlier = [*earlier[-1:], (positions, _excess(proposal, points))]
         if not np.isfinite(earlier[-1][1]).any():
             break
+        weights = softmax(earlier[-1][1])
+        lacked = 1.0 if fitted is None else weights @ (_excess(fitted, points) > np.log(_EXCESS))
         pooled, log_weights = joined(earlier)
         # A few huge weights would otherwise be all that the fit sees.
         log_weights = np.minimum(log_weights, logsumexp(log_weights) - np.log(len(pooled)) / 2)
@@ -95,17 +113,17 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
         leads = joined([_leads(fitted, some, model.width) for some in (candidates, scouts)])
         cover, followed = _followed(model, fitted, leads)
         # The ESS per proposal that the cover itself would give.
-        efficiency = 1 / np.sum(softmax(earlier[-1][1]) * np.exp(np.minimum(_excess(fitted, points), 50)))
-        is_quiet = _growth(fitted, cover) < _FADED and efficiency > _HOPELESS
-        whole, quiet, needed = whole & followed, quiet + 1 if is_quiet else 0, needed if is_quiet else _QUIET_ROUNDS
-        if not whole or (quiet >= needed and (efficiency > _GOOD_ENOUGH or number + 1 >= rounds)):
+        efficiency = 1 / (weights @ np.exp(np.minimum(_excess(fitted, points), 50)))
+        growth = growth.after(_claimed(fitted, cover), lacked) if efficiency > _HOPELESS else _Growth((1.0,), (1.0,))
+        whole = followed and growth.has_stopped
+        if not followed or (whole and (efficiency > _GOOD_ENOUGH or number + 1 >= rounds)):
             break
     positions, log_weights = earlier[-1]
     starts = positions[np.argsort(-(log_weights + random.gumbel(size=len(positions))))]
-    return cover, whole and quiet >= needed, starts
+    return cover, whole, starts
 
 
-def _growth(before: Cover, after: Cover) -> float:
+def _claimed(before: Cover, after: Cover) -> float:
     """The share of the mass that the added patches hold and the others did not."""
     added = take(after, slice(len(before.modes), None))
     held, now = (logsumexp(cover.log_densities(added.centres), axis=0) for cover in (before, after))
@@ -211,7 +229,7 @@ def _patches_at(model: Model, leads: _Leads) -> tuple[Cover, Bool[np.ndarray, "p
 def _shortened(
     model: Model, centres: Rows, heights: Values, directions: Any, sds: Any
 ) -> Float[np.ndarray, "patches k"]:
-    """A valley falls away on both sides of an axis. A wall or a skew, on one side alone, is left to the fit."""
+    """A valley falls away on both sides of an axis. A skew, or a wall where the model fails, is left to the fit."""
     sds, (patches, axes) = sds.copy(), np.nonzero(np.isfinite(heights)[:, None] & (sds > 0))
     for _ in range(_SHORTENINGS):
         if not patches.size:
@@ -219,7 +237,7 @@ def _shortened(
         offsets = _REACH * sds[patches, axes, None] * directions[patches, axes]
         sides = model.run(np.concatenate([centres[patches] + offsets, centres[patches] - offsets])).log_density
         drops = heights[patches] - sides.reshape(2, -1).max(axis=0) - _REACH**2 / 2
-        patches, axes, drops = take((patches, axes, drops), drops > _TOLERATED_DROP)
+        patches, axes, drops = take((patches, axes, drops), (drops > _TOLERATED_DROP) & np.isfinite(drops))
         # The drop grows as the fourth power of the length.
         sds[patches, axes] *= np.clip((0.6 * _TOLERATED_DROP / drops) ** 0.25, 0.03, 0.85)
     return sds

@@ -22,6 +22,8 @@ MATTERS = 0.005
 # less than this. A mode that was reached only once or twice suggests others that were not reached at all.
 _HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
 _KEPT_MEMBERS = 256
+# A guess at a mode is followed up if it fits as well as a point this many sds from a peak in every direction.
+_NEARBY = 10
 
 
 class Modes(NamedTuple):
@@ -57,7 +59,11 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
             break
         starts = joined(more)
         survey.add(descend(model, descend_together(model, starts)[0], np.asarray(starts.position), _ROUNDS, True))
-    return survey.modes()
+    # If no prior draw runs, the user's start is all that there is to go on.
+    complete = len(survey.peaks) < _MOST_MODES and survey.fewest_hits >= _HITS_WHILE_COST[-1][0]
+    if not model.is_pressed:
+        survey.try_mirror_images()
+    return survey.modes(complete)
 
 
 def _modes(peaks: Rows, shares: object, members: Rows, member_modes: object, starts: int, complete: bool) -> Modes:
@@ -108,6 +114,14 @@ class _Survey:
         self._sort(points)
         while len(self.peaks) > 1 and not self.model.is_pressed and self._merge():
             pass
+
+    def try_mirror_images(self) -> None:
+        """And the prior's centre. A change of sign or a spike puts a mode there, however small its basin."""
+        peaks = joined(self.peaks)
+        points = self.model.run(np.concatenate([-peaks.position, 0 * peaks.position[:1]]))
+        points = take(points, log_likelihood(points) > log_likelihood(peaks).max() - _NEARBY**2 / 2 * self.model.k)
+        if len(points.position):
+            self._sort(descend(self.model, points, np.asarray(points.position), _ROUNDS))
 
     def _merge(self) -> bool:
         """Two modes, if the nearest points of some two are connected. The far sides of a ring are found apart."""
@@ -189,7 +203,7 @@ class _Survey:
         stopped_short = log_likelihood(points) < log_likelihood(peaks) - self.margin - self.model.k
         self._enrol(select(stopped_short, peaks, points), modes)
 
-    def modes(self) -> Modes:
+    def modes(self, complete: bool) -> Modes:
         log_masses = np.array(self.log_masses)
         order = np.argsort(-log_masses)[: np.sum(log_masses > log_masses.max() - self.margin)]
         ranks = np.full(len(log_masses), -1)
@@ -197,7 +211,5 @@ class _Survey:
         members, modes = joined(self.members + self.peaks), ranks[[*self.member_modes, *range(len(self.peaks))]]
         kept = np.flatnonzero(modes >= 0)
         kept = np.union1d(kept[:_KEPT_MEMBERS], kept[-len(order) :])
-        # If no prior draw runs, the user's start is all that there is to go on.
-        complete = len(self.peaks) < _MOST_MODES and self.fewest_hits >= _HITS_WHILE_COST[-1][0]
         peaks = joined(self.peaks).position[order]
         return _modes(peaks, softmax(log_masses[order]), members.position[kept], modes[kept], self.starts, complete)

@@ -25,7 +25,7 @@ _TUNING = dict(zip(Method, (24, 60, 30, 16), strict=True))
 _FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24), strict=True))
 _MOST_DOUBLINGS = 5
 # Patch moves draw for at least this share of what was spent before them, or for this many generations.
-_THOROUGH_SHARE, _THOROUGH_DRAWS = 0.4, 2500
+_THOROUGH_SHARE, _THOROUGH_DRAWS = 0.25, 2500
 # Another trial is made if finishing would cost this many times as much. A trial that fails to raise the yield by
 # the second factor has not paid, and multiplies the first by the third.
 _WORTH_A_TRIAL, _PAYS, _PATIENCE = 2.0, 1.5, 2.0

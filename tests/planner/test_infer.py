@@ -41,17 +41,17 @@ def test_in_float32_and_without_derivatives(float32):
     assert_means(features(result.draws), plane_moments(problem))
 
 
-def two_widths(k, split):
+def two_widths(k, split, middle=0.0):
     """Weighted 1 : 3, with widths that differ 30-fold. Unless they are `split`, no slope leads to the narrow one."""
 
     def log_likelihood(x):
         each = np.log([0.25, 0.75]) + stats.norm.logpdf(x[:, None], CENTRES, SDS).sum(axis=0)
         return jnp.where(split, jnp.where(x.sum() > 0, each[1], each[0]), jax.nn.logsumexp(each))
 
-    return kzs.Problem(prior=kzs.Uniform(-10, 10, shape=k), log_likelihood=log_likelihood)
+    return kzs.Problem(prior=kzs.Uniform(middle - 10, middle + 10, shape=k), log_likelihood=log_likelihood)
 
 
-CENTRES, SDS = np.array([-3.0, 3.0]), np.array([0.02, 0.6])
+CENTRES, SDS = np.array([-1.0, 3.0]), np.array([0.02, 0.6])
 
 
 def assert_both_widths(result):
@@ -60,15 +60,19 @@ def assert_both_widths(result):
     assert_normal(result.draws, CENTRES[wide, None], SDS[wide, None])
     heavy, light = result.modes
     assert heavy.weight == pytest.approx(wide.mean()) and abs(heavy.weight - 0.75) < Z_LIMIT * heavy.error < 0.1
-    assert abs(light.best + 3).max() < 0.1 and "2 modes, weighted 0.7" in result.summary()
+    assert abs(light.best + 1).max() < 0.1 and "2 modes, weighted 0.7" in result.summary()
 
 
 def test_a_narrow_and_a_wide_mode_get_their_weights():
     assert_both_widths(infer(two_widths(10, np.array(True)), ess=1000))
 
 
+def test_a_mode_that_no_slope_leads_to_is_found_as_a_mirror_image():
+    assert_both_widths(infer(two_widths(10, np.array(False), middle=1.0)))
+
+
 def test_a_start_shows_a_mode_that_no_slope_leads_to():
-    assert_both_widths(infer(two_widths(10, np.array(False)), start=np.full(10, -3.01)))
+    assert_both_widths(infer(two_widths(10, np.array(False)), start=np.full(10, -1.01)))
 
 
 def test_the_weights_are_wrong_without_the_patch_moves_correction(monkeypatch):

@@ -1,14 +1,17 @@
 """Solver tolerances and text files make a model's output rough."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import kzs_jax as kzs
-from posteriors import linear_posterior
+from posteriors import assert_normal, linear_posterior
 
-K, SD, JITTER = 10, 0.05, 0.1
+N, K, SD, JITTER = 20, 10, 0.05, 0.1
 KINDS = ("pseudo-random", "random", "five digits")
 
 
@@ -51,3 +54,30 @@ def rough_problem(n, kind):
 
 def roughness(kind):
     return {"smooth": 0, "five digits": 0.01 / 12**0.5 / SD}.get(kind, JITTER)
+
+
+def least_ess(result):
+    return min(result.ess_bulk.min(), result.ess_tail.min())
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return kzs.sample(rough_problem(N, "smooth")[0], 0, progress=False)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_rough_model_converges_with_half_the_ess_and_is_reported(kind, smooth):
+    problem, mean, sd = rough_problem(N, kind)
+    result = kzs.sample(problem, 0, progress=False)
+    assert result.converged and least_ess(result) > least_ess(smooth) / 2
+    assert_normal(result.draws, mean, sd)
+    (reported,) = re.findall(r"rough.*?(\d\.\d+)", result.summary())
+    assert float(reported) == pytest.approx(roughness(kind), rel=0.4) and "rough" not in smooth.summary()
+
+
+def test_infer_does_not_trust_the_derivatives_of_a_rough_model():
+    for kind in ("pseudo-random", "five digits"):
+        problem, mean, sd = rough_problem(N, kind)
+        result = kzs.infer(problem, 0, progress=False)
+        assert result.converged and "without derivatives" in result.summary()
+        assert_normal(result.draws, mean, sd)
