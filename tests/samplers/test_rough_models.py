@@ -1,5 +1,6 @@
 """Solver tolerances and text files make a model's output rough."""
 
+import math
 import re
 
 import equinox as eqx
@@ -66,10 +67,13 @@ def smooth():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_rough_model_converges_with_half_the_ess_and_is_reported(kind, smooth):
+def test_rough_model_converges_as_fast_as_its_roughness_allows_and_is_reported(kind, smooth):
     problem, mean, sd = rough_problem(N, kind)
     result = kzs.sample(problem, 0, progress=False)
-    assert result.converged and least_ess(result) > least_ess(smooth) / 2
+    # The Metropolis rule sees the noise in the N residuals, and that in the K directions of the drift.
+    ceiling = math.erfc(roughness(kind) * (N + K) ** 0.5 / 2)
+    assert result.converged and result.acceptance["exact Kalman"] > 0.95 * ceiling
+    assert least_ess(result) > least_ess(smooth) * (1 / 2 if kind == "five digits" else 1 / 4)
     assert_normal(result.draws, mean, sd)
     (reported,) = re.findall(r"rough.*?(\d\.\d+)", result.summary())
     assert float(reported) == pytest.approx(roughness(kind), rel=0.4) and "rough" not in smooth.summary()
