@@ -46,6 +46,8 @@ if not distributed:
         pure = jax.jit(lambda key: kzs.run(keyed, key, kzs.AM(), chains=8, warmup=0, draws=4000, mesh=mesh).draws)
         np.save(folder / "keyed under jit.npy", pure(0))
 
+    kzs.infer(piled(), 0, mesh=mesh, progress=False).save(folder / "infer.npz")
+
     # Only the model takes a tanh, and only it has an axis of 37.
     wide = kzs.Problem(
         lambda x: jax.numpy.tanh(x[0] * np.arange(37)), kzs.Normal(0, 1, shape=2), np.zeros(37), kzs.GaussianNoise(1)

@@ -83,7 +83,7 @@ ROWS = {row.__name__: row for row in (first, again, cache, compiling, draw)}
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.startup", description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
-    parser.add_argument("--entry", choices=["sample", "infer"], default="sample", help="runs the README's example")
+    parser.add_argument("--entry", choices=["sample", "infer"], default="infer", help="runs the README's example")
     arguments = parser.parse_args()
     print("| Row | Measures | Ours | Against | Ratio |\n|---|---|--:|--:|--:|", flush=True)
     for name in arguments.rows:

@@ -91,7 +91,7 @@ def command(out: str) -> None:
     with compile_seconds() as durations, contextlib.redirect_stdout(sys.stderr):
         from kzs_jax._cli import main
 
-        if code := main(["run", "hmodel", "--draws", str(_FEW_DRAWS), "--quiet", "--out", out]):
+        if code := main(["run", "hmodel", "--quiet", "--out", out]):
             raise SystemExit(code)
     _report(seconds=sum(durations))
 

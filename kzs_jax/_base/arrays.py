@@ -31,9 +31,13 @@ def floats_like(reference: Array, *values: Any) -> list[Any]:
     return [numpy_for(reference).asarray(value, reference.dtype) for value in values]
 
 
-# The next three make constants on the host, where they compile nothing. They stand wherever a JAX array may.
+# The next four make arrays on the host, where they compile nothing. They stand wherever a JAX array may.
 def int32(value: int) -> Any:
     return np.int32(value)
+
+
+def host_array(values: Any, dtype: Any = None) -> Any:
+    return np.asarray(values, dtype)
 
 
 def flag(value: bool) -> Any:

@@ -96,7 +96,7 @@ class Cover(NamedTuple):
         tries = independence * claims.sum(axis=1)
         old = np.exp(np.minimum(self.log_masses - log_mass, 50))
         shares = (tries * (claims @ weights) + 10 * np.minimum(old, 1)) / (tries + 10)
-        cover = Cover(*map(np.stack, zip(*fitted, strict=True)), log_mass + np.log(shares + 1e-300), self.modes)  # type: ignore[call-arg]
+        cover = Cover._make((*map(np.stack, zip(*fitted, strict=True)), log_mass + np.log(shares + 1e-300), self.modes))
         return take(cover, shares > _NEGLIGIBLE)
 
     def on_device(self, dtype: Any, least: int) -> Patches:
@@ -105,7 +105,7 @@ class Cover(NamedTuple):
         rows = np.arange(next(least * 5**power for power in itertools.count() if least * 5**power >= count))
         cover = take(self, np.minimum(rows, count - 1))
         cover = cover._replace(log_masses=np.where(rows < count, cover.log_masses, -np.inf))
-        return Patches(*(np.asarray(leaf, dtype) for leaf in cover[:4]), cover.modes.astype(np.int32))  # type: ignore[arg-type, call-arg]
+        return Patches._make((*(np.asarray(leaf, dtype) for leaf in cover[:4]), cover.modes.astype(np.int32)))
 
 
 def _squared_length(vectors: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import in_groups, padded, select, take
+from .._base.arrays import flag, host_array, in_groups, padded, select, take
 from .._problem.target import Point
 from .._warmup import own_search, shared_search
 from .._warmup.own_search import Descent
@@ -49,10 +49,11 @@ def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:
     """With one Jacobian for all, where those are dear. Also says if that was enough, as for a nearly linear model."""
     if not model.has_residuals or model.lineariser.passes < SHARED_FROM:
         return starts, False
-    target, chains = model.target._replace(evaluate=model.uncounted), starts  # type: ignore[arg-type]
+    evaluate: Any = model.uncounted
+    target, chains = model.target._replace(evaluate=evaluate), starts
     most_runs = model.lineariser.most_runs(1) + shared_search.STEPS * len(starts.position)
     for number in range(MOST_SHARED_ROUNDS):
-        arguments = (target, model.lineariser, model.key, starts, chains, np.bool_(number == 0))
+        arguments = (target, model.lineariser, model.key, starts, chains, flag(number == 0))
         outcome = model.paid(most_runs, functools.partial(shared_search.shared_round, *arguments))
         chains = outcome.chains
         if outcome.arrived or not outcome.promising:
@@ -82,9 +83,9 @@ class _GaussNewton:
         model, (lineariser, evaluate) = self.model, self.searcher
         most_runs = lineariser.most_runs(evaluate.width) + evaluate.width * own_search.trials(lineariser)
         for rows in in_groups(padded(active, evaluate.width), evaluate.width):
-            some, anchors, descent = take((self.points, self.anchors, self.descent), rows)
+            some, anchors, descent = take((self.points, host_array(self.anchors), self.descent), rows)
             view = model.paid(most_runs, functools.partial(lineariser.view, model.key, some.position[0]))
-            settings = (evaluate, lineariser, model.target.observed, view, model.dtype.type(model.difference))
+            settings = (evaluate, lineariser, model.target.observed, view, host_array(model.difference, model.dtype))
             some, descent = model.paid(
                 most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent)
             )
@@ -112,7 +113,7 @@ class _QuasiNewton:
         points, anchors, slopes = take((self.points, self.anchors, self.slopes), rows)
         step = -self._inverse_hessian_times(rows, slopes)
         step *= (self.shares[rows] / np.maximum(1, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
-        trials, gradients = self.model.slopes(points.position + step)
+        trials, gradients = self.model.slopes(np.asarray(points.position) + step)
         better = _objective(trials, anchors) < _objective(points, anchors)
         change = -gradients - anchors - slopes
         curved = better & (np.sum(step * change, axis=1) > 0)

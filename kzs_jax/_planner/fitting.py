@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import on_host, take
+from .._base.arrays import host_array, host_zeros, int32, on_host, take
 from .._problem.target import Point
 from .._warmup.fit import FitSettings, Fitter, Learned
 from ..moves._archive import Archive
@@ -70,15 +70,15 @@ def _from_jacobians(
     # The fit reads the later half of an archive of a fixed size.
     size = 4 * len(chains.position) * -(-fitter.counts[-1] // len(chains.position))
     rows = np.resize(model.random(3, number).permutation(len(states)), size)
-    archive = Archive(np.asarray(states[rows], model.dtype), np.int32(size))  # type: ignore[arg-type]
+    archive = Archive(host_array(states[rows], model.dtype), int32(size))
     first = fitter.start(model.target, chains).geometry
     if before is not None:
         first = before._replace(metric=take(before.metric, slice(len(first.metric.strengths))))
     learned = Learned(no_chart(), first, archive)
-    work = functools.partial(fitter.fit, model.target, model.key, learned, chains, np.int32(number))
+    work = functools.partial(fitter.fit, model.target, model.key, learned, chains, int32(number))
     learned, roughness = model.paid(fitter.most_runs(number), work)
     return on_host(learned.geometry), float(roughness)
 
 
 def no_chart() -> Chart:
-    return Chart(np.zeros(0, bool))  # type: ignore[arg-type]
+    return Chart(host_zeros(0, bool))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import on_host
+from .._base.arrays import host_array, on_host
 from .._base.compiling import quick
 from ..moves._geometry import Geometry, Metric, Shear
 from .model import CURVATURE_RANK, Model, Rows, metric_from
@@ -26,17 +26,16 @@ def gradient_count(model: Model) -> int:
 
 def local_geometry(model: Model, position: Float[np.ndarray, " k"]) -> Geometry:
     shapes, k = model.shapes(position[None]), model.k
-    flat: Any = (np.zeros(k), np.zeros((0, k)), np.zeros((0, k)), np.zeros((0, 0, 0)))
-    nothing: Any = np.zeros((0, k))
-    return Geometry(nothing, _metric(shapes.directions[0], shapes.sds[0]), Shear(*flat))
+    flat = Shear._make(map(np.zeros, (k, (0, k), (0, k), (0, 0, 0))))
+    return Geometry(flat.reads, _metric(shapes.directions[0], shapes.sds[0]), flat)
 
 
 def matched(model: Model, before: Geometry, states: Rows, random: np.random.Generator) -> Geometry:
     """Of `before`, and of new metrics with and without its shear, whichever best predicts the gradients."""
     count = gradient_count(model)
     states = states[np.sort(np.resize(random.permutation(len(states)), count))]
-    noise = (_SCATTER * random.normal(size=states.shape)).astype(model.dtype)
-    points, gradients = model.slopes(np.asarray(_scattered(before, states.astype(model.dtype), noise)))
+    noise = host_array(_SCATTER * random.normal(size=states.shape), model.dtype)
+    points, gradients = model.slopes(np.asarray(_scattered(before, host_array(states, model.dtype), noise)))
     before = before._replace(metric=_of_rank(before.metric, min(model.k, CURVATURE_RANK)))
     sound = np.asarray(points.log_density > np.median(points.log_density) - 10 - 3 * model.k**0.5)
     if sound.sum() < 0.6 * count:
@@ -44,8 +43,8 @@ def matched(model: Model, before: Geometry, states: Rows, random: np.random.Gene
     plain = np.asarray(points.position, float)[sound], gradients[sound]
     straight, is_bent = plain, bool(np.any(before.shear.curvature))
     if is_bent:
-        both = _straightened(before.shear, points.position, gradients.astype(model.dtype))
-        straight = tuple(np.asarray(rows, float)[sound] for rows in on_host(both))  # type: ignore[assignment]
+        both = _straightened(before.shear, points.position, host_array(gradients, model.dtype))
+        straight = tuple(np.asarray(rows, float)[sound] for rows in on_host(both))
     cut, handicap = round((1 - _HELD_OUT) * sound.sum()), 1 / _SHEAR_EARNS if is_bent else 1
 
     def held_out(metric: Metric | None, positions: Rows, gradients: Rows) -> float:
@@ -96,4 +95,4 @@ def _of_rank(metric: Metric, rank: int) -> Metric:
     if len(strengths) >= rank:
         return metric
     others: Any = np.concatenate([directions, np.linalg.svd(directions)[2][len(strengths) : rank]])
-    return Metric(others, np.pad(strengths, (0, rank - len(strengths))))  # type: ignore[arg-type]
+    return Metric(others, host_array(np.pad(strengths, (0, rank - len(strengths)))))

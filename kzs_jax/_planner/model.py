@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import in_groups, on_host, padded, take
+from .._base.arrays import host_array, in_groups, int32, on_host, padded, take
 from .._base.keys import KeyWords
 from .._problem.posterior import Posterior
 from .._problem.target import Batched, Cost, Point
@@ -127,7 +127,7 @@ class Model:
         return take(joined([self.target.evaluate(batch) for batch in batches]), slice(len(positions)))
 
     def _in_batches(self, one: Callable[[Any], Any], positions: Any) -> Any:
-        batches = in_groups(padded(np.asarray(positions, self.dtype), self.width), self.width)  # type: ignore[arg-type]
+        batches = in_groups(padded(host_array(positions, self.dtype), self.width), self.width)
         parts = [self.paid(self.width, functools.partial(one, batch)) for batch in batches]
         return take(joined(parts), slice(len(positions)))
 
@@ -151,11 +151,11 @@ class Model:
     def shapes(self, positions: Rows) -> Shapes:
         if not self.has_residuals:
             return self._shapes_from_curvature(positions)
-        lineariser, positions = self.lineariser, np.asarray(positions, self.dtype)
-        view = self.paid(lineariser.most_runs(0), lambda: lineariser.view(self.key, positions[0]))
+        lineariser, places = self.lineariser, host_array(positions, self.dtype)
+        view = self.paid(lineariser.most_runs(0), lambda: lineariser.view(self.key, places[0]))
 
         def some(rows: Any) -> Shapes:
-            steps = np.full(len(rows), self.difference, self.dtype)
+            steps = host_array([self.difference] * len(rows), self.dtype)
             points, matrices = self.paid(lineariser.most_runs(len(rows)), lambda: lineariser.at(rows, steps, view))
             residuals = np.asarray(points.residual, float)
             scores = np.concatenate([residuals, (residuals**2 - 1)[:, : points.log_scale.shape[1]] / 2**0.5], axis=1)
@@ -165,7 +165,7 @@ class Model:
             return Shapes(points, gradients, directions, (1 + strengths**2) ** -0.5)
 
         group = self.jacobian_group
-        return take(joined([some(rows) for rows in in_groups(padded(positions, group), group)]), slice(len(positions)))  # type: ignore[arg-type]
+        return take(joined([some(rows) for rows in in_groups(padded(places, group), group)]), slice(len(positions)))
 
     @property
     def jacobian_group(self) -> int:
@@ -209,7 +209,7 @@ class Model:
         lineariser, position = self.lineariser, np.asarray(position, self.dtype)
         roughness = self.paid(
             PROBE_RUNS + lineariser.evaluate.width,
-            lambda: measure_roughness(lineariser, self.key, np.int32(0), position, Ruler(), prior_scale()),  # type: ignore[arg-type]
+            lambda: measure_roughness(lineariser, self.key, int32(0), position, Ruler(), prior_scale()),
         )
         self.difference = float(on_host(roughness.step))
         return float(roughness.size)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import flag, floats_like, int32, on_host, take
+from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, take
 from .._base.devices import on_every_device
 from .._engine.course import Leg
 from .._engine.generations import Rows, advance
@@ -77,9 +77,9 @@ class Stages:
         rows = [np.resize(np.flatnonzero(modes.member_modes == mode), i + 1)[i] for i, mode in enumerate(turns)]
         chains = model.run(modes.members[rows])
         capacity = max(min(_HISTORY_ROWS, _HISTORY_VALUES // model.k), 4 * self.chains)
-        members = np.concatenate([modes.members, chains.position])[-capacity:].astype(model.dtype)
+        members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)
         state = state._replace(modes=modes, cover=cover, chains=chains, roughness=np.asarray(roughness))
-        state = state._replace(history=Archive.starting_with(members, capacity))  # type: ignore[arg-type]
+        state = state._replace(history=Archive.starting_with(members, capacity))
         return state.noting(
             derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference, followed=followed
         )
@@ -126,7 +126,8 @@ class Stages:
 
     def _refitted(self, state: Planned, work: Work) -> Planned:
         model, modes, recent, number = self.model, state.modes, _recent(state), int(state.ledger.fits)
-        assert modes is not None and state.history is not None
+        history = state.history
+        assert modes is not None and history is not None
         before = state.learned and on_host(state.learned.geometry)
         if state.mode_count == 1:
             geometry, roughness = fit_mode(model, work, before, recent, state.chains, number)
@@ -147,9 +148,8 @@ class Stages:
                 directions, strengths = (np.asarray(leaf, float) for leaf in geometry.metric)
                 cover = Cover(centres, directions, (1 + strengths**2) ** -0.5, *state.cover[3:])
                 state = state._replace(cover=cover)
-        learned = Learned(no_chart(), geometry, state.history)
-        roughness = np.where(work.jacobians, roughness, state.roughness)
-        return state._replace(learned=learned, roughness=roughness).noting(fits=number + work.jacobians)
+        state = state._replace(roughness=np.where(work.jacobians, roughness, state.roughness))
+        return state._replace(learned=Learned(no_chart(), geometry, history)).noting(fits=number + work.jacobians)
 
     def _untuned(self, state: Planned) -> Planned:
         """Ready to tune, from the last trial's tuning if that was of the same method."""
@@ -190,7 +190,7 @@ class Stages:
         if state.patch_tuning is not None:
             turns = CYCLE if inner is None else _PATCH_TURNS
             state = state._replace(patch_tuning=state.patch_tuning._replace(turns=int32(turns)))
-        return state._replace(labels=np.zeros((self.chains, 0), np.int8) if state.mode_count > 1 else None)  # type: ignore[arg-type]
+        return state._replace(labels=host_zeros((self.chains, 0), np.int8) if state.mode_count > 1 else None)
 
     def draw(self, state: Planned, count: int, stride: int) -> Leg:
         leg = self._recorded(state, *self._advance(state, int(count)), int(count), stride)
@@ -250,10 +250,10 @@ class Stages:
             generation=int32(int(state.generation) + count),
             chains=after.chains,
             carried=after.carried,
-            history=Archive(ring, history.offered + int32(len(states))),  # type: ignore[arg-type]
+            history=Archive(host_array(ring), history.offered + int32(len(states))),
         )
         cost = float(trace.cost.evaluations[:count].sum()) + float(trace.cost.derivatives[:count].sum())
-        rows = Rows(trace._replace(move=moves.astype(np.int32)), rows.positions)  # type: ignore[arg-type]
+        rows = Rows(trace._replace(move=host_array(moves, np.int32)), rows.positions)
         return Leg(state.noting(cost=state.ledger.cost + cost), rows, int32(count))
 
 

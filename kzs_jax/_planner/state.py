@@ -113,8 +113,10 @@ class Planned(NamedTuple):
         return 0 if self.modes is None else len(self.modes.peaks)
 
     def noting(self, **entries: Any) -> "Planned":
-        typed = {name: np.asarray(value, getattr(self.ledger, name).dtype) for name, value in entries.items()}
-        return self._replace(ledger=self.ledger._replace(**typed))  # type: ignore[arg-type]
+        typed: dict[str, Any] = {
+            name: np.asarray(value, getattr(self.ledger, name).dtype) for name, value in entries.items()
+        }
+        return self._replace(ledger=self.ledger._replace(**typed))
 
 
 def first_state(chains: Point, cost: int, given: bool) -> Planned:

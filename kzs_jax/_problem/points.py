@@ -23,6 +23,12 @@ def _coordinates(priors: list[Prior], values: list[Array], chains: int) -> tuple
     return jnp.concatenate(columns, axis=1), jnp.stack([jnp.isfinite(column).all() for column in columns])
 
 
+def point_count(problem: Problem, start: PyTree) -> int:
+    """How many points there are along a first axis; 1 if there is none, or if `start` is malformed."""
+    pairs = zip(named_priors(problem.prior).values(), by_name(problem.prior, start) or (), strict=False)
+    return max((len(value) for prior, value in pairs if np.ndim(value) > len(prior.shape)), default=1)
+
+
 def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "chains k"]:
     """One point for all chains, or one for each, in standard normal coordinates."""
     priors, given = named_priors(problem.prior), by_name(problem.prior, start)

@@ -4,14 +4,17 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.checks import is_traced, require_count, require_positive
 from .._base.keys import key_words
 from .._engine.plan import Goal, Plan, Until
-from .._engine.start import as_start
+from .._engine.start import HeadStart, Start, as_start
 from .._planner.state import Automatic
+from .._problem.points import point_count, to_positions
+from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._results.result import Result
 from .._results.verdict import LARGEST_RHAT
@@ -57,7 +60,7 @@ def infer(
         checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
         overwrite: Allow `checkpoint` to replace an existing file.
         mesh: A JAX device mesh to share the runs over.
-        start: Parameters in the prior's tree, from which the search starts as well as from prior draws.
+        start: Parameters in the prior's tree, or a few sets along a first axis, to search from besides prior draws.
         progress: Show a progress bar.
     """
     if is_traced((problem, key, start)):
@@ -82,7 +85,7 @@ def infer(
             posterior.gradients(width, "derivatives=True", "Leave it out.")
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
         settings: Any = Automatic(derivatives is not False, width)
-        points = as_start(posterior, start, chains)
+        points = _starting_points(posterior, start, chains)
         record = empty_record(posterior, key_words(key), Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
         return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds).conclude(progress)
 
@@ -93,6 +96,14 @@ def targets(ess: float = _ESS, rhat: float | None = None, max_evaluations: int |
         raise ValueError(f"rhat must be above 1, such as 1.01, not {rhat!r}.")
     cap = DEFAULT_CAP if max_evaluations is None else require_count(max_evaluations, "max_evaluations", 1)
     return Until(cap, min(rhat or LARGEST_RHAT, LARGEST_RHAT), ess)
+
+
+def _starting_points(posterior: Posterior, start: PyTree, chains: int) -> Start:
+    if start is None or isinstance(start, HeadStart):
+        return as_start(posterior, start, chains)
+    if (count := point_count(posterior.problem, start)) > chains:
+        raise ValueError(f"start has {count} points, and there are {chains} chains. Give fewer, or a larger batch.")
+    return jnp.resize(to_positions(posterior.problem, start, count), (chains, posterior.size))
 
 
 def _multiple(count: int, devices: int) -> int:

@@ -25,6 +25,7 @@ def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_p
     subprocess.run([*SCRIPT, tmp_path], check=True, timeout=500)
     for name in EVERY_SAMPLER:
         assert_matches_one_device(kzs.load(tmp_path / f"{name}.npz"), name)
+    assert_means(features(kzs.load(tmp_path / "infer.npz").draws), plane_moments(piled()))
     for name in ("DreamZS", "KalmanHMC"):
         shapes = re.findall(r"f64\[([\d,]+)\]\S* tanh\(", (tmp_path / f"{name}.hlo").read_text())
         assert set(shapes) == {"5,37"}

@@ -72,7 +72,7 @@ def test_a_mode_that_no_slope_leads_to_is_found_as_a_mirror_image():
 
 
 def test_a_start_shows_a_mode_that_no_slope_leads_to():
-    assert_both_widths(infer(two_widths(10, np.array(False)), start=np.full(10, -1.01)))
+    assert_both_widths(infer(two_widths(10, np.array(False)), start=np.full((2, 10), [[5], [-1.01]])))
 
 
 def test_the_weights_are_wrong_without_the_patch_moves_correction(monkeypatch):

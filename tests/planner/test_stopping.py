@@ -142,6 +142,7 @@ def test_a_saved_run_of_format_2_opens_and_resumes(reference):
         ({"max_evaluations": 10}, ValueError, "too few"),
         ({"max_seconds": -1}, ValueError, "max_seconds"),
         ({"derivatives": "no"}, TypeError, "None, True or False"),
+        ({"start": np.zeros((9, 2))}, ValueError, "9 points"),
         ({"batch": 0}, ValueError, "batch"),
     ],
 )
