@@ -44,7 +44,7 @@ CASES = {
     "usable": Case("_warmup.fit._USABLE_SLACK", inf, _FEW),
     "outliers": Case("_warmup.geometry._OUTLIER_RATIO", inf, _FEW),
     "stiffening": Case("_warmup.geometry._TOLERATED_ROUGHNESS", inf, _MANY),
-    "tilt": Case("_warmup.geometry._TILT", 0, (*_FEW, "aquifer")),
+    "tilt": Case("_warmup.geometry._TILT", 0, ("banana",)),
     "short-steps": Case("_samplers.exact_kalman._SHORT_SHARE", 0, _FEW),
     "snooker-limit": Case("_samplers.exact_kalman._SNOOKER_LIMIT", inf, ("sphere", "bananas")),
     "overshoot": Case("_samplers.kalman_hmc._OVERSHOOT", 1, ("bananas", "eight_schools"), kzs.KalmanHMC()),
@@ -52,8 +52,15 @@ CASES = {
 }
 
 
+def banana() -> kzs.Problem:
+    def forward(x: jax.Array) -> jax.Array:
+        return jax.numpy.stack([x[1] - x[0] ** 2, x[0] / 4])
+
+    return kzs.Problem(forward, kzs.Uniform(-15, 15, shape=2), [0, 0], kzs.GaussianNoise(0.2))
+
+
 def log_yield(name: str, sampler: kzs.ExactKalman | kzs.KalmanHMC) -> float:
-    problem, found = PROBLEMS[name]().problem, []
+    problem, found = banana() if name == "banana" else PROBLEMS[name]().problem, []
     is_slow = name in ("aquifer", "aristoff_bangerth")
     for seed in range(1 if is_slow else _SEEDS):
         result = kzs.sample(problem, seed, sampler, draws=_AQUIFER_DRAWS if is_slow else None, progress=False)

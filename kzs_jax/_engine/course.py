@@ -156,8 +156,8 @@ class Course:
             Progress(warmup.search, on_host(state.chains), Cost.of()),
         )
         state = _owing(state._replace(chains=chains, warmup=warmup._replace(search=search)), cost)
-        # The generation in which the search ends goes on to fit and to move.
-        return self._idle(state, (search.stage != DONE).astype("int32"))
+        # In a short warm-up, the generation in which the search ends goes on to fit and to move.
+        return self._idle(state, ((search.stage != DONE) | (self._rounds_each == 1)).astype("int32"))
 
     def _fit(self, state: State, _: Any) -> Leg:
         sampler, xp, clock, kernel = self._staged, numpy_for(state), _clock(state), state.kernel
