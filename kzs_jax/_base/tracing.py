@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,12 +16,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from .checks import is_traced
 from .fingerprint import Fingerprinter
 
 # JAX's caches take this into their keys. A new value makes it look again into `jit`, `scan` and the like.
 _moment = jax.make_user_context(None)
 _moments = itertools.count()
 _LIGHT_VALUES = 50_000
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Moment:
@@ -47,6 +49,20 @@ class Moment:
         closed, outputs = self.call(jax.make_jaxpr(of_arrays, return_shape=True), leaves, *examples)
         constants = [*closed.consts, *leaves]
         return Traced([_copied(array) for array in constants], _Program(closed, outputs))
+
+
+def timeless(function: Function) -> Function:
+    """For a function of our own that reads nothing but its arguments, so that its traces may outlive a call."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def cached(*arguments: Any) -> Any:
+        if not is_traced(arguments):
+            return function(*arguments)
+        with _moment(None):
+            return jitted(*arguments)
+
+    return cast(Function, cached)
 
 
 def _copied(array: Any) -> Array:

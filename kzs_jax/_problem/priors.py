@@ -19,6 +19,7 @@ from .._base.checks import (
 )
 from .._base.labels import Axes, aligned_square, leading_axis
 from .._base.reading import on_device, read, read_axes
+from .._base.tracing import timeless
 from .prior_settings import (
     Shape,
     check_finite_width,
@@ -113,6 +114,7 @@ class LogNormal(FixedSupportPrior):
         check_log_scale(*settings)
         self.loc, self.scale = map(on_device, settings)
 
+    @timeless
     def from_normal(self, u: Values) -> Values:
         return jnp.exp(within(self.loc + self.scale * u, math.log(least_positive()), math.log(largest_value())))
 
@@ -141,6 +143,7 @@ class Uniform(Prior):
         check_finite_width("Uniform", *bounds)
         self.low, self.high = map(on_device, inner_bounds("Uniform", *bounds))
 
+    @timeless
     def from_normal(self, u: Values) -> Values:
         return between(u, self.low, self.high)
 
@@ -167,6 +170,7 @@ class LogUniform(Prior):
         check_finite_width("LogUniform", *bounds)
         self.low, self.high = map(on_device, inner_bounds("LogUniform", *bounds))
 
+    @timeless
     def from_normal(self, u: Values) -> Values:
         # A factor on the nearer bound resolves a narrow range, which the logs of its bounds would not.
         below = u < 0
@@ -212,6 +216,7 @@ class TruncatedNormal(Prior):
     def _truncated(self) -> Truncated:
         return Truncated(NORMAL, self.loc, self.scale, self.low, self.high)
 
+    @timeless
     def from_normal(self, u: Values) -> Values:
         return self._truncated.from_normal(u)
 

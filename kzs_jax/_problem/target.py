@@ -106,7 +106,8 @@ class Batched:
 
     def __call__(self, positions: Positions, *shared: PyTree) -> Any:
         """On the host it gives NumPy arrays."""
-        return on_host(_run_batch(self, *on_every_device((positions, shared), self.mesh)))
+        arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
+        return on_host(_run_batch(self, *arguments))
 
     @property
     def outputs(self) -> PyTree:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import equal_batch, matmul
+from .._base.arrays import equal_batch, matmul, take
 from .._problem.posterior import Posterior, floats
 from .._problem.problem import Problem
 from .._problem.target import Point, point_at, residual_in_units_of
 
 # The most columns, rows or model runs that are held at once.
 BATCH = 32
+# What tracing a JVP raises for a `custom_vjp`, which ODE solvers often use, or for a callback.
+NO_FORWARD_MODE = (TypeError, ValueError, NotImplementedError)
 View = Float[Array, "rows rank"] | None
 
 
@@ -72,6 +74,11 @@ class Jacobian:
         def unit(index: Array) -> Array:
             return (jnp.arange(len(position) if self.forward else self.passes) == index).astype(float)
 
+        if self.forward and self.passes <= BATCH:
+            # All at once, nothing of the run need be kept, and it is traced and compiled in half the time.
+            columns = jax.vmap(lambda index: jax.jvp(outputs_near, (position,), (unit(index),), has_aux=True)[1:])
+            images, points = columns(jnp.arange(self.passes))
+            return take(points, 0), finite(images).T
         if self.forward:
             _, push, point = jax.linearize(outputs_near, position, has_aux=True)
             return point, self._each_pass(lambda index: push(unit(index))).T
@@ -85,9 +92,8 @@ class Jacobian:
 
 
 def has_forward_mode(posterior: Posterior) -> bool:
-    """A `custom_vjp`, which ODE solvers often use, has none. Nor has a callback."""
     try:
         posterior.trace(Jacobian(forward=True, passes=1), floats(posterior.size), None)
-    except (TypeError, ValueError, NotImplementedError):
+    except NO_FORWARD_MODE:
         return False
     return True

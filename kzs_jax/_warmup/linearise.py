@@ -17,7 +17,7 @@ from .._base.random import SKETCH, normal
 from .._problem.posterior import Posterior, floats
 from .._problem.target import Batched, Cost, Point, Positions
 from ..moves._geometry import Chart, Metric
-from .jacobians import BATCH, Jacobian, View, finite, has_forward_mode, outputs
+from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, outputs
 
 
 def local_step() -> float:
@@ -82,9 +82,10 @@ class Lineariser:
         rank = min(rows, max_rank)
         if k > rank:
             return Lineariser.by(Jacobian(forward=False, passes=rank), posterior, chains, rank)
-        if posterior.remembered(has_forward_mode):
+        try:
             return Lineariser.by(Jacobian(forward=True, passes=k), posterior, chains, rows)
-        return Lineariser.by_differences(posterior, chains)
+        except NO_FORWARD_MODE:
+            return Lineariser.by_differences(posterior, chains)
 
     @staticmethod
     def by(jacobian: Jacobian, posterior: Posterior, chains: int, rank: int) -> "Lineariser":
