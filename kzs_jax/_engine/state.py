@@ -61,12 +61,12 @@ def state_of(sampler: Sampler, leaves: dict[str, Any]) -> State:
 
 
 def rebuilt(kind: Any, leaves: dict[str, Any], name: str = "", **kinds: Any) -> Any:
-    """A nest of named tuples from its leaves by name, going by their annotations. What has no leaves is None."""
+    """A nest of named tuples and modules from its leaves by name, going by their annotations. What has no leaves is None."""
     if name in leaves:
         return leaves[name]
     prefix = f"{name}." if name else ""
     if not any(leaf.startswith(prefix) for leaf in leaves):
         return None
-    kind = next(option for option in (kind, *typing.get_args(kind)) if hasattr(option, "_fields"))
+    kind = next(iter(typing.get_args(kind)), kind)
     kinds = kind.__annotations__ | kinds
-    return kind._make(rebuilt(kinds[field], leaves, prefix + field) for field in kind._fields)
+    return kind(*(rebuilt(kinds[field], leaves, prefix + field) for field in kind.__annotations__))

@@ -5,7 +5,7 @@ import threading
 import traceback
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from . import pools
@@ -16,6 +16,8 @@ from .watch import WORKER_DIED, Watch
 from .worker import Reply, run_kept
 
 _STOPPED = Failure("The run was stopped.")
+# Told of each run as it ends, by its place in the batch. It may miss some that fail.
+Listener = Callable[[int, Outcome], None]
 
 
 class LocalRunner:
@@ -28,12 +30,15 @@ class LocalRunner:
     def refresh(self) -> None:
         """The function itself is run, so there is no copy to go stale."""
 
-    def __call__(self, batch: Sequence[Any], stopped: threading.Event) -> list[Outcome]:
-        if self.executor is None:
-            return [self._run(self.function, parameters, stopped) for parameters in batch]
+    def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
         # With one thread no two runs overlap, and a reused buffer is safe.
-        function = BufferWatch(self.function) if self.executor._max_workers > 1 else self.function
-        return list(self.executor.map(lambda parameters: self._run(function, parameters, stopped), batch))
+        function = BufferWatch(self.function) if pools.workers_of(self.executor) > 1 else self.function
+
+        def one(index: int) -> Outcome:
+            ended(index, outcome := self._run(function, batch[index], stopped))
+            return outcome
+
+        return list((map if self.executor is None else self.executor.map)(one, range(len(batch))))
 
     def _run(self, function: Simulator, parameters: Any, stopped: threading.Event) -> Outcome:
         if stopped.is_set():
@@ -59,10 +64,10 @@ class RemoteRunner:
         self._parcel: Parcel = pack(self.function, pools.set_up_of_children(self.executor, self.timeout))
         self._told_stale: list[str] = []
 
-    def __call__(self, batch: Sequence[Any], stopped: threading.Event) -> list[Outcome]:
-        outcomes, _ = self._run_together(self._sound_executor(), dict(enumerate(batch)), stopped)
+    def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
+        outcomes, _ = self._run_together(self._sound_executor(), dict(enumerate(batch)), stopped, ended)
         if lost := {index: parameters for index, parameters in enumerate(batch) if index not in outcomes}:
-            outcomes |= self._run_apart(lost, stopped)
+            outcomes |= self._run_apart(lost, stopped, ended)
         return [outcomes.get(index, _STOPPED) for index in range(len(batch))]
 
     def _sound_executor(self) -> Any:
@@ -72,7 +77,7 @@ class RemoteRunner:
                 self.executor = pools.another_like(self.executor)
             return self.executor
 
-    def _run_apart(self, tasks: dict[int, Any], stopped: threading.Event) -> dict[int, Outcome]:
+    def _run_apart(self, tasks: dict[int, Any], stopped: threading.Event, ended: Listener) -> dict[int, Outcome]:
         """A dead worker takes a whole process pool down.
 
         Running what was lost one at a time, on a worker that nothing else uses, shows which run killed it. So only
@@ -86,7 +91,7 @@ class RemoteRunner:
                     break
                 if pool is None or pools.is_broken(pool):
                     pool = pools.another_like(self.executor, workers=1)
-                alone, cause = self._run_together(pool, {index: parameters}, stopped)
+                alone, cause = self._run_together(pool, {index: parameters}, stopped, ended)
                 outcomes[index] = alone.get(index, cause)
         finally:
             if pool is not None:
@@ -94,7 +99,7 @@ class RemoteRunner:
         return outcomes
 
     def _run_together(
-        self, executor: Any, tasks: dict[int, Any], stopped: threading.Event
+        self, executor: Any, tasks: dict[int, Any], stopped: threading.Event, ended: Listener
     ) -> tuple[dict[int, Outcome], Failure]:
         """The outcomes that came back, and why the rest did not."""
         outcomes: dict[int, Outcome] = {}
@@ -124,6 +129,7 @@ class RemoteRunner:
                         submit(index, parcel.content)
                     else:
                         outcomes[index] = reply.outcome
+                        ended(index, reply.outcome)
                         self._warn_if_stale(reply.stale)
                 watch, cause = (Watch(executor, self.timeout), None) if done else (watch, watch.lost())
         finally:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
-from .host import Host
+from .host import Host, Keeper
 from .journal import current_journal, journal_of
 
 
@@ -29,8 +29,10 @@ class FlatModel:
     fixed: tuple[Any, ...] = dataclasses.field(hash=False)
     shapes: tuple[tuple[int, ...], ...]
 
-    def predict(self, batch: Float[np.ndarray, "batch k"], stopped: threading.Event) -> Float[np.ndarray, "batch ..."]:
-        return self.host.predict([self._tree(vector) for vector in batch], stopped)
+    def predict(
+        self, batch: Float[np.ndarray, "batch k"], stopped: threading.Event, *keep: Keeper
+    ) -> Float[np.ndarray, "batch ..."]:
+        return self.host.predict([self._tree(vector) for vector in batch], stopped, *keep)
 
     def _tree(self, vector: Float[np.ndarray, " k"]) -> PyTree:
         leaves, start, shapes = [], 0, iter(self.shapes)
@@ -69,7 +71,15 @@ class _Callback:
         ]
         batch = np.concatenate(columns, axis=1, dtype=float)
         journal = journal_of(model)
-        predictions = model.predict(batch, threading.Event()) if journal is None else journal.predict(model, batch)
+        if journal is None:
+            predictions = model.predict(batch, threading.Event())
+        elif (wanted := journal.tally.wanted) and lead[:1] == wanted[:1]:
+            # The model may be called for several cases in each run, so padding is told by the first axis.
+            predictions = journal.predict(model, batch[: len(batch) // wanted[0] * wanted[1]])
+            rows = np.minimum(np.arange(wanted[0]), wanted[1] - 1)
+            predictions = predictions.reshape(wanted[1], -1)[rows]
+        else:
+            predictions = journal.predict(model, batch)
         with np.errstate(over="ignore"):
             predictions = predictions.reshape(lead + model.host.shape).astype(self.output_type)
         return predictions[..., None].view(np.uint32) if _is_wide(self.output_type) else predictions

@@ -3,27 +3,46 @@
 import math
 import threading
 import warnings
+from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .batches import LocalRunner, RemoteRunner
 from .outcomes import Failure, Outcome
 
+# Told of each run that succeeds as soon as it has, by its place in the batch.
+Keeper = Callable[[int, np.ndarray], None]
+_RAISED_IN_BATCH = (
+    "The batch is run again in halves, uncounted, to find the runs that raise. Return NaN rows for those instead."
+)
+
+
+def _is_number(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic)
+
 
 class Host:
-    def __init__(self, runner: LocalRunner | RemoteRunner, shape: tuple[int, ...]):
-        self.runner, self.shape = runner, shape
+    def __init__(self, runner: LocalRunner | RemoteRunner, shape: tuple[int, ...], batched: bool = False):
+        self.runner, self.shape, self.batched = runner, shape, batched
         self.first_failure: str | None = None
 
     def forget(self) -> None:
         """The user may have corrected the model since the last call."""
         self.first_failure = None
 
-    def predict(self, batch: list[PyTree], stopped: threading.Event) -> Float[np.ndarray, "batch ..."]:
+    def predict(
+        self, batch: list[PyTree], stopped: threading.Event, keep: Keeper = lambda *_: None
+    ) -> Float[np.ndarray, "batch ..."]:
         """NaN for each run that fails, and for all of them once `stopped` is set."""
+
+        def ended(row: int, outcome: Outcome) -> None:
+            if not isinstance(outcome := self._checked(outcome), Failure) and np.isfinite(outcome).any():
+                keep(row, outcome)
+
         predictions = np.full((len(batch), *self.shape), np.nan)
-        outcomes = self.runner(batch, stopped)
+        outcomes = self._together(batch, stopped) if self.batched else self.runner(batch, stopped, ended)
         if stopped.is_set():
             return predictions
         for row, outcome in enumerate(map(self._checked, outcomes)):
@@ -32,6 +51,22 @@ class Host:
             else:
                 predictions[row] = outcome
         return predictions
+
+    def _together(self, batch: list[PyTree], stopped: threading.Event) -> list[Outcome]:
+        """One call for all. If it raises, each half gets a call, so that only the guilty runs fail."""
+        stacked = jax.tree.map(lambda *rows: np.stack(rows) if _is_number(rows[0]) else rows[0], *batch)
+        (outcome,), count = self.runner([stacked], stopped, lambda *_: None), len(batch)
+        if not isinstance(outcome, Failure):
+            if outcome.shape == (count, *self.shape) or (outcome.shape == (count,) and math.prod(self.shape) == 1):
+                return list(outcome)
+            outcome = Failure(
+                f"With batched=True the model must return shape {(count, *self.shape)} for {count} runs, "
+                f"but it returned {outcome.shape}. Put the runs along the first axis."
+            )
+        elif count > 1 and outcome.report.startswith("Traceback") and not stopped.is_set():
+            self._report(Failure(f"{outcome.report}{_RAISED_IN_BATCH}"))
+            return self._together(batch[: count // 2], stopped) + self._together(batch[count // 2 :], stopped)
+        return [outcome] * count
 
     def _checked(self, outcome: Outcome) -> Outcome:
         if isinstance(outcome, Failure) or outcome.shape == self.shape:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.tally import Tally, current_tally
 from .pools import workers_of
 
 # A model's number and the bytes of a run's parameters.
@@ -25,6 +26,8 @@ class Journal:
 
     def __init__(self, restored: dict[str, np.ndarray] | None = None, after_batch: Callable[[], None] | None = None):
         self.after_batch = after_batch
+        self.after_run: Callable[[], None] | None = None
+        self.tally = Tally()
         self.stopped = threading.Event()
         self.models: list[Any] = []
         self._has_run = False
@@ -43,6 +46,10 @@ class Journal:
     def workers(self) -> int:
         """How many runs the models' executors can make at once."""
         return max((workers_of(model.host.runner.executor) for model in self.models), default=1)
+
+    @property
+    def is_batched(self) -> bool:
+        return any(model.host.batched for model in self.models)
 
     @property
     def first_failure(self) -> str | None:
@@ -71,6 +78,7 @@ class Journal:
                 self.models.remove(model)
             if model not in self.models:
                 self.models.append(model)
+            self.tally.is_outside = True
 
     def predict(self, model: Any, batch: np.ndarray) -> np.ndarray:
         """The predictions for each row of `batch`: from the restored record if it has them, or else from `model`."""
@@ -86,12 +94,31 @@ class Journal:
                     self._recent.append((key, runs.pop(0)))
                 else:
                     missing.append(row)
-        if missing:
-            predictions[missing] = model.predict(batch[missing], self.stopped)
+        step = self.tally.widest or len(batch)
+        for start in range(0, len(missing), step):
+            rows = missing[start : start + step]
+            predictions[rows] = self._run(model, batch[rows], [keys[row] for row in rows])
+        return predictions
+
+    def _run(self, model: Any, batch: np.ndarray, keys: list[_Key]) -> np.ndarray:
+        """A wide batch can take hours, so each run is recorded as it ends."""
+        kept = set()
+
+        def keep(row: int, predictions: np.ndarray) -> None:
+            with self._lock:
+                if not self.stopped.is_set():
+                    kept.add(row)
+                    self._recent.append((keys[row], predictions))
+                    if self.after_run is not None:
+                        self.after_run()
+
+        if self.stopped.is_set():
+            return np.full((len(batch), *model.host.shape), np.nan)
+        predictions = model.predict(batch, self.stopped, keep)
         with self._lock:
             # Ctrl-C also reaches the workers, so this batch's failures may be false.
             if not self.stopped.is_set():
-                self._recent += [(keys[row], predictions[row].copy()) for row in missing]
+                self._recent += [(key, predictions[row].copy()) for row, key in enumerate(keys) if row not in kept]
                 if self.after_batch is not None:
                     self.after_batch()
         return predictions
@@ -112,7 +139,7 @@ _open_journals: list[Journal] = []
 @contextlib.contextmanager
 def recording(journal: Journal) -> Iterator[Journal]:
     """Until the block ends, `journal` records every outside model that this thread traces or calls."""
-    token = current_journal.set(journal)
+    token, tally_token = current_journal.set(journal), current_tally.set(journal.tally)
     _open_journals.append(journal)
     try:
         yield journal
@@ -123,6 +150,7 @@ def recording(journal: Journal) -> Iterator[Journal]:
     finally:
         _open_journals.remove(journal)
         current_journal.reset(token)
+        current_tally.reset(tally_token)
 
 
 def journal_of(model: Any) -> Journal | None:

@@ -26,6 +26,8 @@ class ExternalModel(eqx.Module):
         executor: Any `concurrent.futures` executor or a Dask client, to run each batch on. By default the
             runs are made one by one, in this process.
         timeout: The most seconds that one run may take. In this process, one that is in compiled code cannot be ended.
+        batched: Whether `fn` takes a whole batch, each leaf (batch, ...), and returns (batch, *output_shape), with
+            NaN in the row of a run that fails. `executor` and `timeout` then apply to the call as a whole.
     """
 
     _host: Host = eqx.field(static=True)
@@ -37,6 +39,7 @@ class ExternalModel(eqx.Module):
         executor: Any = None,
         *,
         timeout: float | None = None,
+        batched: bool = False,
     ):
         if not callable(fn):
             raise TypeError(f"fn must be a function from parameters to predictions, not {fn!r:.60}.")
@@ -46,7 +49,8 @@ class ExternalModel(eqx.Module):
             raise TypeError(f"executor must be an executor such as ProcessPoolExecutor(8), not {executor!r:.60}.")
         if timeout is not None:
             require_positive(timeout, "timeout")
-        self._host = Host(runner_for(fn, executor, timeout), tuple(int(size) for size in np.atleast_1d(output_shape)))
+        shape = tuple(int(size) for size in np.atleast_1d(output_shape))
+        self._host = Host(runner_for(fn, executor, timeout), shape, bool(batched))
 
     @property
     def first_failure(self) -> str | None:

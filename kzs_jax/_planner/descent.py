@@ -4,6 +4,7 @@ Each minimises its negative log likelihood plus half its squared distance from i
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -15,19 +16,24 @@ from .._problem.target import Point
 from .._warmup import own_search, shared_search
 from .._warmup.own_search import Descent
 from .._warmup.search import MOST_SHARED_ROUNDS, SHARED_FROM, Searcher
-from .model import Model, Rows, log_likelihood
+from . import frugal
+from .model import Model, Rows, joined, log_likelihood
 
 # A thorough descent ends when this many rounds together have gained less log density than this, for each parameter.
 _WINDOW, _THOROUGH_GAIN = 4, 0.005
 # Without residuals, a round is this many quasi-Newton steps, which remember this many before them.
 _STEPS_PER_ROUND, _MEMORY = 5, 20
 _LONGEST_STEP = 1.0
+# The batches that frugal stragglers get once half the descents, and the best of them, have ended.
+_PATIENCE = 10
 
 
 def descend(
     model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any = False, thorough: bool = False
 ) -> Point:
     """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima."""
+    if model.is_frugal:
+        return _frugally(model, points, anchors, rounds, np.broadcast_to(tempered, len(anchors)))
     points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
     method = (
         _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
@@ -43,6 +49,41 @@ def descend(
         if not active.any() or model.is_pressed:
             break
     return points
+
+
+def _frugally(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any) -> Point:
+    """A descent that comes close to a peak where another has settled is taken to end there too."""
+    observed = np.asarray(model.target.observed)
+    descents = [
+        frugal.Descent(take(points, row), anchors[row], tempered[row], observed, model.difference)
+        for row in range(len(anchors))
+    ]
+
+    def has_arrived(descent: frugal.Descent) -> bool:
+        if not descent.anchor.any() and (line := next((x for x in model.settled if x.holds(descent.point)), None)):
+            descent.point = line.point
+            return True
+        return False
+
+    def together(group: list[frugal.Descent]) -> None:
+        ended: set[int] = set()
+        waited = itertools.count()
+
+        def leave(answers: dict[int, Any]) -> set[int]:
+            for number in sorted(set(answers) - ended, key=lambda number: -group[number].point.log_density):
+                if answers[number] and not has_arrived(group[number]) and not group[number].anchor.any():
+                    model.settled.append(answers[number])
+            ended.update(answers, (number for number, descent in enumerate(group) if has_arrived(descent)))
+            best = np.argmax([descent.point.log_density for descent in group])
+            is_late = best in ended and 2 * len(ended) >= len(group) and next(waited) >= _PATIENCE
+            return set(range(len(group))) if is_late or model.is_pressed else ended
+
+        frugal.side_by_side(model.run, [descent.steps(rounds) for descent in group], leave)
+
+    moving = [descent for descent in descents if not has_arrived(descent)]
+    for start in range(0, len(moving), model.lines_at_once):
+        together(moving[start : start + model.lines_at_once])
+    return joined([take(descent.point, np.newaxis) for descent in descents])
 
 
 def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:

@@ -11,11 +11,15 @@ from jaxtyping import Float
 
 from .._base.arrays import host_array, in_groups, int32, on_host, padded, take
 from .._base.keys import KeyWords
+from .._base.tally import Tally
 from .._problem.posterior import Posterior
 from .._problem.target import Batched, Cost, Point
+from .._warmup.jacobians import scores
 from .._warmup.linearise import Lineariser, Ruler, local_step
 from .._warmup.roughness import PROBE_RUNS, measure_roughness
 from .._warmup.search import prior_scale
+from .frugal import Line, line_at, side_by_side
+from .wide import MOST_VALUES, WideRunner
 
 Rows = Float[np.ndarray, "points k"]
 MAX_RANK = 512
@@ -23,6 +27,8 @@ MAX_RANK = 512
 CURVATURE_RANK = 256
 # A derivative that differs from a finite difference by this share is not the model's.
 _WRONG_SLOPE = 0.5
+# The methods that spare runs hold k × k matrices.
+_MOST_FRUGAL_PARAMETERS = 2048
 
 
 class Limits(Protocol):
@@ -60,8 +66,27 @@ def log_likelihood(points: Point) -> Float[np.ndarray, " points"]:
 
 
 class Model:
-    def __init__(self, posterior: Posterior, key: KeyWords, width: int, derivatives: bool, limits: Limits):
-        self.posterior, self.key, self.width, self.limits = posterior, key, width, limits
+    """Attributes:
+    width: The points that are worked on together.
+    is_frugal: Whether it has no derivatives, and is small enough for the methods that spare its runs.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        key: KeyWords,
+        chains: int,
+        batch: int,
+        derivatives: bool,
+        limits: Limits,
+        tally: Tally,
+    ):
+        self.posterior, self.key, self.limits, self.tally = posterior, key, limits, tally
+        self.width = width = batch if derivatives else chains
+        self._wide = None if derivatives else WideRunner(posterior, tally, chains, batch)
+        self.is_frugal = not derivatives and 0 < posterior.rows * posterior.size <= MOST_VALUES
+        self.is_frugal &= posterior.size <= _MOST_FRUGAL_PARAMETERS
+        self.settled: list[Line] = []
         self.k, self.dtype = posterior.size, jnp.result_type(float)
         self.has_residuals = posterior.rows > 0
         self.target = posterior.target(width)
@@ -86,7 +111,7 @@ class Model:
         """The outputs of `work` but for the last, which is its cost."""
         self.limits.require(int(self.spent.evaluations) + most_runs)
         *outputs, cost = work()
-        self.spent = self.spent.plus(cost)
+        self.spent = self.spent.plus(cost, Cost.of(-self.tally.take_spared()))
         return outputs if len(outputs) > 1 else outputs[0]
 
     def random(self, *purpose: Any) -> np.random.Generator:
@@ -115,6 +140,10 @@ class Model:
         return self.lineariser.derivative is not None if self.has_residuals else self.has_gradient
 
     def run(self, positions: Any) -> Point:
+        if self._wide is not None:
+            work = functools.partial(self._wide, np.asarray(positions, self.dtype))
+            return self.paid(len(positions) + -len(positions) % self.posterior.devices, work)
+
         def one(batch: Any) -> tuple[Point, Cost]:
             points = self.target.evaluate(batch)
             return points, Cost.of_running(points)
@@ -138,7 +167,9 @@ class Model:
         else:
             points = self.run(positions)
             steps = self.difference * np.stack([np.eye(self.k), -np.eye(self.k)])
-            sides = np.stack([self.run((row + steps).reshape(-1, self.k)).log_density for row in positions])
+            groups = np.array_split(positions, min(len(positions), 1 + steps.size * len(positions) // MOST_VALUES))
+            parts = [self.run((rows[:, None, None] + steps).reshape(-1, self.k)).log_density for rows in groups]
+            sides = np.concatenate(parts).reshape(len(positions), -1)
             with np.errstate(invalid="ignore"):
                 gradients = np.subtract(*np.split(sides.astype(float), 2, axis=1)) / (2 * self.difference)
         return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
@@ -151,6 +182,8 @@ class Model:
     def shapes(self, positions: Rows) -> Shapes:
         if not self.has_residuals:
             return self._shapes_from_curvature(positions)
+        if self.is_frugal:
+            return joined([_shape_of(line) for line in self.lines(positions)])
         lineariser, places = self.lineariser, host_array(positions, self.dtype)
         view = self.paid(lineariser.most_runs(0), lambda: lineariser.view(self.key, places[0]))
 
@@ -166,6 +199,21 @@ class Model:
 
         group = self.jacobian_group
         return take(joined([some(rows) for rows in in_groups(padded(places, group), group)]), slice(len(positions)))
+
+    def lines(self, positions: Rows) -> list[Line]:
+        """By finite differences, unless a descent has settled there."""
+        known = {line.point.position.tobytes(): line for line in self.settled}
+        rows = {row.tobytes(): row for row in np.asarray(positions, self.dtype)}
+        if fresh := [row for name, row in rows.items() if name not in known]:
+            points = self.run(np.stack(fresh))
+            for some in np.array_split(np.arange(len(fresh)), -(-len(fresh) // self.lines_at_once)):
+                tasks = [line_at(take(points, row), self.difference) for row in some]
+                known |= {line.point.position.tobytes(): line for line in side_by_side(self.run, tasks).values()}
+        return [known[row.tobytes()] for row in np.asarray(positions, self.dtype)]
+
+    @property
+    def lines_at_once(self) -> int:
+        return max(1, MOST_VALUES // (self.k * self.posterior.rows))
 
     @property
     def jacobian_group(self) -> int:
@@ -207,12 +255,19 @@ class Model:
         if not self.has_residuals:
             return 0.0
         lineariser, position = self.lineariser, np.asarray(position, self.dtype)
+        scale = prior_scale()._replace(step=np.finfo(self.dtype).eps ** 0.4) if self.is_frugal else prior_scale()
         roughness = self.paid(
             PROBE_RUNS + lineariser.evaluate.width,
-            lambda: measure_roughness(lineariser, self.key, int32(0), position, Ruler(), prior_scale()),
+            lambda: measure_roughness(lineariser, self.key, int32(0), position, Ruler(), scale),
         )
-        self.difference = float(on_host(roughness.step))
+        # A thin valley needs short differences. They are safe once the roughness is known to allow them.
+        self.difference = float(on_host(roughness.step)) if roughness.size else local_step()
         return float(roughness.size)
+
+
+def _shape_of(line: Line) -> Shapes:
+    gradient = line.strengths * (scores(line.point) @ line.left) @ line.directions - line.point.position
+    return take(Shapes(line.point, gradient, line.directions, (1 + line.strengths**2) ** -0.5), np.newaxis)
 
 
 def metric_from(offsets: Rows, changes: Rows) -> tuple[Float[np.ndarray, "rank k"], Float[np.ndarray, " rank"]]:

@@ -1,6 +1,6 @@
 """Finding the posterior's modes: descents from ever more starts, until each mode that matters is found often."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -21,6 +21,9 @@ MATTERS = 0.005
 # The search goes on until every mode that matters has been reached from this many starts, while it would cost
 # less than this. A mode that was reached only once or twice suggests others that were not reached at all.
 _HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
+# Where every run counts: the same, and as many starts in a wave as this many runs take a step further.
+_FRUGAL_HITS_WHILE_COST = ((24, 2_000), _HITS_WHILE_COST[-1])
+_FRUGAL_ROUND, _FEWEST_STARTS = 160, 4
 _KEPT_MEMBERS = 256
 # A guess at a mode is followed up if it fits as well as a point this many sds from a peak in every direction.
 _NEARBY = 10
@@ -42,7 +45,10 @@ class Modes(NamedTuple):
 
 def find_modes(model: Model, first: Point, given: bool) -> Modes:
     """`first` are sound starting points, which the user has `given` or else are prior draws."""
-    starts = joined([first, *_prior_points(model, max(_FIRST_STARTS, model.width) - len(first.position), wave=0)])
+    wave = max(_FIRST_STARTS, model.width)
+    if model.is_frugal:
+        wave = int(np.clip(_FRUGAL_ROUND // (model.k + 3), _FEWEST_STARTS, _FIRST_STARTS))
+    starts = joined([first, *_prior_points(model, wave - len(first.position), wave=0)])
     points, arrived = descend_together(model, starts)
     if arrived:
         members = np.asarray(points.position[np.argsort(-log_likelihood(points))[: 3 * len(points.position) // 4]])
@@ -50,15 +56,18 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
             members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True
         )
     survey, tempered = _Survey(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
-    survey.add(descend(model, points, np.asarray(starts.position), _ROUNDS, tempered))
+    if not given:
+        points, starts, tempered = take((points, starts, tempered), slice(wave))
+    survey.descend(points, starts, tempered)
     while survey.starts < _MOST_STARTS and len(survey.peaks) < _MOST_MODES and not model.is_pressed:
-        count = max(_FIRST_STARTS, model.width, survey.starts // 2)
+        count = max(wave, survey.starts // 2)
         cost_after = model.cost * (1 + count / survey.starts)
-        wanted = any(survey.fewest_hits < hits and cost_after < cost for hits, cost in _HITS_WHILE_COST)
+        limits = _FRUGAL_HITS_WHILE_COST if model.is_frugal else _HITS_WHILE_COST
+        wanted = any(survey.fewest_hits < hits and cost_after < cost for hits, cost in limits)
         if not (wanted and (more := _prior_points(model, count, survey.starts))):
             break
         starts = joined(more)
-        survey.add(descend(model, descend_together(model, starts)[0], np.asarray(starts.position), _ROUNDS, True))
+        survey.descend(descend_together(model, starts)[0], starts, True)
     # If no prior draw runs, the user's start is all that there is to go on.
     complete = len(survey.peaks) < _MOST_MODES and survey.fewest_hits >= _HITS_WHILE_COST[-1][0]
     if not model.is_pressed:
@@ -96,7 +105,7 @@ class _Survey:
         self.log_masses: list[float] = []
         self.members: list[Point] = []
         self.member_modes: list[int] = []
-        self.log_volume = 0.0
+        self.climbers = _FEWEST_STARTS if model.is_frugal else model.width
         # A mode is dropped if its log mass is this far below the best. Laplace's estimate errs more as k grows.
         self.margin = 9 + 1.5 * model.k**0.5
 
@@ -109,9 +118,11 @@ class _Survey:
     def _least_log_mass(self) -> float:
         return max(self.log_masses, default=-np.inf) - self.margin
 
-    def add(self, points: Point) -> None:
+    def descend(self, points: Point, starts: Point, tempered: Any) -> None:
+        """Each stays near its start where the data say little. Frugal ones make for the peaks, to share their ends."""
         self.starts += len(points.position)
-        self._sort(points)
+        anchors = np.asarray(starts.position) * (not self.model.is_frugal)
+        self._sort(descend(self.model, points, anchors, _ROUNDS, tempered))
         while len(self.peaks) > 1 and not self.model.is_pressed and self._merge():
             pass
 
@@ -147,8 +158,8 @@ class _Survey:
         """Into known modes and new ones."""
         if not self.peaks:
             order = np.argsort(-points.log_density)
-            self._climb(take(points, order[: self.model.width]))
-            points = take(points, order[self.model.width :])
+            self._climb(take(points, order[: self.climbers]))
+            points = take(points, order[self.climbers :])
         # No mode is wider than the prior, so a point this low cannot belong to one that matters.
         points = take(points, log_likelihood(points) > self._least_log_mass)
         if not len(points.position):
@@ -161,8 +172,8 @@ class _Survey:
             rows, untried = rows[modes < 0], len(self.peaks)
             if not rows.size or len(self.peaks) >= _MOST_MODES or self.model.is_pressed:
                 break
-            self._climb(take(points, rows[: self.model.width]))
-            rows = rows[self.model.width :]
+            self._climb(take(points, rows[: self.climbers]))
+            rows = rows[self.climbers :]
 
     def _enrol(self, points: Point, modes: Int[np.ndarray, " points"]) -> None:
         self.members += [take(points, [row]) for row in np.flatnonzero(modes >= 0)]

@@ -14,15 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.course import Leg
+from .._samplers.base import Generation
 from .covering import MOST_PARAMETERS
 from .fitting import Work, can_grow, fit_cost
 from .model import CURVATURE_RANK, MAX_RANK, Model
 from .stages import Stages
 from .state import Method, Planned, Stage
+from .wide import MOST_VALUES
 
 # Each method's generations of tuning, and of draws before they are judged. Both double with each of its trials.
-_TUNING = dict(zip(Method, (24, 60, 30, 16), strict=True))
-_FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24), strict=True))
+_TUNING = dict(zip(Method, (24, 60, 30, 16, 0), strict=True))
+_FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24, 16), strict=True))
 _MOST_DOUBLINGS = 5
 # Patch moves draw for at least this share of what was spent before them, or for this many generations.
 _THOROUGH_SHARE, _THOROUGH_DRAWS = 0.25, 2500
@@ -35,6 +37,10 @@ _HOPED_FOR = 0.15
 _UNPROVEN = 4
 # Checks are this much apart at least and at most, as factors on the draws so far.
 _CHECK_GROWTH = (1.15, 2.0)
+# A surrogate is first judged on this many runs for each parameter, or this share of all so far, within these bounds.
+_POOL_PER_PARAMETER, _POOL_SHARE, _LEAST_POOL, _MOST_POOL = 8, 0.15, 256, 4096
+# It has stalled if it is no better than this share of the best divergence before it.
+_LEARNS, _MOST_STALLS = 0.85, 3
 
 
 class Assessment(NamedTuple):
@@ -59,15 +65,26 @@ class Planner:
             state = self.stages.fit(state, self._work(state, state.method))
             if not self._serves(state, state.method):
                 return self.stages.idle(self._trial(state, self._best(state)))
+            if state.method == Method.SURROGATE:
+                return self.stages.idle(self._drawing(state, state.generation + 1))
             until = state.generation + 1 + self._length(state, _TUNING)
             return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
         leg = self.stages.tune(state, self._stride(state))
         state = leg.state
         # Time or runs may be short, and some draws are better than none.
         if state.generation >= state.ledger.until or self.model.is_pressed:
-            until = state.generation + self._first_check(state)
-            state = self.stages.frozen(state).noting(stage=Stage.DRAW, began=state.generation, until=until, drawn=0)
+            state = self._drawing(state, state.generation)
         return leg._replace(state=state)
+
+    def _drawing(self, state: Planned, began: Generation) -> Planned:
+        until = began + self._first_check(state)
+        return self.stages.frozen(state).noting(stage=Stage.DRAW, began=began, until=until, drawn=0)
+
+    def pool_length(self, state: Planned) -> int | None:
+        """The most generations in a leg, where their number changes the draws and so must not follow the clock."""
+        if state.method != Method.SURROGATE:
+            return None
+        return max(_FIRST_CHECK[state.method], min(_MOST_POOL, MOST_VALUES // self.model.posterior.rows) // self.chains)
 
     def draw(self, state: Planned, count: int) -> Leg:
         return self.stages.draw(state, count, self._stride(state))
@@ -80,6 +97,8 @@ class Planner:
     def judged(self, state: Planned, draws: Assessment) -> Planned:
         """At a check that the draws have not passed: draw on to another, or begin a new trial."""
         ledger, length = state.ledger, int(state.generation - state.ledger.began)
+        if state.method == Method.SURROGATE and (state_after := self._another_surrogate(state, draws)):
+            return state_after
         finishing, best = ledger.drawn * (1 / draws.progress - 1), self._best(state)
         rival, patience = self._rival(state), ledger.patience
         if best != state.method and ledger.yields[best]:
@@ -92,6 +111,27 @@ class Planner:
             return self._trial(state.noting(patience=patience), rival)
         return state.noting(until=ledger.began + round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH)))
 
+    def _another_surrogate(self, state: Planned, draws: Assessment) -> Planned | None:
+        """One that has learned from the present draws too, if it should reach the target sooner than they would."""
+        pupil, cost = state.apprentice, int(state.ledger.cost)
+        assert pupil is not None
+        # Its draws need few runs, so a surrogate may learn from three quarters of them.
+        if self.model.limits.is_pressing(-cost // 3):
+            return None
+        divergence, is_wrong = pupil.showing.divergence, pupil.showing.is_wrong
+        # The loss falls about as the runs grow.
+        fall = 1 - (pupil.showing.taught + self.model.k) / (len(pupil.experience.modes) + self.model.k)
+        if not (is_wrong or np.exp(-pupil.showing.loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
+            return None
+        stalls = pupil.stalls + (divergence > _LEARNS * pupil.best)
+        state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, divergence), stalls=stalls))
+        if stalls < _MOST_STALLS:
+            return self._trial(state, Method.SURROGATE)
+        if not is_wrong:
+            return None
+        state = state._replace(apprentice=None).noting(yields=_with(state.ledger.yields, Method.SURROGATE, 0))
+        return self._trial(state, self._best(state))
+
     def _serves(self, state: Planned, method: Method) -> bool:
         model = self.model
         match method:
@@ -99,6 +139,8 @@ class Planner:
                 # A cover that stops short of a valley's end would mix well within itself, and so hide what it lacks.
                 covers = model.k <= MOST_PARAMETERS and bool(state.ledger.followed)
                 return covers or not (model.has_residuals or model.has_gradient)
+            case Method.SURROGATE:
+                return state.apprentice is not None
             case Method.KALMAN:
                 return model.has_residuals
             case Method.HAMILTONIAN:
@@ -107,14 +149,14 @@ class Planner:
 
     def _best(self, state: Planned) -> Method:
         """By yield, and among equals the cheapest."""
-        ranked = sorted(Method, key=lambda method: -state.ledger.yields[method])
+        ranked = sorted(Method, key=lambda method: (-state.ledger.yields[method], method != Method.SURROGATE))
         return next(method for method in ranked if self._serves(state, method))
 
     def _rival(self, state: Planned) -> Method | None:
         """The method for another trial, if one holds any promise."""
         ledger, method, best = state.ledger, state.method, self._best(state)
         # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
-        learns = method != Method.KALMAN or can_grow(int(ledger.fits))
+        learns = can_grow(int(ledger.fits)) if method == Method.KALMAN else method != Method.SURROGATE
         paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
         if self._serves(state, method) and learns and paid and (method == best or ledger.trials[method] == 1):
             return method
@@ -145,6 +187,9 @@ class Planner:
 
     def _first_check(self, state: Planned) -> int:
         """Patch moves mix at once, but only long draws stumble on a tail that the cover slights."""
+        if state.method == Method.SURROGATE:
+            runs = max(_POOL_PER_PARAMETER * self.model.k, _LEAST_POOL, _POOL_SHARE * state.ledger.cost)
+            return max(_FIRST_CHECK[state.method], int(min(runs, _MOST_POOL) // self.chains))
         thorough = (state.method == Method.PATCH) * _THOROUGH_SHARE * state.ledger.cost / self.chains
         return max(self._length(state, _FIRST_CHECK), min(int(thorough), _THOROUGH_DRAWS))
 
@@ -165,6 +210,8 @@ class Planner:
         moving = (_TUNING[method] + _FIRST_CHECK[method]) * doublings * self._pace(state, method)
         if method == Method.PATCH:
             return moving + self.stages.covering_cost(state)
+        if method == Method.SURROGATE:
+            return max(moving, _POOL_PER_PARAMETER * self.model.k)
         work = self._work(state, method, ahead=1)
         return moving + state.mode_count * fit_cost(self.model, work, int(state.ledger.fits))
 

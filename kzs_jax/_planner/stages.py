@@ -12,14 +12,14 @@ from .._engine.generations import Rows, advance
 from .._engine.memory import chunk_capacity
 from .._engine.tune import adapted, block_length
 from .._problem.posterior import Posterior
-from .._problem.target import Point, Target
+from .._problem.target import Cost, Point, Target
 from .._samplers.base import NO_MOVE, Walkers
 from .._samplers.patchwork import CYCLE, PATCH_MOVE, Kernel, PatchTuning, Patchwork
 from .._warmup import strays
 from .._warmup.fit import Learned
 from ..moves._archive import Archive
 from ..moves._patches import Patches
-from . import covering
+from . import apprentice, covering
 from .cover import Cover
 from .fitting import Work, can_grow, fit_cost, fit_mode, no_chart
 from .model import Model
@@ -60,15 +60,21 @@ class Stages:
 
     def search(self, state: Planned) -> Planned:
         model, starts = self.model, on_host(state.chains)
-        if model.k <= covering.MOST_PARAMETERS and model.posterior.mesh is None:
+        if model.k <= covering.MOST_PARAMETERS and model.posterior.mesh is None and not model.is_frugal:
             self._prepare_patch_moves(starts)
         model.check_derivatives(np.asarray(starts.position, float))
-        if model.k <= covering.MOST_PARAMETERS:
+        if model.k <= covering.MOST_PARAMETERS or model.is_frugal:
             model.measure_roughness(starts.position[starts.log_density.argmax()])
         modes = find_modes(model, starts, bool(state.ledger.given))
         roughness = model.measure_roughness(modes.peaks[0])
         cover, followed = None, True
-        if model.k <= covering.MOST_PARAMETERS:
+        if model.is_frugal:
+            cover = covering.gaussian_cover(model, modes)
+            if len(modes.peaks) <= apprentice.MOST_MODES:
+                state = state._replace(apprentice=apprentice.first_apprentice(model, cover, modes.peaks))
+            cover = cover if model.k <= covering.MOST_PARAMETERS or len(modes.peaks) > 1 else None
+            model.settled.clear()
+        elif model.k <= covering.MOST_PARAMETERS:
             cover, followed = covering.first_cover(model, modes)
         elif len(modes.peaks) > 1 or not (model.has_residuals or model.has_gradient):
             cover = covering.gaussian_cover(model, modes)
@@ -86,6 +92,10 @@ class Stages:
 
     def fit(self, state: Planned, work: Work) -> Planned:
         state = state._replace(chains=on_host(state.chains))
+        if state.method == Method.SURROGATE:
+            assert state.apprentice is not None
+            random = self.model.random(6, state.generation)
+            return state._replace(apprentice=apprentice.refitted(self.model, state.apprentice, state.chains, random))
         if state.method == Method.PATCH:
             state = self._recovered(state)
         elif state.mode_count == 1:
@@ -115,6 +125,10 @@ class Stages:
                 even, independence = np.full(len(recent), 1 / len(recent)), min(1, 10 / model.k)
                 cover = cover.refitted(recent, even, 0.0, independence)._replace(log_masses=cover.log_masses)
             return state._replace(cover=cover)
+        if model.is_frugal and trial == 1:
+            cover, followed = covering.first_cover(model, state.modes)
+            if not followed:
+                return state._replace(cover=cover).noting(followed=False)
         random = model.random(4, state.generation)
         doubtful = np.concatenate([state.chains.position, random.permutation(recent)[: 8 * self.chains]])
         cover, followed, starts = covering.improved(model, cover, doubtful, _COVERING_ROUNDS * 2 ** (trial - 1), random)
@@ -193,7 +207,17 @@ class Stages:
         return state._replace(labels=host_zeros((self.chains, 0), np.int8) if state.mode_count > 1 else None)
 
     def draw(self, state: Planned, count: int, stride: int) -> Leg:
-        leg = self._recorded(state, *self._advance(state, int(count)), int(count), stride)
+        if state.method == Method.SURROGATE:
+            assert state.apprentice is not None
+            random = self.model.random(7, state.generation)
+            pupil, chains, rows = apprentice.draw(self.model, state.apprentice, state.chains, int(count), random)
+            state, moved = (
+                state._replace(apprentice=pupil),
+                (Walkers(chains, None), _spread(rows, self.model.collect())),
+            )
+        else:
+            moved = self._advance(state, int(count))
+        leg = self._recorded(state, *moved, int(count), stride)
         after = leg.state.noting(drawn=state.ledger.drawn + leg.state.ledger.cost - state.ledger.cost)
         if state.labels is not None and state.cover is not None:
             positions = np.asarray(leg.rows.positions, float)[:count].reshape(-1, self.model.k)
@@ -202,6 +226,8 @@ class Stages:
         return leg._replace(state=after)
 
     def generation_runs(self, state: Planned) -> int:
+        if state.method == Method.SURROGATE:
+            return self.chains
         sampler, kernel = self._kernel(state)
         return self.chains * sampler.most_runs(kernel)
 
@@ -255,6 +281,13 @@ class Stages:
         cost = float(trace.cost.evaluations[:count].sum()) + float(trace.cost.derivatives[:count].sum())
         rows = Rows(trace._replace(move=host_array(moves, np.int32)), rows.positions)
         return Leg(state.noting(cost=state.ledger.cost + cost), rows, int32(count))
+
+
+def _spread(rows: Rows, cost: Cost) -> Rows:
+    """With the cost shared as evenly as whole numbers allow."""
+    count = len(rows.positions)
+    shares = (np.diff(int(total) * np.arange(count + 1) // count).astype(np.int32) for total in cost)
+    return rows._replace(trace=rows.trace._replace(cost=Cost._make(shares)))
 
 
 def _patch_tuning(chains: Point, acceptance: float, jumps: float) -> PatchTuning:

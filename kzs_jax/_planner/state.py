@@ -14,6 +14,7 @@ from .._samplers.base import Generation, Staged, Walkers
 from .._samplers.patchwork import PatchTuning
 from .._warmup.fit import Learned
 from ..moves._archive import Archive
+from .apprentice import Apprentice
 from .cover import Cover
 from .modes import Modes
 
@@ -23,28 +24,34 @@ class Automatic:
     """In place of a sampler.
 
     Attributes:
-        derivatives: Whether they may be used.
-        width: The model runs in one batch of the search and the fits.
+        derivatives: Whether they may be used. An outside model is known from the start to have none.
+        width: The model runs in one batch of the search and the fits; without derivatives, the most.
     """
 
     derivatives: bool
     width: int
-    move_names: ClassVar = ("patch", *ExactKalman.move_names, *KalmanHMC.move_names, *ManifoldHMC.move_names)
+    move_names: ClassVar = (
+        "patch",
+        *ExactKalman.move_names,
+        *KalmanHMC.move_names,
+        *ManifoldHMC.move_names,
+        "surrogate",
+    )
     exact: ClassVar = True
 
 
 class Method(enum.IntEnum):
-    """From the cheapest to the dearest."""
+    """From the cheapest to the dearest; then the one that comes first where every run counts."""
 
-    PATCH, KALMAN, HAMILTONIAN, MANIFOLD = range(4)
+    PATCH, KALMAN, HAMILTONIAN, MANIFOLD, SURROGATE = range(5)
 
     @property
     def sampler(self) -> Staged | None:
-        return (None, ExactKalman(), KalmanHMC(max_steps=256), ManifoldHMC())[self]
+        return (None, ExactKalman(), KalmanHMC(max_steps=256), ManifoldHMC(), None)[self]
 
     @property
     def title(self) -> str:
-        return "patch" if self.sampler is None else self.sampler.move_names[0]
+        return self.name.lower() if self.sampler is None else self.sampler.move_names[0]
 
 
 class Stage(enum.IntEnum):
@@ -95,6 +102,7 @@ class Planned(NamedTuple):
     carried: Any = None
     labels: Int[Array, "chains draws"] | None = None
     """The mode of each draw, if there are several."""
+    apprentice: Apprentice | None = None
 
     @property
     def walkers(self) -> Walkers:

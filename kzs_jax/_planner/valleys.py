@@ -29,7 +29,12 @@ def connected(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " p
     """Whether each pair of points lies in one mode."""
     answers, rows = np.zeros(len(first.position), bool), np.arange(len(first.position))
     floors = np.minimum(log_likelihood(first), log_likelihood(second)) - _tolerated_dip(model.k)
+    if model.is_frugal:
+        answers = (first.position == second.position).all(axis=1)
+        first, second, rows = take((first, second, rows), ~answers)
     for _ in range(_HALVINGS):
+        if not rows.size:
+            break
         ways = np.asarray(second.position - first.position)
         between = model.run((first.position + _SHARES[:, None, None] * ways).reshape(-1, model.k))
         level = (log_likelihood(between).reshape(len(_SHARES), -1) >= floors[rows]).all(axis=0)
@@ -42,6 +47,4 @@ def connected(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " p
         shrinks = np.maximum(to_first, to_second) < _STUCK * np.linalg.norm(ways, axis=1)
         first, second = select(to_first > to_second, (first, middle), (middle, second))
         first, second, rows = take((first, second, rows), shrinks & (log_likelihood(middle) >= floors[rows]))
-        if not rows.size:
-            break
     return answers

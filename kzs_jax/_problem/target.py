@@ -9,9 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.arrays import int32, on_host
+from .._base.arrays import int32, numpy_for, on_host
+from .._base.checks import is_traced
 from .._base.compiling import optimised
 from .._base.devices import on_every_device, over_devices
+from .._base.tally import current_tally
 from .._base.tracing import Traced
 from .problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict
 
@@ -72,7 +74,8 @@ def with_gradient(problem: Problem, position: Float[Array, " k"]) -> tuple[Point
 
 def residual_in_units_of(points: Point, log_scale: Float[Array, "*chains n_or_0"]) -> Float[Array, "*chains n"]:
     """Residuals over one common noise sd, where each point has inferred its own."""
-    return points.residual * jnp.exp(points.log_scale - log_scale) if log_scale.size else points.residual
+    xp = numpy_for(points, log_scale)
+    return points.residual * xp.exp(points.log_scale - log_scale) if log_scale.size else points.residual
 
 
 class Cost(NamedTuple):
@@ -107,7 +110,10 @@ class Batched:
     def __call__(self, positions: Positions, *shared: PyTree) -> Any:
         """On the host it gives NumPy arrays."""
         arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
-        return on_host(_run_batch(self, *arguments))
+        if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
+            return on_host(_run_batch(self, *arguments))
+        with tally.batch(positions, is_whole=self.mesh is None):
+            return on_host(_run_batch(self, *arguments))
 
     @property
     def outputs(self) -> PyTree:

@@ -84,6 +84,14 @@ def cover_objections(record: Record) -> list[str]:
     """Patch moves alone mix well within their cover, whatever it lacks."""
     state = planned(record)
     lacks = state is not None and state.method == Method.PATCH and not state.ledger.followed
+    if (
+        state is not None
+        and state.method == Method.SURROGATE
+        and state.apprentice
+        and state.apprentice.showing.is_wrong
+    ):
+        share = state.apprentice.showing.wrong_share
+        return [f"the surrogate is still plainly wrong at {share:.0%} of its proposals, so it may miss some posterior"]
     return ["the moves' patches do not yet cover the whole posterior"] * lacks
 
 

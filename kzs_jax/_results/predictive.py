@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.checks import require_count
 from .._base.compiling import optimised
 from .._base.keys import key_of, key_words
+from .._base.tally import current_tally
 from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._external import Journal, notice_models, recording
@@ -64,7 +65,8 @@ def spaced(leaves: list[Any], count: int) -> list[Any]:
 def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     """`vmap` in batches of bounded memory. Padding the last batch compiles the function once, not twice."""
     count = len(jax.tree.leaves(rows)[0])
-    size = -(-count // -(-count // _BATCH))
+    # An outside model is better served by one batch, with no padding.
+    size = count if (tally := current_tally.get()) and tally.is_outside else -(-count // -(-count // _BATCH))
     index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
     batch = jax.checkpoint(lambda index: jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], rows)))
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(batch, index))
@@ -72,9 +74,12 @@ def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
 
 def run_afresh(problem: Problem, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(problem, *arguments)`, compiled, with the user's functions as they are now."""
-    with recording(Journal()):
+    with recording(Journal()) as journal:
         traced = Posterior(problem).trace(function, *arguments)
         notice_models(traced.jaxpr)
+        if journal.in_use:
+            # Only now does `map_rows` know it.
+            traced = Posterior(problem).trace(function, *arguments)
         return jax.tree.map(np.asarray, _called(traced, arguments))
 
 

@@ -91,6 +91,13 @@ class Record:
         return plain(self.running_total(kind)[..., self.generations if generations is None else generations])
 
     @property
+    def batches(self) -> Any:
+        """Where the host has not counted them, each is taken to hold one run for each chain."""
+        if "batches" in self.findings:
+            return plain(self.findings["batches"][...])
+        return -(-self.total("evaluations") // self.plan.chains)
+
+    @property
     def divergences(self) -> Any:
         return plain(self.trace.diverged[..., self.warmup :, :].sum(axis=(-1, -2))[...])
 

@@ -100,6 +100,11 @@ class Result:
         return self._record.total("evaluations")
 
     @property
+    def batches(self) -> Any:
+        """Calls of the model that had to wait for one another. A batch of gradients is one."""
+        return self._record.batches
+
+    @property
     def warmup_evaluations(self) -> Any:
         return self._record.total("evaluations", self.warmup)
 

@@ -16,6 +16,9 @@ from .._results.record import Record
 
 FileName = str | os.PathLike[str] | None
 _behind: set[Path] = set()
+# Where runs are dear, a save is due once this many times as long as the last one took has passed.
+_PAUSE_PER_WRITE = 5
+_LEAST_PAUSE_IN_BATCH = 1.0
 
 
 def last_write_failed(path: Path) -> bool:
@@ -28,15 +31,18 @@ class Checkpointer:
         self.path, self.seconds = Path(path) if path is not None and is_writer(mesh) else None, seconds
         if self.path is not None:
             require_writable(self.path, overwrite)
-        self._due = time.monotonic() + seconds
+        self.is_eager = False
+        self._written, self._took = time.monotonic(), 0.0
 
-    def write_if_due(self, record: Callable[[], Record]) -> None:
-        if self.path is not None and time.monotonic() >= self._due:
+    def write_if_due(self, record: Callable[[], Record], in_batch: bool = False) -> None:
+        pause = min(self.seconds, _PAUSE_PER_WRITE * self._took) if self.is_eager else self.seconds
+        if self.path is not None and time.monotonic() - self._written >= max(pause, in_batch * _LEAST_PAUSE_IN_BATCH):
             self.write(record())
 
     def write(self, record: Record) -> None:
         if self.path is None:
             return
+        began = time.monotonic()
         try:
             storage.save(record, self.path, overwrite=True)
             _behind.discard(self.path)
@@ -47,7 +53,8 @@ class Checkpointer:
                 "are still in memory. Free some space, or save the result elsewhere.",
                 stacklevel=2,
             )
-        self._due = time.monotonic() + self.seconds
+        self._written = time.monotonic()
+        self._took = self._written - began
 
 
 def holds_start_of(path: FileName, record: Record) -> bool:

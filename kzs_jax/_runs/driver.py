@@ -55,7 +55,7 @@ class Driver(abc.ABC):
     def __init__(self, posterior: Posterior, journal: Journal, record: Record, checkpointer: Checkpointer):
         self.posterior, self.journal, self.checkpointer = posterior, journal, checkpointer
         self.goal, self.keep_warmup = record.goal, record.warmup_draws is not None
-        self.recorder = Recorder(record, posterior.own_units())
+        self.recorder = Recorder(record, posterior.own_units(), journal.tally)
         self.complaint: str | None = None
         self.why_stopped = "Stopped"
         self.chunk_length = 1
@@ -79,6 +79,7 @@ class Driver(abc.ABC):
     def finish(self, progress: bool) -> Record:
         pressed, finished = self.journal.stopped, False
         self.journal.after_batch = lambda: self.checkpointer.write_if_due(self.snapshot)
+        self.journal.after_run = lambda: self.checkpointer.write_if_due(self.snapshot, in_batch=True)
         self.bar = tqdm(**self.bar_settings(), disable=not (progress and is_writer(self.posterior.mesh)))
         with self.bar, deferred_interrupt(pressed):
             try:
@@ -94,7 +95,7 @@ class Driver(abc.ABC):
                         self.checkpointer.write(self.snapshot())
                     raise
                 pressed.set()
-            self.journal.after_batch = None
+            self.journal.after_batch = self.journal.after_run = None
             if finished:
                 self._inspect_rounding()
             record = self.snapshot(interrupted=not finished)

@@ -26,7 +26,9 @@ from .planned import ENDLESS, PlannedDriver
 _ESS, DEFAULT_CAP = 400, 1_000_000
 # Few chains have less warm-up to pay for, and more would leave each too short for R-hat.
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 8, 32
-_ACCELERATOR_BATCH = 128
+# Without derivatives a batch is shared out among the chains, and each weighs only its own share.
+_MOST_POOLS = 16
+_ACCELERATOR_BATCH, _WHOLE_BATCH = 128, 1024
 
 
 def infer(
@@ -72,12 +74,17 @@ def infer(
         raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
     devices = mesh.size if isinstance(mesh, Mesh) else 1
     wanted = _USUAL_CHAINS if batch is None else max(require_count(batch, "batch", 1), _FEWEST_CHAINS)
-    with calling(problem, mesh, _multiple(min(wanted, _MOST_CHAINS), devices)) as (posterior, journal):
+    probe = _multiple(min(wanted, _MOST_CHAINS), devices)
+    with calling(problem, mesh, probe) as (posterior, journal):
+        if derivatives is None and _has_no_derivatives(posterior, probe):
+            derivatives = False
         if batch is None:
             on_cpu = jax.default_backend() == "cpu" or journal.in_use
             wanted = max(wanted, journal.workers if on_cpu else _ACCELERATOR_BATCH)
-        chains, width = _multiple(min(wanted, _MOST_CHAINS), devices), _multiple(wanted, devices)
-        if until.max_evaluations < 20 * width:
+            wanted = _WHOLE_BATCH if journal.is_batched and derivatives is False else wanted
+        chains = _multiple(min(wanted, _MOST_POOLS if derivatives is False else _MOST_CHAINS), devices)
+        width = _multiple(batch if batch and derivatives is False else wanted, devices)
+        if until.max_evaluations < 20 * (chains if derivatives is False else width):
             raise ValueError(
                 f"max_evaluations={until.max_evaluations:,} is too few to start. Allow a thousand or more."
             )
@@ -96,6 +103,16 @@ def targets(ess: float = _ESS, rhat: float | None = None, max_evaluations: int |
         raise ValueError(f"rhat must be above 1, such as 1.01, not {rhat!r}.")
     cap = DEFAULT_CAP if max_evaluations is None else require_count(max_evaluations, "max_evaluations", 1)
     return Until(cap, min(rhat or LARGEST_RHAT, LARGEST_RHAT), ess)
+
+
+def _has_no_derivatives(posterior: Posterior, width: int) -> bool:
+    """For certain, and before any run: it leaves JAX, and no rule says how to differentiate that."""
+    if posterior.evaluator(width).local.calls_host:
+        try:
+            posterior.gradients(width, "", "")
+        except TypeError:
+            return True
+    return False
 
 
 def _starting_points(posterior: Posterior, start: PyTree, chains: int) -> Start:

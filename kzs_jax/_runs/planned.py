@@ -52,7 +52,9 @@ class PlannedDriver(Driver):
         if isinstance(self.start, jax.Array):
             self.start = np.asarray(self.start)
             self.recorder.amend(state={"start": self.start})
-        self.model = Model(posterior, record.key, settings.width, settings.derivatives, self)
+        sizes = record.plan.chains, settings.width
+        self.model = Model(posterior, record.key, *sizes, settings.derivatives, self, journal.tally)
+        journal.tally.widest, checkpointer.is_eager = settings.width, journal.in_use
         self.planner = Planner(self.model, record.plan.chains)
         self.began, self.seconds, self.ess = time.monotonic(), seconds or math.inf, 0.0
         if record.has_begun:
@@ -124,8 +126,11 @@ class PlannedDriver(Driver):
         if left <= 0:
             return False
         self.require(runs := self.planner.stages.generation_runs(state))
-        most = min(left, self.planner.stages.capacity, (min(self._cap, ENDLESS**2) - self.recorder.evaluations) // runs)
-        self.take_paced(functools.partial(self.planner.draw, state), int(most))
+        most = int(min(left, (min(self._cap, ENDLESS**2) - self.recorder.evaluations) // runs))
+        if pool := self.planner.pool_length(state):
+            self.take(self.planner.draw(state, min(most, pool)))
+        else:
+            self.take_paced(functools.partial(self.planner.draw, state), min(most, self.planner.stages.capacity))
         return True
 
     def recorded(self, leg: Leg) -> None:

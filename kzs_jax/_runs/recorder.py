@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.arrays import on_host, take
+from .._base.arrays import int32, on_host, take
+from .._base.tally import Tally
 from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._engine.course import Leg
@@ -53,13 +54,16 @@ class _Growing:
 class Recorder:
     """Extends a record, leg by leg."""
 
-    def __init__(self, record: Record, own_units: Traced):
-        self._record, self._own_units = record, own_units
+    def __init__(self, record: Record, own_units: Traced, tally: Tally):
+        self._record, self._own_units, self._tally = record, own_units, tally
         self.state: Any = None
         self._trace = _Growing(record.trace, axis=0)
         self._draws = _Growing((record.draws, record.log_posterior), axis=1)
         self._warmup_draws = None if record.warmup_draws is None else _Growing(record.warmup_draws, axis=1)
-        self.evaluations = record.total("evaluations")
+        self.evaluations, self._batches = record.total("evaluations"), record.batches
+        # The runs that check a resumed problem are not counted.
+        self._rowless = record.findings.get("rowless_tally", np.zeros(3, np.int32))
+        tally.batches, tally.runs, tally.spared = map(int, self._rowless)
 
     @property
     def plan(self) -> Plan:
@@ -70,7 +74,9 @@ class Recorder:
         return self._trace.length
 
     def begin(self, state: Any, startup: Cost) -> None:
+        startup = startup._replace(evaluations=int32(int(startup.evaluations) - self._tally.take_spared()))
         self.state, self.evaluations = state, int(startup.evaluations)
+        self._batches = self._tally.take_batches(self.evaluations, self.plan.chains)
         self.amend(startup=startup)
 
     def amend(self, **changes: Any) -> None:
@@ -90,6 +96,7 @@ class Recorder:
     def add(self, leg: Leg) -> None:
         count, plan = int(leg.count), self.plan
         trace = take(on_host(leg.rows.trace), slice(count))
+        trace = trace._replace(cost=trace.cost._replace(evaluations=self._counted(trace.cost.evaluations)))
         generation = self.generations + np.arange(count)
         # No leg spans the end of warm-up.
         warming = self.generations < plan.warmup
@@ -100,9 +107,20 @@ class Recorder:
                 self._warmup_draws.append(parameters)
             else:
                 self._draws.append((parameters, trace.log_density[span] + change))
+        self._rowless = np.array([self._tally.batches, self._tally.runs, self._tally.spared], np.int32)
         self._trace.append(trace)
         self.evaluations += int(trace.cost.evaluations.sum())
         self.state = leg.state
+
+    def _counted(self, evaluations: Any) -> Any:
+        """Less the padding that was not run. Work that has no row yet stays in the tally until it has one."""
+        if not len(evaluations):
+            return evaluations
+        evaluations, spared = np.array(evaluations), min(self._tally.spared, int(evaluations.max()))
+        evaluations[evaluations.argmax()] -= spared
+        self._tally.spared -= spared
+        self._batches += self._tally.take_batches(int(evaluations.sum()), self.plan.chains)
+        return evaluations
 
     def record(self, **changes: Any) -> Record:
         draws, log_posterior = self._draws.filled
@@ -112,6 +130,7 @@ class Recorder:
             log_posterior=log_posterior,
             warmup_draws=None if self._warmup_draws is None else self._warmup_draws.filled,
             trace=self._trace.filled,
+            findings=self._record.findings | {"batches": int32(self._batches), "rowless_tally": self._rowless},
             state=self._record.state if self.state is None else on_host(named_leaves(self.state)),
             **changes,
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import equal_batch, matmul, take
+from .._base.arrays import equal_batch, matmul, numpy_for, take
 from .._problem.posterior import Posterior, floats
 from .._problem.problem import Problem
 from .._problem.target import Point, point_at, residual_in_units_of
@@ -26,12 +26,13 @@ def scores(point: Point) -> Float[Array, "*chains rows"]:
     """
     if not point.log_scale.size:
         return point.residual
-    return jnp.concatenate([point.residual, (point.residual**2 - 1) / 2**0.5], axis=-1)
+    return numpy_for(point).concatenate([point.residual, (point.residual**2 - 1) / 2**0.5], axis=-1)
 
 
 def outputs(point: Point, log_scale: Float[Array, "*chains n_or_0"]) -> Float[Array, "*chains rows"]:
     """What G is the Jacobian of, in units of the noise level where it is taken."""
-    return jnp.concatenate([-residual_in_units_of(point, log_scale), 2**0.5 * point.log_scale], axis=-1)
+    xp = numpy_for(point, log_scale)
+    return xp.concatenate([-residual_in_units_of(point, log_scale), 2**0.5 * point.log_scale], axis=-1)
 
 
 def residual_slopes(point: Point, matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:

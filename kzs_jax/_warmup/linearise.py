@@ -19,6 +19,8 @@ from .._problem.target import Batched, Cost, Point, Positions
 from ..moves._geometry import Chart, Metric
 from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, outputs
 
+_OUTSIDE_VALUES = 2**25
+
 
 def local_step() -> float:
     """A finite-difference step, in prior sds, that stands clear of a solver's rounding."""
@@ -67,7 +69,9 @@ class Lineariser:
     def by_differences(posterior: Posterior, chains: int) -> "Lineariser":
         k, rows = posterior.size, posterior.rows
         if k >= BATCH:
-            width = _spread(k + 1, posterior.devices)
+            # An outside model's pool may be wide, and is not bound by a device's memory.
+            is_outside = posterior.evaluator(chains).local.calls_host and (k + 1) * (k + rows) < _OUTSIDE_VALUES
+            width = k + 1 + -(k + 1) % posterior.devices if is_outside else _spread(k + 1, posterior.devices)
         elif jax.default_backend() != "cpu" or posterior.evaluator(chains).local.calls_host:
             width = (k + 1) * _spread(chains, posterior.devices)
         else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base.arrays import matmul
+from .._base.arrays import matmul, numpy_for
 from .._problem.target import Point
 from .jacobians import scores
 
@@ -39,10 +39,11 @@ def pulls(point: Point, observed: Bool[Array, " n"]) -> Float[Array, " rows"]:
     """`scores`, with the noise rows scaled so that a step reaches the right noise level from afar."""
     if not point.log_scale.size:
         return point.residual
-    mean_square = jnp.maximum(jnp.sum(point.residual**2) / observed.sum(), 1e-3)
-    excess = mean_square - 1
-    factor = jnp.where(jnp.abs(excess) < 1e-3, 1, jnp.log(mean_square) / excess)
-    return scores(point).at[len(observed) :].multiply(factor)
+    xp = numpy_for(point, observed)
+    mean_square = xp.maximum(xp.sum(point.residual**2) / observed.sum(), 1e-3)
+    is_right = xp.abs(mean_square - 1) < 1e-3
+    factor = xp.where(is_right, 1, xp.log(mean_square) / xp.where(is_right, 1, mean_square - 1))
+    return xp.concatenate([point.residual, factor * scores(point)[len(observed) :]])
 
 
 def chi_square_limit(observed: Bool[Array, " n"]) -> Float[Array, ""]:

@@ -1,0 +1,100 @@
+"""The runs that a surrogate learns from, each cut down to a few readings of its residuals."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arrays import take
+from .._problem.target import Point
+from .._warmup.surrogate import Lessons, Tangent
+from .frugal import Line
+from .model import MAX_RANK, Rows, log_likelihood
+
+# Beside the directions in which the residuals change at the peak, this many show how they bend.
+_BENDS = 64
+_MOST_LESSONS = 2**14
+
+
+class Experience(NamedTuple):
+    """Attributes:
+    origins, levels: Each mode's residuals and log likelihood at its peak.
+    bases: The directions in which its residuals are read. The last are zero until runs have shown them.
+    typical: The log density of a posterior draw, as far as is known.
+    """
+
+    tangents: Tangent
+    origins: Float[np.ndarray, "modes rows"]
+    levels: Float[np.ndarray, " modes"]
+    bases: Float[np.ndarray, "modes rows readings"]
+    typical: Float[np.ndarray, ""]
+    modes: Int[np.ndarray, " runs"]
+    positions: Rows
+    readings: Float[np.ndarray, "runs readings"]
+    log_densities: Float[np.ndarray, " runs"]
+
+    @staticmethod
+    def at(lines: list[Line]) -> "Experience":
+        """Of no runs yet."""
+        parts = jax.tree.map(lambda *leaves: np.stack(leaves), *map(_of_mode, lines))
+        k, readings = parts[0].slopes.shape[1:]
+        none = (np.zeros(0, np.int8), np.zeros((0, k)), np.zeros((0, readings), np.float32), np.zeros(0))
+        return Experience._make((*parts, np.asarray(-np.inf), *none))
+
+    def after(self, runs: Point, modes: Int[np.ndarray, " runs"], typical: float) -> "Experience":
+        after = self._replace(typical=np.asarray(typical))
+        for mode in np.unique(modes[~runs.failed]):
+            own = take(runs, (modes == mode) & ~runs.failed)
+            changes, basis = _features(own) - self.origins[mode], self.bases[mode]
+            if not np.any(self.modes == mode):
+                basis = _completed(basis, changes * np.sqrt(after._weights(mode, own.log_density))[:, None])
+                after = after._replace(bases=np.concatenate([after.bases[:mode], [basis], after.bases[mode + 1 :]]))
+            fresh = (np.full(len(changes), mode), own.position, changes @ basis, own.log_density)
+            rows = (
+                np.concatenate([old, new], dtype=old.dtype, casting="unsafe")
+                for old, new in zip(after[5:], fresh, strict=True)
+            )
+            after = Experience._make((*after[:5], *rows))
+        return after
+
+    def lessons(self, mode: int) -> Lessons:
+        rows = np.flatnonzero(self.modes == mode)[-_MOST_LESSONS:]
+        positions, log_densities = self.positions[rows], self.log_densities[rows]
+        log_likelihoods = log_densities + np.sum(positions**2, axis=1) / 2 - self.levels[mode]
+        return Lessons(positions, self.readings[rows], log_likelihoods, self._weights(mode, log_densities))
+
+    def _weights(self, mode: int, log_densities: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        """Far below a typical draw, an error may grow with the distance."""
+        squares = np.linalg.svd(self.tangents.slopes[mode], compute_uv=False) ** 2
+        # A wide mode lies lower than a narrow one of the same weight.
+        typical = min(self.typical, log_densities.max(initial=-np.inf))
+        return 1 / (1 + (np.maximum(typical - log_densities, 0) / (4 + np.sum(squares / (1 + squares)) / 2)) ** 2)
+
+
+def _features(points: Point) -> Float[np.ndarray, "*points rows"]:
+    """Half their squared change is the fall in the log likelihood, to second order, with inferred noise too."""
+    return np.concatenate([points.residual, points.log_scale], axis=-1, dtype=float)
+
+
+def _of_mode(line: Line) -> tuple[Tangent, np.ndarray, np.ndarray, np.ndarray]:
+    point, matrix = line.point, line.left * line.strengths @ line.directions
+    slopes, gradient = -matrix, np.asarray(point.residual @ matrix[: len(point.residual)], float)
+    if point.log_scale.size:
+        model, noise = np.split(matrix, 2)
+        slopes = np.concatenate([-model - point.residual[:, None] * noise / 2**0.5, noise / 2**0.5])
+        gradient += (point.residual**2 - 1) @ noise / 2**0.5
+    basis = np.linalg.svd(slopes, full_matrices=False)[0][:, :MAX_RANK]
+    basis = np.pad(basis, ((0, 0), (0, min(_BENDS, len(basis) - basis.shape[1]))))
+    tangent = Tangent(np.asarray(point.position, float), slopes.T @ basis, gradient)
+    return tangent, _features(point), log_likelihood(point), basis
+
+
+def _completed(basis: np.ndarray, changes: Float[np.ndarray, "runs rows"]) -> np.ndarray:
+    """With its zero columns turned along what the others miss of these changes."""
+    basis, empty = basis.copy(), np.flatnonzero(~basis.any(axis=0))
+    missed = changes - changes @ basis @ basis.T
+    values, vectors = np.linalg.eigh(missed @ missed.T)
+    leading = np.flatnonzero(values > 1e-12 * (values[-1] + len(values)))[::-1][: len(empty)]
+    basis[:, empty[: len(leading)]] = missed.T @ vectors[:, leading] / np.sqrt(values[leading])
+    return basis

@@ -1,0 +1,46 @@
+"""Running a slow model at any number of points, in as few batches as it allows and with no run wasted."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import padded, take
+from .._base.tally import Tally
+from .._problem.posterior import Posterior
+from .._problem.target import Cost, Point
+
+# The most residuals in one batch.
+MOST_VALUES = 2**25
+# Each width that is used compiles once.
+_WIDTH_FACTOR = 8
+
+
+class WideRunner:
+    def __init__(self, posterior: Posterior, tally: Tally, chains: int, batch: int):
+        self.posterior, self.tally, self.chains, self.batch = posterior, tally, chains, batch
+        self.widest = max(chains, min(batch, MOST_VALUES // max(posterior.rows, 1) // chains * chains))
+
+    def __call__(self, positions: Float[np.ndarray, "points k"]) -> tuple[Point, Cost]:
+        distinct, rows = np.unique(positions, axis=0, return_inverse=True)
+        parts, start, runs, batches = [], 0, 0, self.tally.batches
+        while start < len(distinct):
+            width = self._width(len(distinct) - start)
+            some = distinct[start : start + width]
+            parts.append(take(self.posterior.evaluator(width)(padded(some, width)), slice(len(some))))
+            start, runs = start + width, runs + width
+        points = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        if not self.tally.is_outside:
+            # None of these waited for another.
+            self.tally.batches = batches + -(-runs // self.batch)
+        return take(points, rows.ravel()), Cost.of(runs, failures=points.failed.sum())
+
+    def _width(self, count: int) -> int:
+        """An outside model is spared its padding. A JAX model pays for it, except on a device that it leaves idle."""
+        if self.tally.is_outside and self.posterior.mesh is None:
+            width = self.chains
+            while width < count:
+                width *= _WIDTH_FACTOR
+            return min(width, self.widest)
+        if jax.default_backend() == "cpu":
+            return self.chains if count >= self.chains else self.posterior.devices
+        return self.widest if count >= self.widest else self.chains
