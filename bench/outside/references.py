@@ -118,7 +118,7 @@ def long_run(name: str, problem: kzs.Problem, quantities: Callable[[PyTree], Val
     """The only kind that rests on our own sampler, for want of a published one. It takes many minutes, once."""
 
     def make() -> Reference:
-        result = kzs.sample(problem, sampler=kzs.ExactKalman(), **_LONG_RUN)
+        result = kzs.sample(problem, sampler=kzs.ExactKalman(), progress=False, **_LONG_RUN)
         if not result.converged:
             raise RuntimeError(f"The long run on {name} cannot serve as a reference.\n{result.summary()}")
         return of_chains(quantities(result.draws))

@@ -61,7 +61,7 @@ def state_of(sampler: Sampler, leaves: dict[str, Any]) -> State:
 
 
 def rebuilt(kind: Any, leaves: dict[str, Any], name: str = "", **kinds: Any) -> Any:
-    """A nest of named tuples and modules from its leaves by name, going by their annotations. What has no leaves is None."""
+    """A nest of named tuples and modules from its leaves by name, by their annotations. What has no leaves is None."""
     if name in leaves:
         return leaves[name]
     prefix = f"{name}." if name else ""

@@ -12,9 +12,11 @@ from .._engine.generations import Rows, Trace
 from .._problem.target import Cost, Point
 from .._samplers.stand_in import MOST_STEPS, StandIn, Walked, log_likelihoods, walk
 from .._warmup.surrogate import Tangent, learned, straight
+from ..moves._geometry import Chart
 from ..moves._patches import Patches
 from ..moves._pool import next_point, path_order, pool_draws
 from .cover import Cover
+from .covering import MOST_PARAMETERS
 from .experience import Experience
 from .model import CURVATURE_RANK, Model, joined, log_likelihood, metric_from
 
@@ -28,7 +30,7 @@ _PLAINLY_WRONG, _LARGEST_ERROR = 5.0, 20.0
 _TOLERATED_WRONG = 0.01
 _ACCEPTANCE, _TUNING_ROUNDS, _TUNING_STEPS = 0.85, 3, 40
 # A step sweeps until no parameter keeps more than this correlation, if that takes no more gradients than the second.
-_CORRELATION, _MOST_GRADIENTS = 0.1, 400
+_CORRELATION, _MOST_GRADIENTS, _MOST_SWEEPS = 0.03, 400, 100
 
 
 class Showing(NamedTuple):
@@ -49,7 +51,7 @@ class Showing(NamedTuple):
 
     @property
     def loss(self) -> float:
-        """In the log of the ESS per run. The divergence shows it while it is large, and the ratios' spread their tail."""
+        """In the log of the ESS per run. While it is large the divergence shows it, and later the ratios' spread."""
         spread = np.log(self.proposals) + self.log_sums[1] - 2 * self.log_sums[0] if self.proposals else 0
         return max(2 * self.divergence, float(spread))
 
@@ -68,14 +70,14 @@ class Apprentice(NamedTuple):
     stand_in: StandIn
     showing: Showing
     best: Float[np.ndarray, ""]
-    """The least divergence of the earlier surrogates."""
+    """The least loss of the earlier surrogates."""
     stalls: Int[np.ndarray, ""]
-    """How many of those have failed to lower it."""
+    """How many in a row have failed to lower it."""
 
 
 def first_apprentice(model: Model, cover: Cover, peaks: Any) -> Apprentice:
     """With the tangent at each peak for its surrogate. `cover` has a patch for each."""
-    experience = Experience.at(model.lines(peaks))
+    experience = Experience.at(model.lines(peaks), np.asarray(model.target.uniform))
     directions, sds = cover.directions, cover.sds
     if model.k <= CURVATURE_RANK:
         directions = np.stack([np.linalg.svd(rows)[2] for rows in directions])
@@ -85,7 +87,9 @@ def first_apprentice(model: Model, cover: Cover, peaks: Any) -> Apprentice:
     informed = max(float(np.sum(1 - sds**2, axis=1).max()), 1)
     surrogates = _stacked([straight(take(experience.tangents, mode)) for mode in range(len(peaks))])
     levels, power = experience.levels - experience.levels.max(), 1 - (2 * _WIDENING_COST / max(informed, 2)) ** 0.5
-    stand_in = StandIn._make((surrogates, levels, patches, power, 0.5, int32(1)))
+    stand_in = StandIn._make((surrogates, levels, patches, power, 0.5, int32(1), Chart(experience.flat), None))
+    if experience.flat.size and model.k <= MOST_PARAMETERS:
+        stand_in = stand_in._replace(charted=patches._replace(centres=experience.tangents.peak))
     return Apprentice(experience, stand_in, _fresh_showing(0), np.asarray(np.inf), np.asarray(0))
 
 
@@ -111,13 +115,14 @@ def refitted(model: Model, apprentice: Apprentice, chains: Point, random: np.ran
 
     stand_in = stand_in._replace(surrogates=_stacked([surrogate(mode) for mode in range(len(stand_in.levels))]))
     stand_in = _tuned(model, _typed(stand_in, model.dtype), np.asarray(chains.position), random)
+    # Tuning may have missed what held the chains back in the last trials.
+    stand_in = stand_in._replace(sweeps=int32(min(stand_in.sweeps << int(apprentice.stalls), _MOST_SWEEPS)))
     return apprentice._replace(stand_in=stand_in, showing=_fresh_showing(len(experience.modes)))
 
 
 def _typed(stand_in: StandIn, dtype: Any) -> StandIn:
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else dtype), stand_in
-    )
+    types = {"f": dtype, "i": np.int32, "b": bool}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, types[np.asarray(leaf).dtype.kind]), stand_in)
 
 
 def _step(stand_in: StandIn, positions: Any, random: np.random.Generator) -> Walked:
@@ -138,7 +143,8 @@ def _tuned(model: Model, stand_in: StandIn, positions: Any, random: np.random.Ge
         if number + 1 < _TUNING_ROUNDS:
             gradients = np.concatenate([walked.gradients for walked in steps[_TUNING_STEPS // 4 :]])
             patches = _matched(stand_in.patches, visited.reshape(-1, model.k), gradients.astype(float))
-            stand_in = _typed(stand_in._replace(patches=patches), model.dtype)
+            stand_in = stand_in._replace(patches=patches, charted=_charted(stand_in, visited.reshape(-1, model.k)))
+            stand_in = _typed(stand_in, model.dtype)
     return stand_in._replace(sweeps=int32(_sweeps(visited, float(stand_in.step_size))))
 
 
@@ -156,6 +162,19 @@ def _matched(patches: Patches, positions: Any, gradients: Any) -> Patches:
             slopes = gradients[own] - gradients[own].mean(axis=0)
             directions[mode], sds[mode] = metric_from(positions[own] - centres[mode], slopes)
     return Patches._make((centres, directions, sds, *patches[3:]))
+
+
+def _charted(stand_in: StandIn, positions: Any) -> Patches | None:
+    if stand_in.charted is None:
+        return None
+    modes, places = modes_of(stand_in.patches, positions), stand_in.chart.entered(positions)[0]
+    centres, directions, sds = (np.array(leaf, float) for leaf in stand_in.charted[:3])
+    for mode in range(len(centres)):
+        if len(np.unique((own := places[modes == mode])[:, 0])) > 10 + 2 * places.shape[1]:
+            centres[mode] = own.mean(axis=0)
+            _, spreads, directions[mode] = np.linalg.svd(own - centres[mode], full_matrices=False)
+            sds[mode] = np.maximum(spreads, 1e-12) / len(own) ** 0.5
+    return Patches._make((centres, directions, sds, *stand_in.charted[3:]))
 
 
 def _sweeps(visited: Float[np.ndarray, "steps chains k"], step_size: float) -> int:

@@ -39,8 +39,10 @@ _UNPROVEN = 4
 _CHECK_GROWTH = (1.15, 2.0)
 # A surrogate is first judged on this many runs for each parameter, or this share of all so far, within these bounds.
 _POOL_PER_PARAMETER, _POOL_SHARE, _LEAST_POOL, _MOST_POOL = 8, 0.15, 256, 4096
-# It has stalled if it is no better than this share of the best divergence before it.
-_LEARNS, _MOST_STALLS = 0.85, 3
+# It has stalled if it is no better than this share of the least loss before it. So many in a row end its trials.
+_LEARNS, _MOST_STALLS = 0.85, 4
+# The least ESS per run that a perfect surrogate shows, over all parameters and both tails.
+_PERFECT_YIELD = 0.5
 
 
 class Assessment(NamedTuple):
@@ -118,13 +120,16 @@ class Planner:
         # Its draws need few runs, so a surrogate may learn from three quarters of them.
         if self.model.limits.is_pressing(-cost // 3):
             return None
-        divergence, is_wrong = pupil.showing.divergence, pupil.showing.is_wrong
+        # Besides the surrogate's own errors, a chain may be held at one point or mix slowly on the surrogate.
+        loss = max(pupil.showing.loss, np.log(_PERFECT_YIELD * state.ledger.drawn / draws.ess))
         # The loss falls about as the runs grow.
         fall = 1 - (pupil.showing.taught + self.model.k) / (len(pupil.experience.modes) + self.model.k)
-        if not (is_wrong or np.exp(-pupil.showing.loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
+        is_wrong = pupil.showing.is_wrong
+        if not (is_wrong or np.exp(-loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
             return None
-        stalls = pupil.stalls + (divergence > _LEARNS * pupil.best)
-        state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, divergence), stalls=stalls))
+        loss = pupil.showing.loss if is_wrong else loss
+        stalls = (pupil.stalls + 1) * (loss > _LEARNS * pupil.best)
+        state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, loss), stalls=stalls))
         if stalls < _MOST_STALLS:
             return self._trial(state, Method.SURROGATE)
         if not is_wrong:

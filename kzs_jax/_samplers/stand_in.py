@@ -12,7 +12,7 @@ from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, random_bits, unit_interval
 from .._problem.target import Point, Positions
 from .._warmup.surrogate import Surrogate
-from ..moves._geometry import Geometry, Metric, Shear
+from ..moves._geometry import Chart, Geometry, Metric, Shear
 from ..moves._hamiltonian import equal_steps, hamiltonian
 from ..moves._patches import Patches, patch_move, patch_words
 from .base import accept_or_stay
@@ -20,6 +20,8 @@ from .base import accept_or_stay
 MOST_STEPS = 64
 # A path is a quarter turn times a factor in this range. The long ones serve tails that the metric slights.
 _PATH_FACTORS = (0.6, 1.6)
+# This share of the paths has steps up to this much shorter, to free a chain from a narrow place.
+_CAREFUL_SHARE, _MOST_CARE = 0.25, 8
 
 
 class StandIn(NamedTuple):
@@ -29,6 +31,8 @@ class StandIn(NamedTuple):
     patches: One for each mode. They also give the moves their metric.
     power: On the likelihood. Below 1, the proposals reach further than the posterior.
     sweeps: Hamiltonian moves in one step.
+    chart: The coordinates that the surrogates take.
+    charted: A patch for each mode in those coordinates, where a ridge that is bent in the others is often straight.
     """
 
     surrogates: Surrogate
@@ -37,9 +41,14 @@ class StandIn(NamedTuple):
     power: Float[Array, ""]
     step_size: Float[Array, ""]
     sweeps: Int[Array, ""]
+    chart: Chart
+    charted: Patches | None = None
 
     def log_likelihood(self, position: Float[Array, " k"]) -> Float[Array, ""]:
-        each = jax.vmap(lambda surrogate: surrogate.log_likelihood(position))(self.surrogates) + self.levels
+        each = (
+            jax.vmap(lambda surrogate: surrogate.log_likelihood(self.chart.enter(position)))(self.surrogates)
+            + self.levels
+        )
         return each[self.mode_of(position)]
 
     def mode_of(self, position: Float[Array, " k"]) -> Int[Array, ""]:
@@ -58,7 +67,7 @@ class Walked(NamedTuple):
     probability: Float[Array, ""]
     """Of accepting a Hamiltonian move, on average."""
     diverged: Bool[Array, " chains"]
-    """In the last of them."""
+    """Whether the last path diverged although its steps were short. Only that shows a place out of reach."""
 
 
 @jax.jit
@@ -68,30 +77,37 @@ def log_likelihoods(stand_in: StandIn, positions: Positions) -> Float[Array, " c
 
 @jax.jit
 def walk(stand_in: StandIn, key: KeyWords, positions: Positions) -> Walked:
-    """One step. Each sweep is a jump between modes, a Hamiltonian move and another jump: the same backwards."""
+    """One step. Each sweep is jumps, a Hamiltonian move and the jumps again, and so reads the same backwards."""
     count, k = positions.shape
-    jump_words = (2 + patch_words(k)) * (len(stand_in.levels) > 1)
+    jumps = [(stand_in.patches, Chart(stand_in.chart.flat[:0]))] * (len(stand_in.levels) > 1)
+    jumps += [] if stand_in.charted is None else [(stand_in.charted, stand_in.chart)]
 
     def sweep(number: Array, before: Walked) -> Walked:
-        bits = random_bits(key, number, (count, 2 * jump_words + 2 + k))
-        first, last, own = jnp.split(bits, [jump_words, 2 * jump_words], axis=1)
-        moved = _glide(stand_in, own, *_jump(stand_in, first, before.points, before.gradients))
-        probability = before.probability + moved.probability / stand_in.sweeps
-        return Walked(*_jump(stand_in, last, moved.points, moved.gradients), probability, moved.diverged)
+        bits = random_bits(key, number, (2 * len(jumps) + 1, count, 3 + (patch_words(k) if jumps else k)))
+        at = before.points, before.gradients
+        for turn, jump in enumerate(jumps):
+            at = _jump(stand_in, *jump, bits[turn], *at)
+        moved = _glide(stand_in, bits[len(jumps), :, : 3 + k], *at)
+        at = moved.points, moved.gradients
+        for turn, jump in enumerate(reversed(jumps), len(jumps) + 1):
+            at = _jump(stand_in, *jump, bits[turn], *at)
+        return Walked(*at, before.probability + moved.probability / stand_in.sweeps, moved.diverged)
 
     start = Walked(*stand_in.with_gradients(positions), jnp.zeros((), positions.dtype), jnp.zeros(count, bool))
     return jax.lax.fori_loop(jnp.int32(0), stand_in.sweeps, sweep, start)
 
 
-def _jump(stand_in: StandIn, bits: Bits, points: Point, gradients: Positions) -> tuple[Point, Positions]:
-    if not bits.size:
-        return points, gradients
-    refreshed = (unit_interval(bits[:, 0]) < 0.5).astype(points.position.dtype)
+def _jump(
+    stand_in: StandIn, patches: Patches, chart: Chart, bits: Bits, points: Point, gradients: Positions
+) -> tuple[Point, Positions]:
+    """Half are independent proposals, and the rest keep most of their place in the patch."""
+    refreshed = jnp.minimum(2 * unit_interval(bits[:, 0]), 1) ** 4
     proposal = jax.vmap(patch_move, (None, 0, 0, 0, None))(
-        stand_in.patches, bits[:, 2:], points.position, refreshed, jnp.ones((), bool)
+        patches, bits[:, 2:], chart.enter(points.position), refreshed, jnp.ones((), bool)
     )
-    candidates, slopes = stand_in.with_gradients(proposal.position)
-    points, accepted, _ = accept_or_stay(bits[:, 1], points, candidates, proposal.log_correction)
+    candidates, slopes = stand_in.with_gradients(chart.leave(proposal.position))
+    correction = proposal.log_correction + chart.log_stretch(candidates.position) - chart.log_stretch(points.position)
+    points, accepted, _ = accept_or_stay(bits[:, 1], points, candidates, correction)
     return points, select(accepted, slopes, gradients)
 
 
@@ -105,10 +121,12 @@ def _glide(stand_in: StandIn, bits: Bits, points: Point, gradients: Positions) -
     low, high = _PATH_FACTORS
     path = math.pi / 2 * (low + (high - low) * unit_interval(bits[0, 0]))
     steps, size = equal_steps(path, stand_in.step_size, MOST_STEPS)
-    centres, momenta = jnp.broadcast_to(own.centres, (count, k)), as_normal(bits[:, 2:])
-    paths = hamiltonian(stand_in.with_gradients, geometry, points, gradients, momenta, centres, size, steps)
+    care = _MOST_CARE ** jnp.maximum(1 - unit_interval(bits[0, 2]) / _CAREFUL_SHARE, 0)
+    centres, momenta = jnp.broadcast_to(own.centres, (count, k)), as_normal(bits[:, 3:])
+    paths = hamiltonian(stand_in.with_gradients, geometry, points, gradients, momenta, centres, size / care, steps)
     correction = jnp.where(paths.broken, -jnp.inf, paths.log_correction)
     moved, accepted, probability = accept_or_stay(bits[:, 1], points, paths.end, correction)
     # The way back from another mode would be made with another metric.
     accepted &= jax.vmap(stand_in.mode_of)(moved.position) == modes
-    return Walked(*select(accepted, (moved, paths.gradient), (points, gradients)), probability.mean(), paths.diverged)
+    diverged = paths.diverged & (care**2 > _MOST_CARE)
+    return Walked(*select(accepted, (moved, paths.gradient), (points, gradients)), probability.mean(), diverged)

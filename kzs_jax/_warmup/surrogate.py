@@ -16,10 +16,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._base.arrays import matmul
 
 WIDTH = 256
-_BATCH, _LEARNING_RATE, _DECAY = 128, 3e-3, 0.05
+_BATCH, _LEARNING_RATE = 128, 1e-2
+# The weights decay by this much times the parameters per run, up to a limit. Few runs are otherwise learned by heart.
+_DECAY, _MOST_DECAY = 7.0, 0.3
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 250, 2000, 16000
 # A reading's errors count by its own spread over the posterior, but at least as if it had this variance.
-_LEAST_VARIANCE = 0.02
+_LEAST_VARIANCE = 0.2
 
 
 class Surrogate(eqx.Module):
@@ -97,9 +99,10 @@ def learned(tangent: Tangent, lessons: Lessons, random: np.random.Generator) -> 
 
 
 def _scaling(slopes: Float[np.ndarray, "k readings"]) -> Float[np.ndarray, "k k"]:
-    """Halfway to whitening. The model bends most along directions that the data leave loose, yet do not ignore."""
+    """Of the inputs. A model bends most in the parameters, and the directions, that move its output most."""
     directions, strengths, _ = np.linalg.svd(slopes, full_matrices=False)
-    return np.eye(len(slopes)) + directions * ((1 + strengths**2) ** 0.25 - 1) @ directions.T
+    each = (1 + np.sum(slopes**2, axis=1, keepdims=True)) ** 0.3
+    return each * (np.eye(len(slopes)) + directions * ((1 + strengths**2) ** 0.1 - 1) @ directions.T)
 
 
 def _ridge(inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -127,7 +130,8 @@ def _train(
 ) -> Surrogate:
     import optax  # Slow to import, and most runs never need it.
 
-    optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.adamw(1.0, b2=0.99, weight_decay=_DECAY))
+    decay = jnp.minimum(_DECAY * len(network.centre) / count, _MOST_DECAY).astype(jnp.float32)
+    optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.adamw(1.0, b2=0.99, weight_decay=decay))
 
     def loss(network: Surrogate, inputs: Array, targets: Array, weights: Array) -> Array:
         network = eqx.tree_at(lambda network: network.centre, network, jnp.zeros_like(network.centre))

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import erf
 
 from .._base.arrays import matmul
 
@@ -113,6 +115,12 @@ class Chart(NamedTuple):
 
     def enter(self, u: Vectors) -> Vectors:
         return jnp.where(self.flat, _EDGE * jax.lax.erf(u / 2**0.5), u) if self.flat.size else u
+
+    def entered(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`enter` on the host, with the slope of each coordinate."""
+        flat = self.flat if self.flat.size else False
+        slopes = _EDGE * (2 / np.pi) ** 0.5 * np.exp(-(np.minimum(np.abs(u), 6) ** 2) / 2)
+        return np.where(flat, _EDGE * erf(u / 2**0.5), u), np.where(flat, slopes, 1)
 
     def leave(self, v: Vectors) -> Vectors:
         """Not finite beyond a bound."""
