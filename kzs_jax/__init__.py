@@ -7,6 +7,7 @@ from . import diagnostics, moves
 from ._engine.plan import Until
 from ._engine.start import HeadStart
 from ._external import ExternalModel
+from ._pest import from_pest, to_pest
 from ._problem.case import Case
 from ._problem.noise import GaussianNoise
 from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
@@ -49,6 +50,7 @@ __all__ = [
     "Until",
     "diagnostics",
     "expectation",
+    "from_pest",
     "infer",
     "load",
     "log_evidence",
@@ -57,4 +59,5 @@ __all__ = [
     "resume",
     "run",
     "sample",
+    "to_pest",
 ]

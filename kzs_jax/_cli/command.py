@@ -8,14 +8,16 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from .._base.checks import require_count
 from .._engine.plan import Until, make_plan
+from .._pest.prior import KINDS
 from .._problem.case import Case
 from .._results.result import Result, load
 from .._results.verdict import ConvergenceWarning
@@ -24,7 +26,7 @@ from .._runs.infer import infer, targets
 from .._runs.sample import resume, sample
 from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
-from . import folder, sources
+from . import folder, pest, sources
 
 _SAMPLERS = {
     "exact-kalman": ExactKalman(),
@@ -40,6 +42,14 @@ _SAMPLERS = {
 _INFER = "infer"
 _LENGTHS = ("chains", "warmup", "draws")
 _INTERRUPTED = 130
+# A case's function may have arguments of these names, and then the flags are its own.
+_YIELDING_FLAGS: dict[str, dict[str, Any]] = {
+    "batch": {"type": int, "metavar": "N", "help": "model runs that go at once; default: the workers, or by device"},
+    "workers": {"type": int, "metavar": "N", "help": "for PEST: copies of the model that run at once; default 1"},
+    "timeout": {"type": float, "metavar": "S", "help": "for PEST: end a model run after S seconds"},
+    "prior": {"choices": KINDS, "help": "for PEST: normal as in PEST++, which is the default, or uniform"},
+}
+_OF_THE_MACHINE = ("workers", "timeout")
 
 
 def _sampler_name(text: str) -> str:
@@ -48,7 +58,8 @@ def _sampler_name(text: str) -> str:
     return next((name for name in _SAMPLERS if name.replace("-", "") == letters), text)
 
 
-def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+    """Without help, they serve for a first look, before the case and the flags that it has `taken` are known."""
     parser = argparse.ArgumentParser(prog="kzs", description="Sample the posterior of a Bayesian inverse problem.")
     parser.add_argument("--version", action="version", version=version("kzs-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -57,7 +68,7 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
     run.add_argument(
         "source",
         nargs="?",
-        metavar="CASE|file.py:name",
+        metavar="CASE|file.py:name|case.pst",
         help=f"cases: {', '.join(sources.installed_cases())}",
     )
     run.add_argument(
@@ -73,6 +84,10 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
     run.add_argument("--thin", type=int, default=1, help="keep every THINth draw")
     run.add_argument("--seed", type=int, default=0, help="the sampler's key, and a case's seed")
     run.add_argument("--float32", action="store_true", help="default: float64, except on a TPU")
+    for name, settings in _YIELDING_FLAGS.items():
+        if name not in taken:
+            run.add_argument(f"--{name}", **(settings if with_help else {"nargs": "?"}))
+    run.set_defaults(**dict.fromkeys(_YIELDING_FLAGS))
 
     more = commands.add_parser("resume", help="finish a stopped run, or extend a finished one")
     summary = commands.add_parser("summary", help="print the summary of a saved run")
@@ -88,6 +103,8 @@ def _parsers(with_help: bool) -> tuple[argparse.ArgumentParser, argparse.Argumen
         command.add_argument("--target-ess", type=float, metavar="N", help="default 400")
         command.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S")
         command.add_argument("--quiet", action="store_true", help="no progress bar")
+    for name in _OF_THE_MACHINE:
+        more.add_argument(f"--{name}", **_YIELDING_FLAGS[name]).help = "for PEST; default: as the run began"
     summary.add_argument("--rows", type=int, default=20, help="the most parameters to list")
     plot.add_argument("--out", type=Path, metavar="PNG", help="default: plot.png beside the result")
     plot.add_argument("--overwrite", action="store_true")
@@ -131,7 +148,10 @@ def _method(arguments: argparse.Namespace, case: Case) -> dict[str, Any]:
             # That flag means the same targets for every method.
             goal = dataclasses.asdict(Until(**goal))
         targets(**goal)
-        return {"sampler": _INFER, "settings": {"key": arguments.seed, **goal}, "until": None}
+        batch = {} if arguments.batch is None else {"batch": require_count(arguments.batch, "--batch", 1)}
+        return {"sampler": _INFER, "settings": {"key": arguments.seed, **goal, **batch}, "until": None}
+    if arguments.batch is not None:
+        raise ValueError("With a sampler or a length, each chain makes one run at a time. Use --chains, not --batch.")
     lengths, until = dict(case.lengths) if arguments.sampler in (None, "exact-kalman") else {}, _until(arguments)
     if until is not None:
         lengths.pop("draws", None)
@@ -152,26 +172,36 @@ def _print_notes(case: Case) -> None:
         print(line, flush=True)
 
 
+def _pest_options(arguments: argparse.Namespace, source: str) -> dict[str, Any]:
+    given = {name: value for name in pest.FLAGS if (value := getattr(arguments, name, None)) is not None}
+    if given and not sources.is_control_file(source):
+        raise ValueError(
+            f"--{next(iter(given))} is for a PEST control file. In a problem of your own, choose the priors yourself, "
+            "and give kzs.ExternalModel an executor and a timeout."
+        )
+    return given
+
+
 def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     float32 = first_look.float32 or jax.default_backend() == "tpu"
     _set_precision(float32)
     # A case brings flags of its own, so the words are read again once it is found.
-    parser, run = _parsers(with_help=True)
     source = first_look.source
     found = None if source is None else sources.find(source)
+    parser, run = _parsers(with_help=True, taken=sources.arguments_of(found))
     names = sources.add_options(run, found)
     arguments = parser.parse_args(words)
     if source is None:
-        run.error("name a case, or file.py:name")
+        run.error("name a case, file.py:name or a PEST control file")
     given = {name: getattr(arguments, "seed" if name == "seed" else f"case_{name}") for name in names}
-    options = {name: value for name, value in given.items() if value is not None}
+    options = {name: value for name, value in given.items() if value is not None} | _pest_options(arguments, source)
 
-    file = sources.split_file(source)
-    out = folder.choose(arguments.out, source if file is None else file[0].stem, arguments.overwrite)
+    source, title = sources.named(source)
+    out = folder.choose(arguments.out, title, arguments.overwrite)
     case = sources.build(found, options)
     _print_notes(case)
     request = {
-        "source": source if file is None else f"{file[0]}:{file[1]}",
+        "source": source,
         "options": options,
         "float32": jax.dtypes.canonicalize_dtype(float) == "float32",
         **_method(arguments, case),
@@ -221,15 +251,16 @@ def _conclude(out: Path, result: Result, case: Case) -> int:
     return 0
 
 
-def _rebuild(out: Path) -> tuple[Case, dict[str, Any]]:
+def _rebuild(out: Path, arguments: argparse.Namespace) -> tuple[Case, dict[str, Any]]:
     request = folder.read_request(out)
     _set_precision(request["float32"])
-    return sources.build(sources.find(request["source"]), request["options"]), request
+    options = request["options"] | _pest_options(arguments, request["source"])
+    return sources.build(sources.find(request["source"]), options), request
 
 
 def _resume(arguments: argparse.Namespace) -> int:
     out, until = folder.folder_of(arguments.run), _until(arguments)
-    case, request = _rebuild(out)
+    case, request = _rebuild(out, arguments)
     _print_notes(case)
     # A run killed before its first checkpoint has nothing to lose, and begins again.
     result = load(out / folder.RESULT) if (out / folder.RESULT).exists() else _start(case, request, out, arguments)
@@ -249,7 +280,7 @@ def _plot(arguments: argparse.Namespace) -> int:
     path = arguments.out or out / "plot.png"
     if path.exists() and not arguments.overwrite:
         raise FileExistsError(f"{path} already exists. Choose another --out, or add --overwrite.")
-    folder.draw(path, result, _rebuild(out)[0] if arguments.with_model else None)
+    folder.draw(path, result, _rebuild(out, arguments)[0] if arguments.with_model else None)
     print(f"Wrote {path}")
     return 0
 
@@ -286,7 +317,7 @@ def main(words: Sequence[str] | None = None) -> int:
             return _dispatch(words)
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except (ValueError, TypeError, OSError, MemoryError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError) as error:
         print(f"kzs: error: {error}{_place_in_users_file(error, words)}", file=sys.stderr)
         return 2
     finally:

@@ -7,9 +7,12 @@ from typing import Any
 
 from .._base.files import atomically
 from .._problem.case import Case
+from .._results.predictive import Predictive
 from .._results.result import Result, record_of
+from . import pest
 
 REQUEST, RESULT, SUMMARY, FIGURE = "run.json", "result.npz", "summary.txt", "figure.png"
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, *pest.ENSEMBLES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -19,7 +22,7 @@ def choose(out: Path | None, name: str, overwrite: bool) -> Path:
         return next(folder for folder in numbered if overwrite or not folder.exists())
     if out.exists() and not out.is_dir():
         raise FileExistsError(f"{out} is a file. --out takes a folder.")
-    if not overwrite and any((out / name).exists() for name in (REQUEST, RESULT, SUMMARY, FIGURE)):
+    if not overwrite and any((out / name).exists() for name in (REQUEST, *_OUTPUTS)):
         raise FileExistsError(
             f"{out} already holds a run. Choose another --out, add --overwrite, or use: kzs resume {out}"
         )
@@ -29,7 +32,7 @@ def choose(out: Path | None, name: str, overwrite: bool) -> Path:
 def write_request(folder: Path, request: dict[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     # An earlier run's result must never be resumed under this request.
-    for name in (RESULT, SUMMARY, FIGURE):
+    for name in _OUTPUTS:
         (folder / name).unlink(missing_ok=True)
     with atomically(folder / REQUEST) as file:
         file.write(json.dumps({"format": _FORMAT, "version": _VERSION, **request}, indent=2).encode())
@@ -59,8 +62,8 @@ def result_of(run: Path) -> Path:
     return run / RESULT if run.is_dir() else run
 
 
-def draw(path: Path, result: Result, case: Case | None) -> list[str]:
-    """Write the figure. Gives any lines on the fit for the summary."""
+def draw(path: Path, result: Result, case: Case | None) -> tuple[Predictive | None, list[str]]:
+    """Write the figure. Gives the predictions in it, and any lines on the fit for the summary."""
     # Imported here, and without pyplot, so that the command starts fast and needs no display.
     from matplotlib.figure import Figure
 
@@ -71,14 +74,16 @@ def draw(path: Path, result: Result, case: Case | None) -> list[str]:
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
     if case is None or fitted is None or case.times is None:
-        return []
-    return [f"NSE of the median prediction: {drawing.nash_sutcliffe(case.problem.data, fitted):.3f}"]
+        return fitted, []
+    return fitted, [f"NSE of the median prediction: {drawing.nash_sutcliffe(case.problem.data, fitted):.3f}"]
 
 
 def report(folder: Path, result: Result, case: Case) -> None:
     summary = result.summary()
     print(summary, flush=True)
-    fit = draw(folder / FIGURE, result, case)
+    fitted, fit = draw(folder / FIGURE, result, case)
+    if isinstance(case, pest.PestCase) and fitted is not None:
+        fit += pest.report(folder, result, case, fitted.predictions)
     with atomically(folder / SUMMARY) as file:
         file.write("\n".join([*case.notes, summary, *fit, ""]).encode())
     print(*fit, f"Wrote {folder / RESULT} (the draws), {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

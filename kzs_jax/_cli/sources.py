@@ -1,4 +1,4 @@
-"""Finding the problem that a command names: an installed case, or `file.py:name`."""
+"""Finding the problem that a command names: an installed case, `file.py:name`, or a PEST control file."""
 
 import argparse
 import importlib.util
@@ -12,6 +12,7 @@ from typing import Any
 
 from .._problem.case import Case
 from .._problem.problem import Problem
+from .pest import ControlFile
 
 _GROUP = "kzs_jax.cases"
 
@@ -27,12 +28,27 @@ def split_file(source: str) -> tuple[Path, str] | None:
     return (Path(path).resolve(), name) if path.endswith(".py") else None
 
 
+def is_control_file(source: str) -> bool:
+    return source.lower().endswith(".pst")
+
+
+def named(source: str) -> tuple[str, str]:
+    """The source as it can be found from any folder, and a name for its run."""
+    if is_control_file(source):
+        return os.path.abspath(source), Path(source).stem
+    file = split_file(source)
+    return (source, source) if file is None else (f"{file[0]}:{file[1]}", file[0].stem)
+
+
 def find(source: str) -> Any:
-    """A problem, a case, or a function that makes one."""
+    """A problem, a case, a function that makes one, or a control file."""
+    if is_control_file(source):
+        return ControlFile(Path(source))
     if (parts := split_file(source)) is None:
         if source not in installed_cases():
             raise ValueError(
-                f"There is no case {source!r}. Choose from {', '.join(installed_cases())}, or give file.py:name."
+                f"There is no case {source!r}. Choose from {', '.join(installed_cases())}, or give file.py:name "
+                "or a PEST control file, case.pst."
             )
         return entry_points(group=_GROUP)[source].load()
     path, name = parts
@@ -52,6 +68,8 @@ def find(source: str) -> Any:
 
 
 def build(found: Any, options: dict[str, Any]) -> Case:
+    if isinstance(found, ControlFile):
+        return found.case(**options)
     made = found(**options) if callable(found) else found
     if not isinstance(made, Problem | Case):
         raise TypeError(
@@ -63,6 +81,10 @@ def build(found: Any, options: dict[str, Any]) -> Case:
 def _absolute(path: str) -> str:
     """So that a run can be resumed from another folder."""
     return str(Path(path).resolve())
+
+
+def arguments_of(found: Any) -> list[str]:
+    return list(inspect.signature(found).parameters) if callable(found) else []
 
 
 def add_options(parser: argparse.ArgumentParser, found: Any) -> list[str]:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base.checks import is_traced
 from .._base.devices import on_every_device
 from .._base.tracing import Moment, Traced
-from .priors import LogUniform, Uniform
 from .problem import (
     Problem,
     log_prior,
@@ -110,7 +109,7 @@ class Posterior:
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:
         priors = priors_of(self.problem)
-        flat = np.concatenate([np.full(p.shape, isinstance(p, Uniform | LogUniform)).ravel() for p in priors])
+        flat = np.concatenate([np.full(p.shape, p.is_uniform).ravel() for p in priors])
         return flat if flat.any() else flat[:0]
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from .._base.labels import Axis, aligned, has_labels
 from .._base.reading import Floats, on_device, read, read_axes
 from .._base.trees import named_leaves
+from .prior_names import gathered, spelt_out
 from .prior_tree import is_prior
 from .priors import Prior
 
@@ -24,6 +25,11 @@ def _is_value(node: Any) -> bool:
 
 def by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
     """A value for each prior, if `values` has the prior's structure or its names."""
+    leaves = _leaves_by_name(spelt_out(tree), values)
+    return None if leaves is None else gathered(list(named_priors(tree).values()), leaves)
+
+
+def _leaves_by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
     structure: Any
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_prior)
     try:
@@ -49,11 +55,11 @@ def values_of(tree: PyTree, parameters: PyTree, *, stacked: bool = False) -> lis
 
     With `stacked`, a lone prior may have several draws along leading axes.
     """
-    priors = named_priors(tree)
-    is_flat = type(parameters) in (list, tuple) and len(parameters) == len(priors) and all(map(_is_value, parameters))
-    values = parameters if is_flat else by_name(tree, parameters)
+    priors, names = named_priors(tree), tuple(named_priors(spelt_out(tree)))
+    is_flat = type(parameters) in (list, tuple) and len(parameters) == len(names) and all(map(_is_value, parameters))
+    values = gathered(list(priors.values()), parameters) if is_flat else by_name(tree, parameters)
     if values is None:
-        raise ValueError(f"The parameters must have the prior's structure, with a value for each of {tuple(priors)}.")
+        raise ValueError(f"The parameters must have the prior's structure, with a value for each of {names}.")
     arrays = []
     for (name, prior), value in zip(priors.items(), values, strict=True):
         array = on_device(in_order(prior, value, f"The value for {name!r}"))

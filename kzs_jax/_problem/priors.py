@@ -48,6 +48,11 @@ class Prior(eqx.Module):
     _axes: eqx.AbstractVar[Axes]
     """The labels that its arguments came with, by which a user's values are put in order."""
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is flat between bounds, in the parameters or in their logs."""
+        return isinstance(self, Uniform | LogUniform)
+
     @abc.abstractmethod
     def from_normal(self, u: Values) -> Values:
         """The parameters at standard normal coordinates `u`."""

@@ -17,6 +17,7 @@ from .._base.trees import names_as_written
 from .noise import HALF_LOG_TWO_PI, Errors, Noise
 from .noise_settings import Data
 from .observations import as_data
+from .prior_names import NamedPrior, spelt_out
 from .prior_tree import as_prior_tree, is_distribution
 from .prior_tree import is_prior as is_prior
 from .prior_values import values_of
@@ -53,7 +54,7 @@ class Problem(eqx.Module):
         log_likelihood: Callable[[PyTree], ArrayLike] | None = None,
     ):
         self.prior = as_prior_tree(prior)
-        self._names = tuple(names_as_written(prior, is_distribution))
+        self._names = tuple(names_as_written(spelt_out(prior), is_distribution))
         if not self.size:
             raise ValueError("prior holds no parameters. Give a prior, or a dict of them.")
         if len(set(self._names)) < len(self._names):
@@ -84,11 +85,12 @@ class Problem(eqx.Module):
         """The parameters at standard normal coordinates `u`. A normal draw of `u` gives a prior draw."""
         priors = priors_of(self)
         pieces = iter(jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist()))
-        return jax.tree.map(
-            lambda node: node.from_normal(next(pieces).reshape(node.shape)) if is_prior(node) else node,
-            self.prior,
-            is_leaf=is_prior,
-        )
+
+        def parameters(prior: Prior) -> PyTree:
+            value = prior.from_normal(next(pieces).reshape(prior.shape))
+            return prior.as_dict(value) if isinstance(prior, NamedPrior) else value
+
+        return jax.tree.map(lambda node: parameters(node) if is_prior(node) else node, self.prior, is_leaf=is_prior)
 
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
@@ -103,6 +105,11 @@ def parameter_names(problem: Problem) -> tuple[str, ...]:
 
 def priors_of(problem: Problem) -> list[Prior]:
     return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
+
+
+def prior_description(problem: Problem) -> str:
+    """Empty unless a prior was read from a file."""
+    return " ".join(prior.description for prior in priors_of(problem) if isinstance(prior, NamedPrior))
 
 
 def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
@@ -151,8 +158,8 @@ def with_prepared_noise(problem: Problem) -> Problem:
 
 def with_functions(problem: Problem, arrays: PyTree) -> PyTree:
     """The tree that the model expects, from one draw's arrays."""
-    leaves = iter(jax.tree.leaves(arrays))
-    return jax.tree.map(lambda node: next(leaves) if is_prior(node) else node, problem.prior, is_leaf=is_prior)
+    leaves, tree = iter(jax.tree.leaves(arrays)), spelt_out(problem.prior)
+    return jax.tree.map(lambda node: next(leaves) if is_prior(node) else node, tree, is_leaf=is_prior)
 
 
 def predict(problem: Problem, parameters: PyTree) -> Data:

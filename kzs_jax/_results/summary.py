@@ -26,7 +26,7 @@ class Summary(str):
 def summarise(record: Record, rows: int) -> Summary:
     table, omitted = _table(record, rows)
     above, below = _overview(record), [*omitted, *_verdict(record)]
-    summary = Summary("\n\n".join(filter(None, ["\n".join(above), _as_text(table), "\n".join(below)])))
+    summary = Summary("\n\n".join(filter(None, ["\n".join(above), as_text(table), "\n".join(below)])))
     summary.html = f"<div>{_paragraph(above)}{_as_html(table)}{_paragraph(below)}</div>"
     return summary
 
@@ -43,6 +43,8 @@ def _overview(record: Record) -> list[str]:
         f"{cost}, {record.total('failures'):,} failed",
         *choices.reasons(record),
     ]
+    if (description := record.findings.get("prior_description")) is not None:
+        lines.append(f"Prior: {np.asarray(description).tobytes().decode(errors='replace')}")
     for title, rates in (
         ("Acceptance in warm-up", record.acceptance(slice(record.warmup))),
         ("Acceptance", record.acceptance(slice(record.warmup, None))),
@@ -91,7 +93,7 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     return table, omitted
 
 
-def _as_text(table: list[list[str]]) -> str:
+def as_text(table: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table)
 

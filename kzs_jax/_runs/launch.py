@@ -1,5 +1,7 @@
 """What every run does before its first generation."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -13,7 +15,7 @@ from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
 from .._problem.posterior import Posterior
-from .._problem.problem import parameter_names
+from .._problem.problem import parameter_names, prior_description
 from .._problem.rounding import inspection
 from .._problem.target import Cost
 from .._results import precision
@@ -34,6 +36,11 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     no_draws = jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameters)
     counts, values = host_zeros(0, np.int32), host_zeros((0, plan.chains), density.dtype)
     trace = Trace(counts, values.astype(bool), values.astype(bool), Cost(counts, counts, counts), values, values)
+    # An inferred noise level is known only at the end.
+    findings: dict[str, Any] = {} if problem.noise is None or problem.noise.inferred else {"data_rounding": rounding}
+    if description := prior_description(problem):
+        # Findings are saved as arrays.
+        findings["prior_description"] = np.frombuffer(description.encode(), np.uint8)
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
@@ -44,8 +51,7 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         state={},
         key=on_host(key),
         prior_probe=probe,
-        # An inferred noise level is known only at the end.
-        findings={} if problem.noise is None or problem.noise.inferred else {"data_rounding": rounding},
+        findings=findings,
         journal={},
         plan=plan,
         goal=goal,

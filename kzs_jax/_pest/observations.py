@@ -1,0 +1,120 @@
+"""What is fitted: a control file's observations, and its prior information as further data."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .parameters import Parameters
+from .sections import Line, Row, Sections
+from .text import as_number, number, words
+
+_INEQUALITY_GROUPS = ("l_", "less", "g_", "greater", "<@", ">@")
+_TERM = re.compile(r"\s*([+-]?)\s*([^\s*]+)\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
+
+
+class Observation(NamedTuple):
+    """One that is not fitted has NaN for its value, and for its sd unless a column gives that."""
+
+    name: str
+    value: float
+    sd: float
+
+
+class Equation(NamedTuple):
+    """A sum over adjustable parameters, by their place in the vector, of a factor times the transformed value."""
+
+    datum: Observation
+    columns: list[int]
+    factors: list[float]
+
+
+def is_regularisation(row: Row, mode: str) -> bool:
+    """PEST rescales such weights as it goes, so they say nothing of an sd."""
+    return mode.startswith("regul") and row.cells.get("obgnme", "").lower().startswith("regul")
+
+
+def observation_rows(sections: Sections) -> list[Row]:
+    for place, line in sections.inline.get("observation groups", []):
+        group, *rest = words(line)
+        if files := [word for word in rest if as_number(word) is None]:
+            raise ValueError(
+                f"{place}: the group {group} has a covariance file, {files[0]}, which is not supported. "
+                "Give one matrix for all weighted observations, with ++obscov(file)."
+            )
+    return sections.rows("observation data", "obsnme obsval weight obgnme")
+
+
+def equation_rows(sections: Sections) -> list[Row]:
+    joined: list[Line] = []
+    for place, line in sections.inline.get("prior information", []):
+        if line.startswith("&") and joined:
+            joined[-1] = joined[-1][0], f"{joined[-1][1]} {line[1:]}"
+        else:
+            joined.append((place, line))
+    rows = []
+    for place, line in joined:
+        if len(parts := line.split()) < 4:
+            raise ValueError(f"{place}: prior information needs a label, an equation, a weight and a group.")
+        label, *equation, weight, group = parts
+        rows.append(Row(place, {"pilbl": label, "equation": " ".join(equation), "weight": weight, "obgnme": group}))
+    return rows + sections.external_rows("prior information", "pilbl")
+
+
+def read_observations(rows: list[Row], mode: str) -> list[Observation]:
+    observations: dict[str, Observation] = {}
+    for row in rows:
+        name, weight, sd = row.name("obsnme"), _weight(row, mode), row.optional_number("standard_deviation")
+        if name in observations:
+            raise ValueError(f"{row.place}: the observation {name} is listed twice. Case does not count.")
+        if not sd > 0:
+            sd = 1 / weight if weight else np.nan
+        observations[name] = Observation(name, row.number("obsval") if weight else np.nan, sd)
+    return list(observations.values())
+
+
+def read_equations(rows: list[Row], mode: str, parameters: Parameters) -> list[Equation]:
+    """Only those with weight."""
+    index = {parameter.name: column for column, parameter in enumerate(parameters.adjustable)}
+    equations = []
+    for row in rows:
+        if weight := _weight(row, mode):
+            left, _, right = row.name("equation").partition("=")
+            terms = _terms(left.strip(), row.place, parameters)
+            datum = Observation(row.name("pilbl"), number(right.strip(), "the value after =", row.place), 1 / weight)
+            equations.append(Equation(datum, [index[name] for name, _ in terms], [factor for _, factor in terms]))
+    return equations
+
+
+def _weight(row: Row, mode: str) -> float:
+    weight, group = row.number("weight"), row.cells.get("obgnme", "").lower()
+    if weight < 0:
+        raise ValueError(f"{row.place}: the weight is {weight:g}. Give 1/sd, or 0 to leave it out of the fit.")
+    if not weight or is_regularisation(row, mode):
+        return 0
+    limits = [column for column in ("less_than", "greater_than") if not np.isnan(row.optional_number(column))]
+    if limits or group.startswith(_INEQUALITY_GROUPS):
+        sign = f"its {limits[0]} column" if limits else f"the name of its group, {group},"
+        fix = "empty that cell" if limits else "rename the group"
+        raise ValueError(
+            f"{row.place}: {sign} makes this an inequality in PEST++, and those are not supported. "
+            f"Give it zero weight, or to fit it as a measurement, {fix}."
+        )
+    return weight
+
+
+def _terms(left: str, place: str, parameters: Parameters) -> list[tuple[str, float]]:
+    terms: list[tuple[str, float]] = []
+    position = 0
+    while position < len(left) or not terms:
+        if (match := _TERM.match(left, position)) is None:
+            raise ValueError(f"{place}: cannot read {left[position:]!r}. Write it as 1.0 * a - 2.0 * log(b) = 3.0.")
+        sign, factor, logged, plain = match.groups()
+        name, position = logged or plain, match.end()
+        if (parameter := parameters.every.get(name)) is None or not parameter.is_adjustable:
+            raise ValueError(f"{place}: {name} is not an adjustable parameter. Take it out of the equation.")
+        if bool(logged) != (parameter.transform == "log"):
+            wanted = name if logged else f"log({name})"
+            raise ValueError(f"{place}: the transform of {name} is {parameter.transform}, so write {wanted}.")
+        terms.append((name, number(factor, f"the factor of {name}", place) * (-1 if sign == "-" else 1)))
+    return terms

@@ -1,0 +1,139 @@
+"""A control file's layout: its sections, its PEST++ options, and its tables, inline or in external files."""
+
+import csv
+import dataclasses
+import re
+from pathlib import Path
+
+from .text import existing, listed, number, text_lines, without_comment, words
+
+Line = tuple[str, str]
+_OPTION = re.compile(r"([\w.]+)\s*\(([^)]*)\)")
+_OPTION_ALIASES = {
+    "parameter_covariance": "parcov",
+    "parcov_filename": "parcov",
+    "observation_covariance": "obscov",
+    "obscov_filename": "obscov",
+    "predictions": "forecasts",
+}
+_COLUMN_ALIASES = {
+    "parameter data": {
+        "name": "parnme",
+        "transform": "partrans",
+        "value": "parval1",
+        "lower_bound": "parlbnd",
+        "upper_bound": "parubnd",
+    },
+    "observation data": {"name": "obsnme", "value": "obsval", "group": "obgnme"},
+}
+_SECTION_ALIASES = {"model inputoutput": "model input/output"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """The cells that are not empty, by column."""
+
+    place: str
+    cells: dict[str, str]
+
+    def text(self, column: str) -> str:
+        if column not in self.cells:
+            raise ValueError(f"{self.place}: {column.upper()} is missing. Fill it in.")
+        return self.cells[column]
+
+    def name(self, column: str) -> str:
+        return self.text(column).lower()
+
+    def number(self, column: str, default: float | None = None) -> float:
+        if default is not None and column not in self.cells:
+            return default
+        return number(self.text(column), column.upper(), self.place)
+
+    def optional_number(self, column: str) -> float:
+        """NaN if there is none."""
+        return float("nan") if self.cells.get(column, "nan").lower() == "nan" else self.number(column)
+
+
+class Sections:
+    def __init__(self, path: Path):
+        self.path = path
+        self.options: dict[str, str] = {}
+        self.inline: dict[str, list[Line]] = {}
+        self._external: dict[str, list[Line]] = {}
+        lines = [(place, line) for place, whole in text_lines(path) if (line := without_comment(whole))]
+        if not lines or words(lines[0][1].lower())[0] != "pcf":
+            raise ValueError(f"{path} is not a PEST control file: its first line must be pcf.")
+        keywords: list[Line] = []
+        section: list[Line] = []
+        for place, line in lines[1:]:
+            if line.startswith("++"):
+                self._read_options(place, without_comment(line[2:]).strip())
+            elif line.startswith("*"):
+                title = " ".join(line[1:].lower().split())
+                store = self._external if title.endswith(" external") else self.inline
+                title = title.removesuffix(" external")
+                is_keywords = title == "control data keyword"
+                section = keywords if is_keywords else store.setdefault(_SECTION_ALIASES.get(title, title), [])
+            else:
+                section.append((place, line))
+        for _, line in keywords:
+            key, *value = line.split(None, 1)
+            self._set_option(key, "".join(value))
+
+    def _read_options(self, place: str, line: str) -> None:
+        if _OPTION.sub("", line).strip(" \t,+"):
+            raise ValueError(f"{place}: cannot read ++{line}. Write each option as ++name(value).")
+        for key, value in _OPTION.findall(line):
+            self._set_option(key, value)
+
+    def _set_option(self, key: str, value: str) -> None:
+        if value := value.strip().strip("\"'"):
+            self.options[_OPTION_ALIASES.get(key.lower(), key.lower())] = value
+
+    def is_on(self, option: str, default: bool = False) -> bool:
+        return self.options.get(option, str(default)).lower() in ("true", "t", "1")
+
+    def rows(self, title: str, columns: str) -> list[Row]:
+        """`columns` names the words of an inline row."""
+        lines = self.inline.get(title, [])
+        inline = [Row(place, dict(zip(columns.split(), words(line), strict=False))) for place, line in lines]
+        return inline + self.external_rows(title, columns.split()[0])
+
+    def external_rows(self, title: str, key_column: str) -> list[Row]:
+        rows = []
+        for place, line in self._external.get(title, []):
+            name, *rest = words(line)
+            settings = dict(zip(map(str.lower, rest[::2]), rest[1::2], strict=False))
+            if len(rest) % 2 or settings.keys() - {"sep", "missing_values"}:
+                raise ValueError(f"{place}: a file's name may be followed only by sep X and missing_values X.")
+            path = existing(self.path.parent, name, place)
+            rows += _table(path, settings, _COLUMN_ALIASES.get(title, {}), key_column)
+        return rows
+
+
+def _table(path: Path, settings: dict[str, str], aliases: dict[str, str], key_column: str) -> list[Row]:
+    lines = [(place, line) for place, line in text_lines(path) if not line.startswith("#")]
+    if not lines:
+        return []
+    # A spreadsheet may have saved it with semicolons or tabs.
+    separator = settings.get("sep") or max(",;\t", key=lines[0][1].count)
+    if len(separator) > 1:
+        raise ValueError(f"{path.name} has sep {separator}. Give one character, or w for white space.")
+
+    def cells(line: str) -> list[str]:
+        found = words(line) if separator.lower() == "w" else next(csv.reader([line], delimiter=separator))
+        return [cell.strip() for cell in found]
+
+    header = [aliases.get(cell.lower(), cell.lower()) for cell in cells(lines[0][1])]
+    if key_column not in header:
+        raise ValueError(f"{lines[0][0]}: the first row must name the columns, {key_column} among them.")
+    if twice := {column for column in header if column and header.count(column) > 1}:
+        raise ValueError(f"{lines[0][0]}: more than one column stands for {listed(sorted(twice))}. Keep one.")
+    missing, rows = ("", settings.get("missing_values", "").lower()), []
+    for place, line in lines[1:]:
+        values = cells(line)
+        if any(values[len(header) :]):
+            raise ValueError(f"{place} has {len(values)} cells, under {len(header)} headings. Is a comma out of place?")
+        if kept := {key: value for key, value in zip(header, values, strict=False) if value.lower() not in missing}:
+            rows.append(Row(place, kept))
+    return rows
