@@ -67,6 +67,8 @@ def read_observations(rows: list[Row], mode: str) -> list[Observation]:
         name, weight, sd = row.name("obsnme"), _weight(row, mode), row.optional_number("standard_deviation")
         if name in observations:
             raise ValueError(f"{row.place}: the observation {name} is listed twice. Case does not count.")
+        if row.optional_number("cycle") > 0:
+            raise ValueError(f"{row.place}: the cycles of PESTPP-DA are not supported. Run the whole period at once.")
         if not sd > 0:
             sd = 1 / weight if weight else np.nan
         observations[name] = Observation(name, row.number("obsval") if weight else np.nan, sd)

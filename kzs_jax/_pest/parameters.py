@@ -54,7 +54,8 @@ class Parameters:
 def read_parameters(sections: Sections) -> Parameters:
     rows = sections.rows("parameter data", _COLUMNS)
     for row in rows:
-        if "=" in row.text("parnme") or row.cells.get("partrans", "").startswith("="):
+        name, second = row.text("parnme"), row.cells.get("partrans", "").lower()
+        if "=" in name + second and second not in _TRANSFORMS:
             raise ValueError(f"{row.place}: PEST_HP's secondary parameters are not supported. Compute it in the model.")
     # The lines that name a tied parameter's parent have two words.
     ties = [row for row in rows if row.cells.keys() == {"parnme", "partrans"}]

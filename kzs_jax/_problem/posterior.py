@@ -14,8 +14,7 @@ from .._base.devices import on_every_device
 from .._base.tracing import Moment, Traced
 from .problem import (
     Problem,
-    log_prior,
-    parameter_arrays,
+    arrays_and_log_prior,
     priors_of,
     require_current_precision,
     with_prepared_noise,
@@ -114,5 +113,5 @@ class Posterior:
 
 
 def _own_units(problem: Problem, position: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
-    parameters = parameter_arrays(problem, position)
-    return parameters, log_prior(problem, parameters) + jnp.sum(position**2) / 2
+    parameters, log_prior = arrays_and_log_prior(problem, position)
+    return parameters, log_prior + jnp.sum(position**2) / 2

@@ -83,14 +83,7 @@ class Problem(eqx.Module):
 
     def from_normal(self, u: Float[Array, " k"]) -> PyTree:
         """The parameters at standard normal coordinates `u`. A normal draw of `u` gives a prior draw."""
-        priors = priors_of(self)
-        pieces = iter(jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist()))
-
-        def parameters(prior: Prior) -> PyTree:
-            value = prior.from_normal(next(pieces).reshape(prior.shape))
-            return prior.as_dict(value) if isinstance(prior, NamedPrior) else value
-
-        return jax.tree.map(lambda node: parameters(node) if is_prior(node) else node, self.prior, is_leaf=is_prior)
+        return as_parameters(self, _values_at(self, u))
 
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
@@ -107,6 +100,25 @@ def priors_of(problem: Problem) -> list[Prior]:
     return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
 
 
+def _values_at(problem: Problem, u: Float[Array, " k"]) -> list[Array]:
+    """An array for each prior."""
+    priors = priors_of(problem)
+    pieces = jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist())
+    return [prior.from_normal(piece.reshape(prior.shape)) for prior, piece in zip(priors, pieces, strict=True)]
+
+
+def as_parameters(problem: Problem, values: list[Array]) -> PyTree:
+    """The tree that the model expects, from an array for each prior."""
+    rest = iter(values)
+
+    def parameters(node: Any) -> PyTree:
+        if isinstance(node, NamedPrior):
+            return node.as_dict(next(rest))
+        return next(rest) if is_prior(node) else node
+
+    return jax.tree.map(parameters, problem.prior, is_leaf=is_prior)
+
+
 def prior_description(problem: Problem) -> str:
     """Empty unless a prior was read from a file."""
     return " ".join(prior.description for prior in priors_of(problem) if isinstance(prior, NamedPrior))
@@ -114,7 +126,17 @@ def prior_description(problem: Problem) -> str:
 
 def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    pairs = zip(priors_of(problem), values_of(problem.prior, parameters), strict=True)
+    return _log_density(problem, values_of(problem.prior, parameters))
+
+
+def arrays_and_log_prior(problem: Problem, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
+    """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
+    values = _values_at(problem, u)
+    return eqx.filter(as_parameters(problem, values), eqx.is_array), _log_density(problem, values)
+
+
+def _log_density(problem: Problem, values: list[Array]) -> Float[Array, ""]:
+    pairs = zip(priors_of(problem), values, strict=True)
     return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
 
 

@@ -163,3 +163,26 @@ def test_compiled_programs_are_kept_in_the_users_cache_unless_jax_has_a_folder(m
         assert main(words) == 2 and jax.config.jax_compilation_cache_dir == str(tmp_path / "cache" / "kzs_jax")
     finally:
         jax.config.update("jax_compilation_cache_dir", ours)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["mine.py", "--timeout", "5"], "--timeout is for a PEST control file"),
+        (["mine.py", "--batch", "0"], "--batch"),
+        (["mine.py", "--batch", "4", "--draws", "10"], "Use --chains"),
+        (["missing.pst"], "no file missing.pst"),
+    ],
+)
+def test_flags_that_do_not_apply_are_refused(words, message, capsys):
+    assert main(["run", *words]) == 2 and message in capsys.readouterr().err
+    assert not Path("kzs-out").exists()
+
+
+def test_a_cases_own_arguments_keep_the_names_of_later_flags(capsys):
+    Path("own.py").write_text(
+        "def problem(prior: str = '', workers: int = 1, batch: bool = False):\n"
+        "    raise ValueError((prior, workers, batch))\n"
+    )
+    assert main(["run", "own.py", "--prior", "wide", "--batch", "--workers", "3"]) == 2
+    assert "('wide', 3, True)" in capsys.readouterr().err

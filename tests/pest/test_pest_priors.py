@@ -1,0 +1,158 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import kzs_jax as kzs
+from kzs_jax._problem.points import point_count, to_positions
+from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.problem import log_prior, parameter_names, with_functions
+from pest_cases import echo_case, prior_draws, with_options
+
+# rch has sd 3 and log10(hk) has 0.5, and their correlation is 0.8. ss is fixed.
+MATRIX = "3 3 1\n9 0 1.2\n0 1 0\n1.2 0\n2.5D-01\n* row and column names\nRCH\nss\nhk\n"
+PAIR = "2 2 2\n4.5 0.6\n0.6 0.125\n* row names\na\nb\n* column names\na\nb\n"
+RCH, LOG_HK = stats.truncnorm(-1, 5 / 3, 2, 3), stats.truncnorm(-4, 4, 1, 0.5)
+
+
+def with_files(folder, option, files):
+    path = echo_case(folder, with_options(f"{option}({next(iter(files))})"))
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    return kzs.from_pest(path)
+
+
+def assert_distributed(values, expected):
+    assert stats.kstest(np.asarray(values), expected.cdf).pvalue > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("options", "prior", "rch", "log_hk"),
+    [
+        ([], "normal", stats.truncnorm(-1.5, 2.5, 2, 2), stats.truncnorm(-2, 2, 1, 1)),
+        (["par_sigma_range(8)"], "normal", stats.truncnorm(-3, 5, 2, 1), stats.truncnorm(-4, 4, 1, 0.5)),
+        (["parcov(unread.cov)"], "uniform", stats.uniform(-1, 8), stats.uniform(-1, 4)),
+    ],
+)
+def test_independent_prior_and_its_density(tmp_path, options, prior, rch, log_hk):
+    problem = kzs.from_pest(echo_case(tmp_path, with_options(*options)), prior=prior)
+    draws, density = prior_draws(problem), jax.jit(lambda point: log_prior(problem, point))
+    assert_distributed(draws["rch"], rch)
+    assert_distributed(np.log10(draws["hk"]), log_hk)
+    expected = rch.logpdf(3.0) + log_hk.logpdf(2.0) - np.log(100 * np.log(10))
+    np.testing.assert_allclose(density({"rch": 3.0, "hk": 100.0}), expected)
+    assert density({"rch": 3.0, "hk": 1001.0}) == -np.inf
+    assert prior in problem.prior.description and problem.prior.is_uniform == (prior == "uniform")
+
+
+def test_correlated_prior_keeps_its_marginals_ranks_and_density(tmp_path):
+    problem = with_files(tmp_path, "parcov", {"prior.cov": MATRIX})
+    draws = prior_draws(problem)
+    assert_distributed(draws["rch"], RCH)
+    assert_distributed(np.log10(draws["hk"]), LOG_HK)
+    # Its standard error is about 0.003.
+    assert abs(stats.spearmanr(draws["rch"], draws["hk"]).statistic - 6 / np.pi * np.arcsin(0.4)) < 0.015
+
+    point, density = {"rch": 3.0, "hk": 100.0}, jax.jit(lambda point: log_prior(problem, point))
+    z = stats.norm.ppf([RCH.cdf(3), LOG_HK.cdf(2)])
+    copula = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]]).logpdf(z) - stats.norm.logpdf(z).sum()
+    np.testing.assert_allclose(density(point), copula + RCH.logpdf(3) + LOG_HK.logpdf(2) - np.log(100 * np.log(10)))
+    assert np.isfinite(density({"rch": 7.0, "hk": 0.1}))
+    assert jax.jit(lambda point: problem.from_normal(problem.to_normal(point)))(point) == pytest.approx(point)
+
+
+def covariance_of(problem):
+    """Of rch and then hk."""
+    prior = problem.prior
+    factor = np.eye(2) if prior.correlation_factor is None else prior.correlation_factor
+    factor = np.asarray(prior.marginals.scale)[:, None] * factor
+    return (factor @ factor.T)[::-1, ::-1]
+
+
+@pytest.mark.parametrize(
+    ("files", "covariance"),
+    [
+        ({"a.cov": "2 2 -1\n0.25\n9\n* row and column names\nhk\nrch\n"}, 0),
+        (
+            {"a.unc": "#\nSTART STANDARD_DEVIATION\nhk 0.25\nstd_multiplier 2\nRCH 1.5\nEND STANDARD_DEVIATION"},
+            0,
+        ),
+        ({"a.unc": 'start covariance_matrix\nfile "My Prior.mat"\nend covariance_matrix', "My Prior.mat": MATRIX}, 1.2),
+        (
+            {
+                "a.unc": "START COVARIANCE_MATRIX\nfile b.mat\nvariance_multiplier 2\nfirst_parameter rch\n"
+                "last_parameter hk\nEND COVARIANCE_MATRIX",
+                "b.mat": PAIR,
+            },
+            1.2,
+        ),
+    ],
+)
+def test_covariance_files(tmp_path, files, covariance):
+    problem = with_files(tmp_path, "parameter_covariance", files)
+    np.testing.assert_allclose(covariance_of(problem), [[9, covariance], [covariance, 0.25]])
+
+
+@pytest.mark.parametrize("name", ["prior.jcb", "prior.cov", "prior.unc"])
+def test_covariances_that_pyemu_wrote(tmp_path, monkeypatch, name):
+    pyemu = pytest.importorskip("pyemu")
+    monkeypatch.chdir(tmp_path)
+    cov = pyemu.Cov(np.array([[0.25, 1.2], [1.2, 9]]), names=["hk", "rch"])
+    {"jcb": cov.to_coo, "cov": cov.to_ascii, "unc": cov.to_uncfile}[name[-3:]](name)
+    problem = kzs.from_pest(echo_case(tmp_path, with_options(f"parcov({name})")))
+    np.testing.assert_allclose(covariance_of(problem), [[9, 1.2], [1.2, 0.25]])
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"a.cov": PAIR}, "no entry for rch, hk"),
+        ({"a.cov": MATRIX.replace("1.2", "1.6")}, "a.cov is not positive definite"),
+        ({"a.cov": MATRIX.replace("9 0", "0 0")}, "rch one positive variance"),
+        ({"a.cov": MATRIX.replace("0 1 0\n", "")}, "not a square PEST matrix"),
+        ({"a.csv": ""}, "CSV is not supported"),
+        ({"a.unc": "START STANDARD_DEVIATION\nhk 1\n"}, "stops inside a block"),
+        ({"a.unc": "START STANDARD_DEVIATION\nhk 1\nhk 2\nEND STANDARD_DEVIATION"}, "hk one positive variance"),
+        ({"a.unc": "START PEST_CONTROL_FILE\n"}, "PEST_CONTROL_FILE is not supported"),
+    ],
+)
+def test_bad_covariances(tmp_path, files, message):
+    with pytest.raises(ValueError, match=message):
+        with_files(tmp_path, "parcov", files)
+
+
+def test_obscov_replaces_the_weights_of_the_observations_alone(tmp_path):
+    matrix = MATRIX.replace("RCH\nss\nhk", "o_hk\no_ss\no_rch")
+    cov = np.asarray(with_files(tmp_path, "obscov", {"noise.cov": matrix}).noise.cov)
+    np.testing.assert_allclose(cov[np.ix_([0, 1, 4], [0, 1, 4])], [[0.25, 1.2, 0], [1.2, 9, 0], [0, 0, 0.01]])
+
+
+def test_prior_can_be_part_of_a_larger_tree_and_takes_starting_points(tmp_path):
+    pest = kzs.from_pest(echo_case(tmp_path), prior="uniform")
+    prior = {"sd": kzs.Normal(0, 1), "model": pest.prior}
+    problem = kzs.Problem(lambda p: pest.forward(p["model"]), prior, pest.data, pest.noise)
+    assert parameter_names(problem) == ("sd", "model.rch", "model.hk")
+    assert with_functions(problem, [1, 2, 3]) == {"model": {"hk": 1, "rch": 2}, "sd": 3}
+    start = {"sd": 0.5, "model": {"rch": np.array([1.0, 3.0, 5.0]), "hk": 10.0}}
+    assert point_count(problem, start) == 3
+    quartile = stats.norm.ppf(0.75)
+    expected = [[0, -quartile, 0.5], [0, 0, 0.5], [0, quartile, 0.5]]
+    np.testing.assert_allclose(to_positions(problem, start, 3), expected, atol=1e-12)
+    with pytest.raises(ValueError, match=r"a value for each of \('rch', 'hk'\)"):
+        to_positions(pest, {"rch": 1.0}, 3)
+
+
+def test_a_thousand_parameters_are_traced_and_compiled_as_one_vector(tmp_path):
+    def with_more(count):
+        rows = "".join(f"p{index} log factor 1 0.1 10 all 1 0 1\n" for index in range(count))
+        changes = ("ss fixed", rows + "ss fixed"), with_options("check_tplins(false)")
+        return Posterior(kzs.from_pest(echo_case(tmp_path, *changes)))
+
+    few, many = (len(with_more(count).own_units().jaxpr.eqns) for count in (10, 1000))
+    assert many == few
+
+    def quantiles_compiled(count):
+        program = jax.jit(lambda own_units, u: own_units(u)).lower(with_more(count).own_units(), np.zeros(count + 2))
+        return program.compile().as_text().count(" log(")
+
+    assert 0 < quantiles_compiled(20) < 2 * quantiles_compiled(1)
