@@ -13,7 +13,9 @@ def model_files(sections: Sections) -> tuple[list[tuple[Template, str]], list[tu
     inputs, outputs = sections.rows("model input", _COLUMNS), sections.rows("model output", _COLUMNS)
     for row in sections.rows("model input/output", _COLUMNS):
         header = byte_lines(existing(folder, row.text("pest_file"), row.place))[0]
-        (outputs if header.lower().split()[:1] in ([b"pif"], [b"jif"]) else inputs).append(row)
+        if (kind := header.strip().lower()[1:3]) not in (b"tf", b"if"):
+            raise ValueError(f"{row.place}: {row.text('pest_file')} must start with ptf or pif, and then its marker.")
+        (inputs if kind == b"tf" else outputs).append(row)
     written = set()
     for row in inputs:
         if (path := located(folder, _model_file(row))) in written:

@@ -183,6 +183,7 @@ def test_columns_set_the_prior_and_the_noise(tmp_path):
         (("model.ins model.out", "model.ins C:\\runs\\model.out"), "not a path within"),
         (("model.ins model.out", "model.ins /runs/model.out"), "not a path within"),
         (("model.tpl model.in", "model.tpl model.in\nmodel.tpl model.in"), "two templates"),
+        (("pif @\n", ""), "model.ins must start with ptf or pif"),
         (("ptf ~", "ptf"), "starts with ptf"),
         (("rch ~", "rch ~~"), "model.tpl, line 2: a ~ has no partner"),
         (("  ss  ", "  sy  "), "field for 'sy'"),
