@@ -12,11 +12,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base.checks import is_traced
 from .._base.devices import on_every_device
 from .._base.tracing import Moment, Traced
-from .priors import LogUniform, Uniform
 from .problem import (
     Problem,
-    log_prior,
-    parameter_arrays,
+    arrays_and_log_prior,
     priors_of,
     require_current_precision,
     with_prepared_noise,
@@ -110,10 +108,10 @@ class Posterior:
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:
         priors = priors_of(self.problem)
-        flat = np.concatenate([np.full(p.shape, isinstance(p, Uniform | LogUniform)).ravel() for p in priors])
+        flat = np.concatenate([np.full(p.shape, p.is_uniform).ravel() for p in priors])
         return flat if flat.any() else flat[:0]
 
 
 def _own_units(problem: Problem, position: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
-    parameters = parameter_arrays(problem, position)
-    return parameters, log_prior(problem, parameters) + jnp.sum(position**2) / 2
+    parameters, log_prior = arrays_and_log_prior(problem, position)
+    return parameters, log_prior + jnp.sum(position**2) / 2
