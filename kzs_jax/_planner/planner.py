@@ -26,6 +26,9 @@ from .wide import MOST_VALUES
 _TUNING = dict(zip(Method, (24, 60, 30, 16, 0), strict=True))
 _FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24, 16), strict=True))
 _MOST_DOUBLINGS = 5
+# The metric is fitted again at these shares of Hamiltonian tuning, if that costs less than this share of the rest.
+_MIDWAY_SHARES, _MIDWAY_COST = (0.2, 0.4, 0.65), 0.35
+_BY_GRADIENTS = Work(jacobians=False, gradients=True)
 # Patch moves draw for at least this share of what was spent before them, or for this many generations.
 _THOROUGH_SHARE, _THOROUGH_DRAWS = 0.25, 2500
 # Another trial is made if finishing would cost this many times as much. A trial that fails to raise the yield by
@@ -33,6 +36,7 @@ _THOROUGH_SHARE, _THOROUGH_DRAWS = 0.25, 2500
 _WORTH_A_TRIAL, _PAYS, _PATIENCE = 2.0, 1.5, 2.0
 # The best ESS per draw that can be hoped for from a method that has not been tried.
 _HOPED_FOR = 0.15
+_FAR_CHEAPER = 3
 # Chains that do not mix show a few effective draws each, however little they cost. Yields discount about this many.
 _UNPROVEN = 4
 # Checks are this much apart at least and at most, as factors on the draws so far.
@@ -71,12 +75,24 @@ class Planner:
                 return self.stages.idle(self._drawing(state, state.generation + 1))
             until = state.generation + 1 + self._length(state, _TUNING)
             return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
+        if latest := self._rows_for_midway_fit(state):
+            return self.stages.idle(self.stages.fit(state, _BY_GRADIENTS, latest))
         leg = self.stages.tune(state, self._stride(state))
         state = leg.state
         # Time or runs may be short, and some draws are better than none.
         if state.generation >= state.ledger.until or self.model.is_pressed:
             state = self._drawing(state, state.generation)
         return leg._replace(state=state)
+
+    def _rows_for_midway_fit(self, state: Planned) -> int:
+        """A better metric moves the chains further, which shows a better metric still. Zero if no such fit is due."""
+        age, length = int(state.generation - state.ledger.began), int(state.ledger.until - state.ledger.began)
+        if state.method != Method.HAMILTONIAN or age not in [int(share * length) for share in _MIDWAY_SHARES]:
+            return 0
+        rest = 2 * (length - age) * self.stages.generation_runs(state)
+        is_cheap = state.mode_count * fit_cost(self.model, _BY_GRADIENTS, 0) < _MIDWAY_COST * rest
+        is_due = is_cheap and self._work(state, state.method).gradients
+        return is_due * self.chains * max(1, 2 * age // 3 // self._stride(state))
 
     def _drawing(self, state: Planned, began: Generation) -> Planned:
         until = began + self._first_check(state)
@@ -163,13 +179,26 @@ class Planner:
         # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
         learns = can_grow(int(ledger.fits)) if method == Method.KALMAN else method != Method.SURROGATE
         paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
-        if self._serves(state, method) and learns and paid and (method == best or ledger.trials[method] == 1):
+        # A first trial is short, and may not show what a method can do. Manifold moves learn only their step size.
+        has_promise = ledger.yields[method] > ledger.yields[best] / _PAYS or method != Method.MANIFOLD
+        is_owed = method == best or (ledger.trials[method] == 1 and has_promise)
+        if self._serves(state, method) and learns and paid and is_owed:
             return method
         for other in Method:
             hoped_for = _HOPED_FOR * self.chains / self._pace(state, other)
-            if not ledger.trials[other] and hoped_for > ledger.yields[best] and self._serves(state, other):
+            is_early = other == Method.MANIFOLD and self._paths_are_short(state)
+            if (
+                not (ledger.trials[other] or is_early)
+                and hoped_for > ledger.yields[best]
+                and self._serves(state, other)
+            ):
                 return other
         return None
+
+    def _paths_are_short(self, state: Planned) -> bool:
+        """Then the metric fits, and what Hamiltonian moves lack is more likely length than a metric at each step."""
+        is_cheap = _FAR_CHEAPER * self._pace(state, Method.HAMILTONIAN) < self._pace(state, Method.MANIFOLD)
+        return is_cheap and 0 < state.ledger.trials[Method.HAMILTONIAN] < _MOST_DOUBLINGS
 
     def _trial(self, state: Planned, method: Method) -> Planned:
         ledger = state.ledger

@@ -90,7 +90,8 @@ class Stages:
             derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference, followed=followed
         )
 
-    def fit(self, state: Planned, work: Work) -> Planned:
+    def fit(self, state: Planned, work: Work, latest: int = 0) -> Planned:
+        """From the `latest` states, or by default from the recent ones."""
         state = state._replace(chains=on_host(state.chains))
         if state.method == Method.SURROGATE:
             assert state.apprentice is not None
@@ -108,7 +109,7 @@ class Stages:
             ):
                 state = self._refitted(state, only)
         if work.gradients:
-            state = self._refitted(state, work._replace(jacobians=False))
+            state = self._refitted(state, work._replace(jacobians=False), latest)
         return self._untuned(state)
 
     def covering_cost(self, state: Planned) -> int:
@@ -138,8 +139,8 @@ class Stages:
         modes = state.modes._replace(shares=cover.mode_shares(state.mode_count))
         return state._replace(cover=cover, chains=chains, modes=modes).noting(followed=followed)
 
-    def _refitted(self, state: Planned, work: Work) -> Planned:
-        model, modes, recent, number = self.model, state.modes, _recent(state), int(state.ledger.fits)
+    def _refitted(self, state: Planned, work: Work, latest: int = 0) -> Planned:
+        model, modes, recent, number = self.model, state.modes, _recent(state)[-latest:], int(state.ledger.fits)
         history = state.history
         assert modes is not None and history is not None
         before = state.learned and on_host(state.learned.geometry)

@@ -18,8 +18,9 @@ from .._base.arrays import matmul
 from .._base.keys import key_of, key_words
 from .._base.tracing import Moment
 from .._problem.posterior import require_problem
+from .._problem.prior_values import values_of
 from .._problem.priors import FixedSupportPrior
-from .._problem.problem import Problem, log_likelihood_at, priors_of, with_functions, with_prepared_noise
+from .._problem.problem import Problem, as_parameters, log_likelihood_at, priors_of, with_prepared_noise
 from .._problem.target import point_at
 from .._results.predictive import map_rows, pooled_leaves
 from .._results.result import Result
@@ -51,7 +52,7 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
     still in standard normal coordinates instead, and the settings act through the model.
     """
     moved, log_prior = [], jnp.zeros(())
-    for prior, value in zip(priors_of(problem), values, strict=True):
+    for prior, value in zip(priors_of(problem), values_of(problem.prior, values), strict=True):
         u = prior.to_normal(value)
         if isinstance(prior, FixedSupportPrior):
             log_prior -= jnp.sum(u**2) / 2 + prior.log_volume()
@@ -59,7 +60,7 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
         else:
             following = prior.from_normal(_finite(stop_gradient(u)))
             moved.append(value + (following - stop_gradient(following)))
-    parameters = with_functions(problem, moved)
+    parameters = as_parameters(problem, moved)
     return parameters, log_prior + log_likelihood_at(problem, parameters)
 
 
