@@ -47,7 +47,7 @@ class Method(enum.IntEnum):
 
     @property
     def sampler(self) -> Staged | None:
-        return (None, ExactKalman(), KalmanHMC(max_steps=256), ManifoldHMC(), None)[self]
+        return (None, ExactKalman(), KalmanHMC(target_acceptance=0.9, max_steps=256), ManifoldHMC(), None)[self]
 
     @property
     def title(self) -> str:

@@ -49,6 +49,13 @@ def mixing_objections(record: Record) -> list[str]:
     return found + choices.weight_objections(record, LEAST_ESS) + choices.cover_objections(record)
 
 
+def plainly_diverges(record: Record) -> bool:
+    """More often than the verdict allows, by two standard errors."""
+    diverged = np.asarray(record.trace.diverged)[record.warmup :]
+    allowed = _DIVERGENT_SHARE * diverged.size
+    return bool(diverged.sum() > allowed + 2 * allowed**0.5)
+
+
 def advice(record: Record) -> list[str]:
     """What to try after a run that has not converged."""
     if record.kept_draws >= LEAST_DRAWS and precision.rounding(record):

@@ -19,7 +19,7 @@ from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
 from .._problem.posterior import Posterior
 from .._results import choices, precision
 from .._results.record import Record
-from .._results.verdict import mixing_objections, targets_met
+from .._results.verdict import mixing_objections, plainly_diverges, targets_met
 from .checkpoints import Checkpointer
 from .driver import Driver, Interrupted
 
@@ -29,6 +29,8 @@ ENDLESS = 2**30
 _WARMUP_SHARE = 0.5
 # Where the targets are met but an objection stands, the draws count as this far on their way.
 _OBJECTED = 0.3
+# And at most this far if too many paths diverge, which more of the same would not change.
+_DIVERGING = 0.1
 
 
 class _OutOfRuns(Exception):
@@ -166,6 +168,8 @@ class PlannedDriver(Driver):
         # Chains that have not mixed have an ESS near their number, however stuck they are. R-hat tells them apart.
         ess = min(np.minimum(bulk, tail).min(), choices.weights_ess(record), 4 * record.plan.chains / max(excess, 1e-9))
         progress = min(ess / max(until.ess, 1), (until.rhat**2 - 1) / max(excess, 1e-9))
+        if plainly_diverges(record):
+            progress = min(progress, _DIVERGING)
         if targets_met(record) and not mixing_objections(record):
             return Assessment(float(ess), 1.0), True
         return Assessment(float(ess), float(progress if progress < 1 else _OBJECTED)), False
