@@ -25,8 +25,9 @@ MOST_MODES = 8
 _LEAST_LESSONS = 30
 # The proposals are widened until a perfect surrogate would lose about this share of its ESS.
 _WIDENING_COST = 0.1
-# A proposal is plainly wrong if its log ratio is this far below the mean ratio's. Errors count up to the second.
-_PLAINLY_WRONG, _LARGEST_ERROR = 5.0, 20.0
+# A proposal is plainly wrong if its log ratio is this far below the mean ratio's, and so many usual errors further.
+_PLAINLY_WRONG, _SCATTERS = 5.0, 3.5
+_LARGEST_ERROR = 20.0
 _TOLERATED_WRONG = 0.01
 _ACCEPTANCE, _TUNING_ROUNDS, _TUNING_STEPS = 0.85, 3, 40
 # A step sweeps until no parameter keeps more than this correlation, if that takes no more gradients than the second.
@@ -228,6 +229,8 @@ def _shown(showing: Showing, errors: Float[Array, " proposals"], log_ratios: Flo
     errors, log_weights = errors[sound], log_ratios[sound] - errors[sound]
     weights = sound.sum() * np.exp(log_weights - logsumexp(log_weights))
     shortfalls = logsumexp(errors, b=weights / weights.sum()) - errors
-    sums = (weights.sum(), weights @ np.minimum(shortfalls, _LARGEST_ERROR), weights @ (shortfalls > _PLAINLY_WRONG))
+    scatter = min(_SCATTERS * np.median(np.abs(errors - np.median(errors))), _PLAINLY_WRONG)
+    wrong = shortfalls > _PLAINLY_WRONG + scatter
+    sums = (weights.sum(), weights @ np.minimum(shortfalls, _LARGEST_ERROR), weights @ wrong)
     totals = (np.asarray(old + new) for old, new in zip(showing[:3], sums, strict=True))
     return Showing._make((*totals, log_sums, showing.taught))

@@ -24,8 +24,10 @@ _WINDOW, _THOROUGH_GAIN = 4, 0.005
 # Without residuals, a round is this many quasi-Newton steps, which remember this many before them.
 _STEPS_PER_ROUND, _MEMORY = 5, 20
 _LONGEST_STEP = 1.0
-# The batches that frugal stragglers get once half the descents, and the best of them, have ended.
+# The batches that frugal stragglers of a search get once half the descents, and the best of them, have ended.
 _PATIENCE = 10
+# A frugal round takes one step, where the search stage's takes several.
+_FRUGAL_STEPS = 4
 
 
 def descend(
@@ -33,7 +35,9 @@ def descend(
 ) -> Point:
     """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima."""
     if model.is_frugal:
-        return _frugally(model, points, anchors, rounds, np.broadcast_to(tempered, len(anchors)))
+        patience = np.inf if thorough or anchors.any() else _PATIENCE
+        tempered = np.broadcast_to(tempered, len(anchors))
+        return _frugally(model, points, anchors, _FRUGAL_STEPS * rounds, tempered, patience)
     points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
     method = (
         _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
@@ -51,7 +55,7 @@ def descend(
     return points
 
 
-def _frugally(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any) -> Point:
+def _frugally(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any, patience: float) -> Point:
     """A descent that comes close to a peak where another has settled is taken to end there too."""
     observed = np.asarray(model.target.observed)
     descents = [
@@ -75,7 +79,7 @@ def _frugally(model: Model, points: Point, anchors: Rows, rounds: int, tempered:
                     model.settled.append(answers[number])
             ended.update(answers, (number for number, descent in enumerate(group) if has_arrived(descent)))
             best = np.argmax([descent.point.log_density for descent in group])
-            is_late = best in ended and 2 * len(ended) >= len(group) and next(waited) >= _PATIENCE
+            is_late = best in ended and 2 * len(ended) >= len(group) and next(waited) >= patience
             return set(range(len(group))) if is_late or model.is_pressed else ended
 
         frugal.side_by_side(model.run, [descent.steps(rounds) for descent in group], leave)

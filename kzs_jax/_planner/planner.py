@@ -43,8 +43,8 @@ _UNPROVEN = 4
 _CHECK_GROWTH = (1.15, 2.0)
 # A surrogate is first judged on this many runs for each parameter, or this share of all so far, within these bounds.
 _POOL_PER_PARAMETER, _POOL_SHARE, _LEAST_POOL, _MOST_POOL = 8, 0.15, 256, 4096
-# It has stalled if it is no better than this share of the least loss before it. So many in a row end its trials.
-_LEARNS, _MOST_STALLS = 0.85, 4
+# It has stalled if the least loss so far fell by less than this share of what was due. So many in a row end its trials.
+_LEARNS, _MOST_STALLS = 0.3, 4
 # The least ESS per run that a perfect surrogate shows, over all parameters and both tails.
 _PERFECT_YIELD = 0.5
 
@@ -144,7 +144,7 @@ class Planner:
         if not (is_wrong or np.exp(-loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
             return None
         loss = pupil.showing.loss if is_wrong else loss
-        stalls = (pupil.stalls + 1) * (loss > _LEARNS * pupil.best)
+        stalls = (pupil.stalls + 1) * (loss > (1 - _LEARNS * fall) * pupil.best)
         state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, loss), stalls=stalls))
         if stalls < _MOST_STALLS:
             return self._trial(state, Method.SURROGATE)
