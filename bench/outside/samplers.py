@@ -42,7 +42,7 @@ class Run(NamedTuple):
     """As the sampler reports them, if it does."""
 
 
-def _of_result(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
+def run_of(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
     ess = min(float(np.min(leaf)) for leaf in jax.tree.leaves((result.ess_bulk, result.ess_tail)))
     if not result.finished:
         raise KeyboardInterrupt
@@ -53,12 +53,12 @@ def _of_result(result: kzs.Result, mode_weights: list[float] | None = None) -> R
 def infer(problem: kzs.Problem, seed: int, _: Caps) -> Run:
     with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
         result = kzs.infer(problem, seed, progress=False)
-    return _of_result(result, [float(mode.weight) for mode in result.modes])
+    return run_of(result, [float(mode.weight) for mode in result.modes])
 
 
 def sample(problem: kzs.Problem, seed: int, _: Caps) -> Run:
     with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
-        return _of_result(kzs.sample(problem, seed, progress=False))
+        return run_of(kzs.sample(problem, seed, progress=False))
 
 
 def _log_density(problem: kzs.Problem) -> Callable[[Array], Array]:

@@ -31,13 +31,24 @@ _FRUGAL_STEPS = 4
 
 
 def descend(
-    model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any = False, thorough: bool = False
+    model: Model,
+    points: Point,
+    anchors: Rows,
+    rounds: int,
+    tempered: Any = False,
+    thorough: bool = False,
+    firmness: Any = 1.0,
 ) -> Point:
-    """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima."""
+    """Where `tempered`, the likelihood's weight starts low, which smooths away most local optima.
+
+    Frugal descents follow a valley even in a few rounds, unless their anchors pull with more `firmness` than the prior.
+    """
     if model.is_frugal:
         patience = np.inf if thorough or anchors.any() else _PATIENCE
-        tempered = np.broadcast_to(tempered, len(anchors))
-        return _frugally(model, points, anchors, _FRUGAL_STEPS * rounds, tempered, patience)
+        settings = zip(anchors, *(np.broadcast_to(value, len(anchors)) for value in (firmness, tempered)), strict=True)
+        shared = np.asarray(model.target.observed), model.difference
+        descents = [frugal.Descent(take(points, row), *own, *shared) for row, own in enumerate(settings)]
+        return _frugally(model, descents, _FRUGAL_STEPS * rounds, patience)
     points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
     method = (
         _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
@@ -55,13 +66,8 @@ def descend(
     return points
 
 
-def _frugally(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any, patience: float) -> Point:
+def _frugally(model: Model, descents: list[frugal.Descent], rounds: int, patience: float) -> Point:
     """A descent that comes close to a peak where another has settled is taken to end there too."""
-    observed = np.asarray(model.target.observed)
-    descents = [
-        frugal.Descent(take(points, row), anchors[row], tempered[row], observed, model.difference)
-        for row in range(len(anchors))
-    ]
 
     def has_arrived(descent: frugal.Descent) -> bool:
         if not descent.anchor.any() and (line := next((x for x in model.settled if x.holds(descent.point)), None)):

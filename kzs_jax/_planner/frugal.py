@@ -60,16 +60,18 @@ def line_at(point: Point, difference: float) -> Requests:
 
 
 class Descent:
-    """Minimises the negative log likelihood, times a weight that rises to 1, plus half the squared offset."""
+    """Minimises the negative log likelihood, times a weight that rises to 1, plus a pull towards an anchor."""
 
-    def __init__(self, point: Point, anchor: Vector, tempered: bool, observed: Any, difference: float):
+    def __init__(self, point: Point, anchor: Vector, firmness: float, tempered: bool, observed: Any, difference: float):
+        self.firmness = firmness
         self.point, self.anchor, self.observed, self.difference = point, anchor, observed, difference
         self.weight, self.radius = float(not tempered), max(1.0, len(anchor) ** 0.5 / 2)
 
     def objective(self, point: Point) -> Any:
         position = np.asarray(point.position, float)
         log_likelihood = point.log_density + np.sum(position**2, axis=-1) / 2
-        return np.sum((position - self.anchor) ** 2, axis=-1) / 2 - max(self.weight, 1e-300) * log_likelihood
+        pull = self.firmness * np.sum((position - self.anchor) ** 2, axis=-1) / 2
+        return pull - max(self.weight, 1e-300) * log_likelihood
 
     def steps(self, rounds: int) -> Requests:
         """Gives the line at its last point if it has settled there, and otherwise None."""
@@ -102,14 +104,15 @@ class Descent:
     def _stepper(self, line: Line, point: Point) -> tuple[Vector, Callable[[float], Vector]]:
         """The slope at `point`, and the step from there for any damping towards the descent's own point."""
         rows = np.asarray(pulls(point, self.observed), float) @ line.left
-        slope = self.weight * (line.strengths * rows) @ line.directions - (point.position - self.anchor)
+        slope = self.weight * (line.strengths * rows) @ line.directions
+        slope -= self.firmness * (point.position - self.anchor)
         stiffness, offset = self.weight * line.strengths**2, point.position - self.point.position
 
         def step(damping: float) -> Vector:
             force = slope - damping * offset
             along = line.directions @ force
             across = force - along @ line.directions
-            return along / (stiffness + 1 + damping) @ line.directions + across / (1 + damping)
+            return along / (stiffness + self.firmness + damping) @ line.directions + across / (self.firmness + damping)
 
         return slope, step
 

@@ -18,6 +18,8 @@ _SHARES = np.array([0.4812, 0.2361, 0.7446])
 _HALVINGS, _ROUNDS = 10, 5
 # A way has stopped shrinking if its longer half is this share of it.
 _STUCK = 0.9
+# A middle that slides the whole way along a valley pays half this in log density.
+_HOLD = 30
 
 
 def _tolerated_dip(k: int) -> float:
@@ -42,7 +44,8 @@ def connected(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " p
         if not (open_ := np.flatnonzero(~level & ~between.failed[: len(rows)])).size:
             break
         first, second, ways, rows, middle = take((first, second, ways, rows, between), open_)
-        middle = descend(model, middle, np.asarray(middle.position), _ROUNDS)
+        firmness = np.maximum(1, _HOLD / np.sum(ways**2, axis=1))
+        middle = descend(model, middle, np.asarray(middle.position), _ROUNDS, firmness=firmness)
         to_first, to_second = (np.linalg.norm(middle.position - end.position, axis=1) for end in (first, second))
         shrinks = np.maximum(to_first, to_second) < _STUCK * np.linalg.norm(ways, axis=1)
         first, second = select(to_first > to_second, (first, middle), (middle, second))

@@ -12,6 +12,8 @@ from .record import Record
 
 # A mode's weight must be as well known as a parameter, unless it is this close to 0 or 1.
 _SLIGHT = 0.02
+# Beyond these, the ESS itself cannot be trusted.
+_ROUGH_RHAT, _ROUGH_ESS = 1.2, 50
 
 
 class Mode(NamedTuple):
@@ -81,7 +83,7 @@ def weight_objections(record: Record, least_ess: float) -> list[str]:
 
 
 def cover_objections(record: Record) -> list[str]:
-    """Patch moves alone mix well within their cover, whatever it lacks."""
+    """Patch moves alone mix well within their cover, whatever it lacks, and so do moves on a surrogate."""
     state = planned(record)
     lacks = state is not None and state.method == Method.PATCH and not state.ledger.followed
     if (
@@ -99,9 +101,26 @@ def advice(record: Record) -> list[str]:
     if search_objections(record):
         return ["Narrow the priors, or remove a symmetry between the parameters, so that there are fewer modes."]
     state, steps = planned(record), ["Carry on with kzs.resume(problem, result, until=kzs.Until(more_model_runs))."]
+    if record.kept_draws:
+        steps.insert(0, _trust(record))
     if state is not None and not state.ledger.derivatives:
         steps.append("A model that JAX can differentiate opens faster moves.")
     return [*steps, "Narrower priors, or parameters that trade off less against one another, help most."]
+
+
+def _trust(record: Record) -> str:
+    """How far the draws of a run that ended early can be relied on."""
+    rhat, bulk, _ = record.convergence
+    ess = min(bulk.min(), weights_ess(record))
+    if not (rhat.max() < _ROUGH_RHAT and ess >= _ROUGH_ESS) or cover_objections(record):
+        return (
+            "So far they show only roughly where the posterior lies. Their means may be off by a posterior sd or more, "
+            "and their spread is no measure of the uncertainty."
+        )
+    return (
+        f"They are worth about {ess:.0f} independent draws: a mean may be off by {2 / ess**0.5:.1f} posterior sds, "
+        "and the intervals by more."
+    )
 
 
 def reasons(record: Record) -> list[str]:
@@ -130,4 +149,8 @@ def _moves(state: Planned) -> str:
         return f"{chosen}, not yet judged."
     others = [f"{rate(other)} for {other.title}" for other in Method if other != method and ledger.trials[other]]
     why = f"against {' and '.join(others)}" if others else "and no dearer move earned a trial"
+    if method == Method.SURROGATE and state.apprentice is not None:
+        showing = state.apprentice.showing
+        source = f"learned from {int(showing.taught):,} runs" if showing.taught else "that is the model's tangent"
+        chosen = f"Moves: on a surrogate {source}, without derivatives, and corrected by the model"
     return f"{chosen}. They gave at least {rate(method)} effective draws per 1000 runs and passes, {why}."

@@ -40,7 +40,7 @@ def _overview(record: Record) -> list[str]:
     lines = [
         f"{record.title}: {plan.chains} chains, {record.warmup:,} warm-up generations, "
         f"{record.generations - record.warmup:,} draws each{thinning}",
-        f"{cost}, {record.total('failures'):,} failed",
+        f"{cost}, {record.total('failures'):,} failed; {record.batches:,} batches",
         *choices.reasons(record),
     ]
     if (description := record.findings.get("prior_description")) is not None:

@@ -57,7 +57,8 @@ def infer(
         rhat: A limit on R-hat that is tighter than the verdict's own.
         max_evaluations: The cap on model runs; by default a million. Warm-up takes no more than about half.
         max_seconds: Stop after about this long, with a result that `resume` can finish.
-        derivatives: None uses them if the model has them, False never does, and True insists on them.
+        derivatives: None uses them if the model has them, False never does, and True insists on them. Without
+            them, the runs are spent as sparingly as on a slow simulator.
         batch: How many runs can go at once. By default it follows the device, or an outside model's executor.
         checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
         overwrite: Allow `checkpoint` to replace an existing file.

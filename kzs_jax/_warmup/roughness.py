@@ -4,7 +4,6 @@ Solver tolerances and rounded text files add noise to a smooth response. High di
 line cancel the smooth part and leave that noise (Moré and Wild 2011).
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +19,10 @@ from .jacobians import outputs
 from .linearise import Lineariser, Ruler
 
 _ORDER = 6
-_HIGH_DIFFERENCE = np.array([(-1) ** i * math.comb(_ORDER, i) for i in range(_ORDER + 1)])
+# In spacings. Even ones would fall in step with the rounding of some predictions, and so miss it.
+_NODES = np.array([-3, -(5**0.5), -(2**0.5) + 0.5, 0, 3**0.5 - 0.6, 7**0.5 - 0.7, 3])
+_HIGH_DIFFERENCE = 1 / np.prod(_NODES[:, None] - _NODES + np.eye(_ORDER + 1), axis=1)
+_HIGH_DIFFERENCE /= np.linalg.norm(_HIGH_DIFFERENCE)
 # The close runs, and two far ones that show the curvature.
 PROBE_RUNS = _ORDER + 3
 # An error this large in a column of G, where the prior or the posterior has precision 1, does no harm.
@@ -61,7 +63,7 @@ def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale:
     direction = normal(key, ROUGHNESS, number, position.shape)
     direction = ruler.power(0.5, direction / jnp.linalg.norm(direction))
     far = jnp.where(indices % 2, scale.reach, -scale.reach)
-    offsets = jnp.where(indices <= _ORDER, (indices - _ORDER // 2) * scale.spacing, far)
+    offsets = jnp.where(indices <= _ORDER, jnp.take(_NODES, indices, mode="clip") * scale.spacing, far)
     centre = ruler.chart.inward(position, jnp.minimum(1.05 * scale.reach * jnp.abs(direction), 1.7))
     return ruler.chart.leave(ruler.chart.inward(centre + offsets[:, None] * direction, 1e-3))
 
@@ -70,7 +72,7 @@ def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale:
 def _judged(runs: Point, scale: Scale) -> Roughness:
     middle = _ORDER // 2
     values = outputs(runs, runs.log_scale[middle])
-    noise = jnp.linalg.norm(matmul(_HIGH_DIFFERENCE / math.comb(2 * _ORDER, _ORDER) ** 0.5, values[: _ORDER + 1]))
+    noise = jnp.linalg.norm(matmul(_HIGH_DIFFERENCE, values[: _ORDER + 1]))
     curvature = jnp.linalg.norm(values[_ORDER + 1] - 2 * values[middle] + values[_ORDER + 2]) / scale.reach**2
     # A column's error is √2 noise / step from the noise, and curvature × step / 2 from the bend.
     best = jnp.sqrt(2 * 2**0.5 * noise / curvature)

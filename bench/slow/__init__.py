@@ -1,0 +1,1 @@
+"""Models without derivatives, in wide batches."""
