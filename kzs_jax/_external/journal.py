@@ -114,7 +114,14 @@ class Journal:
 
         if self.stopped.is_set():
             return np.full((len(batch), *model.host.shape), np.nan)
-        predictions = model.predict(batch, self.stopped, keep)
+        try:
+            predictions = model.predict(batch, self.stopped, keep)
+        except KeyboardInterrupt:
+            # Through a callback it would come out as another error.
+            if self.stopped.is_set() or self.after_batch is None:
+                raise
+            self.stopped.set()
+            return np.full((len(batch), *model.host.shape), np.nan)
         with self._lock:
             # Ctrl-C also reaches the workers, so this batch's failures may be false.
             if not self.stopped.is_set():

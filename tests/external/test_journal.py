@@ -96,7 +96,7 @@ def test_reused_compiled_code_writes_to_the_present_journal_only():
     assert [runs_in(journal) for journal in journals] == [3, 3]
 
 
-def test_stop_drops_the_batch_under_way_and_runs_no_more():
+def test_stop_keeps_the_runs_that_had_ended_and_runs_no_more():
     calls, seen = [], []
     journal = Journal(after_batch=lambda: seen.append(runs_in(journal)))
 
@@ -109,7 +109,7 @@ def test_stop_drops_the_batch_under_way_and_runs_no_more():
 
     model = kzs.ExternalModel(simulator, 2)
     assert [np.isnan(run(model, journal)).all() for _ in range(3)] == [False, True, True]
-    assert (len(calls), seen, runs_in(journal), model.first_failure) == (6, [3], 3, None)
+    assert (len(calls), seen, runs_in(journal), model.first_failure) == (6, [3], 5, None)
 
 
 @pytest.mark.parametrize("is_shared", [False, True])

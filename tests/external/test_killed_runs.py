@@ -44,18 +44,23 @@ def test_kill_in_any_stage_loses_only_the_batch_under_way(tmp_path, monkeypatch)
             assert 0 <= len(calls) - (total - number) - (stage != "start") < width, stage
 
 
-def test_infer_does_not_pay_twice_for_a_search_that_was_cut(tmp_path):
-    path, left = tmp_path / "run.npz", []
+def test_infer_keeps_each_run_of_a_batch_that_is_interrupted(tmp_path):
+    path, calls, last = tmp_path / "run.npz", [], []
 
     def simulator(parameters):
-        left.append(path.read_bytes() if len(left) == 500 else None)
+        if [len(calls)] == last:
+            raise KeyboardInterrupt
+        calls.append(None)
         return simulators.plain(parameters)
 
     prior = {"a": kzs.Normal(0, 1), "b": kzs.Normal(0, 1)}
     problem = kzs.Problem(kzs.ExternalModel(simulator, 3), prior, [2.0, 1.0, 0.0], kzs.GaussianNoise(0.2))
-    unbroken = kzs.infer(problem, 0, ess=100, checkpoint=path, checkpoint_seconds=0, progress=False)
-    total = len(left)
-    path.write_bytes(left[500])
-    assert "Search:" not in kzs.load(path).summary()
-    assert_same_run(kzs.resume(problem, kzs.load(path), progress=False), unbroken)
-    assert 0 < len(left) - total - (total - 500) <= 3 * 8
+    unbroken = kzs.infer(problem, 0, batch=1000, progress=False)
+    for number in (50, unbroken.warmup_evaluations + 100):
+        calls.clear()
+        last.append(number)
+        with pytest.warns(UserWarning, match="Stopped after"):
+            kzs.infer(problem, 0, batch=1000, checkpoint=path, overwrite=True, progress=False)
+        last.clear()
+        assert_same_run(kzs.resume(problem, kzs.load(path), progress=False), unbroken)
+        assert len(calls) == unbroken.evaluations + 1

@@ -35,7 +35,7 @@ def test_the_command_prints_the_columns_before_it_samples(write, tmp_path, monke
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(command, "sample", interrupted)
+    monkeypatch.setattr(command, "infer", interrupted)
     days = np.arange("2012-01", "2012-03", dtype="datetime64[D]")
     path = write("date,P,PET,Q (mm/h)\n" + "".join(f"{day},3,1,0.1\n" for day in days))
     out = str(tmp_path / "run")
