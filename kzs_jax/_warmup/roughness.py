@@ -63,7 +63,9 @@ def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale:
     direction = normal(key, ROUGHNESS, number, position.shape)
     direction = ruler.power(0.5, direction / jnp.linalg.norm(direction))
     far = jnp.where(indices % 2, scale.reach, -scale.reach)
-    offsets = jnp.where(indices <= _ORDER, jnp.take(_NODES, indices, mode="clip") * scale.spacing, far)
+    offsets = jnp.where(
+        indices <= _ORDER, jnp.array(_NODES.tolist())[jnp.minimum(indices, _ORDER)] * scale.spacing, far
+    )
     centre = ruler.chart.inward(position, jnp.minimum(1.05 * scale.reach * jnp.abs(direction), 1.7))
     return ruler.chart.leave(ruler.chart.inward(centre + offsets[:, None] * direction, 1e-3))
 
@@ -72,7 +74,7 @@ def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale:
 def _judged(runs: Point, scale: Scale) -> Roughness:
     middle = _ORDER // 2
     values = outputs(runs, runs.log_scale[middle])
-    noise = jnp.linalg.norm(matmul(_HIGH_DIFFERENCE, values[: _ORDER + 1]))
+    noise = jnp.linalg.norm(matmul(jnp.array(_HIGH_DIFFERENCE.tolist()), values[: _ORDER + 1]))
     curvature = jnp.linalg.norm(values[_ORDER + 1] - 2 * values[middle] + values[_ORDER + 2]) / scale.reach**2
     # A column's error is √2 noise / step from the noise, and curvature × step / 2 from the bend.
     best = jnp.sqrt(2 * 2**0.5 * noise / curvature)

@@ -102,6 +102,7 @@ def test_help_lists_a_cases_own_flags(capsys):
     assert "--area-km2" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_real_record_is_calibrated(published, capsys):
     words = [
         "run",
@@ -120,6 +121,7 @@ def test_real_record_is_calibrated(published, capsys):
     assert {"a", "b", "K_F"} <= set(kzs.load("kzs-out/hmodel/result.npz").draws)
 
 
+@pytest.mark.slow
 def test_killed_run_resumes_to_the_same_draws(monkeypatch, tmp_path):
     words = ["run", "mine.py:outside", "--chains", "4", "--warmup", "150", "--draws", "150", "--quiet"]
     assert main([*words, "--out", "whole"]) == 0

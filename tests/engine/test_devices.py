@@ -21,6 +21,7 @@ def assert_matches_one_device(result, name):
     assert_means(sharded, plane_moments(piled()))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_path):
     subprocess.run([*SCRIPT, tmp_path], check=True, timeout=500)
     for name in EVERY_SAMPLER:
@@ -33,6 +34,7 @@ def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_p
         assert_normal(draws, -np.asarray(jax.random.normal(jax.random.key(3), (2,))) / 2, 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_posterior(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

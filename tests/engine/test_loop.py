@@ -118,6 +118,7 @@ def test_misfit_is_the_rms_residual_in_noise_sds():
     assert result.misfit[3, -1] == pytest.approx(np.sqrt(np.mean(residual**2)))
 
 
+@pytest.mark.slow
 def test_run_maps_over_data_sets_and_keys():
     matrix, data = np.array([[1.0, 0.5], [0.0, 2.0]]), np.array([[1.0, 2.0], [-3.0, 0.0], [0.5, np.nan]])
 

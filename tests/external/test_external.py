@@ -172,12 +172,14 @@ def test_time_out_ends_the_runs_programs(make, tmp_path):
     assert_all_end(logged_programs(tmp_path / "log"))
 
 
+@pytest.mark.slow
 def test_time_out_on_dask_ends_the_runs_programs(dask_client, tmp_path):
     model = kzs.ExternalModel(partial(simulators.hanging_in_a_script, tmp_path / "log"), 3, dask_client, timeout=1)
     assert np.isnan(model({"a": -1.0, "b": 1.0})).all() and "timeout=1" in model.first_failure
     assert_all_end(logged_programs(tmp_path / "log"))
 
 
+@pytest.mark.slow
 def test_time_out_without_an_alarm_ends_the_run_and_keeps_the_initializer(monkeypatch, tmp_path):
     with processes(1, simulators.set_up_as_on_windows, (3.0,)) as pool, monkeypatch.context() as patch:
         patch.delattr(signal, "setitimer")

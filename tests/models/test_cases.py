@@ -62,6 +62,7 @@ def test_long_record_with_missing_discharge(published):
     assert len(case.times) == case.problem.data.size == 20454 - 730 and np.isnan(case.problem.data).any()
 
 
+@pytest.mark.slow
 def test_kalman_moves_fit_the_aquifer_within_their_budgets(built):
     problem = built("aquifer").problem
     for sampler, budget in ((kzs.DreamKZS(), 3000), (kzs.ExactKalman(), 1500)):

@@ -69,6 +69,7 @@ FIGURES = {
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.slow
 def test_figure_stays_small_with_a_thousand_parameters(name):
     figure = FIGURES[name](*fitted(500))
     figure.savefig(io.BytesIO(), dpi=30)

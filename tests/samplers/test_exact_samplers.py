@@ -31,6 +31,7 @@ def test_default_sampler_keeps_to_one_run_per_chain_and_generation():
 
 
 @both
+@pytest.mark.slow
 def test_calibration(sampler):
     thin, warmup = (40, 200) if isinstance(sampler, kzs.ExactKalman) else (6, 60)
     if isinstance(sampler, kzs.KalmanHMC):
@@ -39,6 +40,7 @@ def test_calibration(sampler):
 
 
 @both
+@pytest.mark.slow
 def test_lynx_and_hare_match_stan(sampler, published):
     problem, reference = problems.lynx_hare(published("lynx_hare.npz"))
     draws = problems.columns(kzs.sample(problem, 0, sampler, progress=False))

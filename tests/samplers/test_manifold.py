@@ -18,6 +18,7 @@ def ellipsoid(x):
     return jnp.sum(AXES * x**2)
 
 
+@pytest.mark.slow
 def test_thin_ellipsoid_that_stalls_the_other_samplers():
     problem = kzs.Problem(ellipsoid, kzs.Normal(0, 1, shape=3), 2.0, kzs.GaussianNoise(1e-5))
     # With no noise, x = sqrt(2 / AXES) d for a direction d, whose density is the prior's at x.
