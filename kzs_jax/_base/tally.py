@@ -18,7 +18,7 @@ class Tally:
         widest: The most runs that an outside model gets at once, if the user has said.
         wanted: While the host waits for a batch: its width, and how many of its first rows are not padding.
         batches, runs: Asked for by the host. What a compiled loop runs is not seen here.
-        spared: Rows of padding that were not run, although their stage has counted them.
+        spared, spared_failures: Rows of padding that were not run, although their stage has counted them.
     """
 
     is_outside: bool = False
@@ -27,25 +27,30 @@ class Tally:
     batches: int = 0
     runs: int = 0
     spared: int = 0
+    spared_failures: int = 0
 
     @contextlib.contextmanager
-    def batch(self, positions: Any, is_whole: bool) -> Iterator[None]:
-        """Padding repeats the last row. It can be spared only if the batch `is_whole`, not shared among devices."""
+    def batch(self, positions: Any, is_whole: bool) -> Iterator[int]:
+        """Padding repeats the last row. It can be spared only if the batch `is_whole`, not shared among devices.
+
+        Gives the number of rows that are run.
+        """
         width = count = len(positions)
         if self.is_outside and is_whole:
             rows = np.asarray(positions)
             count = int(np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1)) + 2
             self.wanted = (width, count := min(count, width))
         try:
-            yield
+            yield count
         finally:
             self.wanted = None
         self.batches += -(-count // (self.widest or count))
         self.runs += count
         self.spared += width - count
 
-    def take_spared(self) -> int:
-        spared, self.spared = self.spared, 0
+    def take_spared(self) -> tuple[int, int]:
+        """The runs, and the failures."""
+        spared, self.spared, self.spared_failures = (self.spared, self.spared_failures), 0, 0
         return spared
 
     def take_batches(self, runs: int, chains: int) -> int:

@@ -70,28 +70,28 @@ class Apprentice(NamedTuple):
     experience: Experience
     stand_in: StandIn
     showing: Showing
-    best: Float[np.ndarray, ""]
-    """The least loss of the earlier surrogates."""
+    best: Float[np.ndarray, " 2"]
+    """The least divergence of the earlier surrogates, and the least loss in their draws."""
     stalls: Int[np.ndarray, ""]
-    """How many in a row have failed to lower it."""
+    """How many in a row have failed to lower either."""
 
 
 def first_apprentice(model: Model, cover: Cover, peaks: Any) -> Apprentice:
     """With the tangent at each peak for its surrogate. `cover` has a patch for each."""
-    experience = Experience.at(model.lines(peaks), np.asarray(model.target.uniform))
+    experience = Experience.at(model.lines(peaks), Chart(on_host(model.target.uniform)))
     directions, sds = cover.directions, cover.sds
     if model.k <= CURVATURE_RANK:
         directions = np.stack([np.linalg.svd(rows)[2] for rows in directions])
         directions[:, : sds.shape[1]] = cover.directions
         sds = np.pad(sds, ((0, 0), (0, model.k - sds.shape[1])), constant_values=1)
-    patches = Patches(*cover._replace(directions=directions, sds=sds).proposal(0.5, with_prior=False))
+    patches = Patches._make(cover._replace(directions=directions, sds=sds).proposal(0.5, with_prior=False))
     informed = max(float(np.sum(1 - sds**2, axis=1).max()), 1)
     surrogates = _stacked([straight(take(experience.tangents, mode)) for mode in range(len(peaks))])
     levels, power = experience.levels - experience.levels.max(), 1 - (2 * _WIDENING_COST / max(informed, 2)) ** 0.5
-    stand_in = StandIn._make((surrogates, levels, patches, power, 0.5, int32(1), Chart(experience.flat), None))
-    if experience.flat.size and model.k <= MOST_PARAMETERS:
-        stand_in = stand_in._replace(charted=patches._replace(centres=experience.tangents.peak))
-    return Apprentice(experience, stand_in, _fresh_showing(0), np.asarray(np.inf), np.asarray(0))
+    stand_in = StandIn._make((surrogates, levels, patches, power, 0.5, int32(1), experience.chart, None))
+    if experience.chart.flat.size and model.k <= MOST_PARAMETERS:
+        stand_in = stand_in._replace(charted=patches._replace(centres=host_array(experience.tangents.peak)))
+    return Apprentice(experience, stand_in, _fresh_showing(0), np.full(2, np.inf), np.asarray(0))
 
 
 def _fresh_showing(taught: int) -> Showing:
@@ -117,7 +117,7 @@ def refitted(model: Model, apprentice: Apprentice, chains: Point, random: np.ran
     stand_in = stand_in._replace(surrogates=_stacked([surrogate(mode) for mode in range(len(stand_in.levels))]))
     stand_in = _tuned(model, _typed(stand_in, model.dtype), np.asarray(chains.position), random)
     # Tuning may have missed what held the chains back in the last trials.
-    stand_in = stand_in._replace(sweeps=int32(min(stand_in.sweeps << int(apprentice.stalls), _MOST_SWEEPS)))
+    stand_in = stand_in._replace(sweeps=int32(min(int(stand_in.sweeps) << int(apprentice.stalls), _MOST_SWEEPS)))
     return apprentice._replace(stand_in=stand_in, showing=_fresh_showing(len(experience.modes)))
 
 
@@ -150,7 +150,7 @@ def _tuned(model: Model, stand_in: StandIn, positions: Any, random: np.random.Ge
 
 
 def modes_of(patches: Patches, positions: Any) -> Int[np.ndarray, " points"]:
-    return Cover(*patches).modes_of(np.asarray(positions, float))
+    return Cover._make(patches).modes_of(np.asarray(positions, float))
 
 
 def _matched(patches: Patches, positions: Any, gradients: Any) -> Patches:

@@ -45,9 +45,12 @@ def descend(
     """
     if model.is_frugal:
         patience = np.inf if thorough or anchors.any() else _PATIENCE
-        settings = zip(anchors, *(np.broadcast_to(value, len(anchors)) for value in (firmness, tempered)), strict=True)
-        shared = np.asarray(model.target.observed), model.difference
-        descents = [frugal.Descent(take(points, row), *own, *shared) for row, own in enumerate(settings)]
+        firmness, tempered = (np.broadcast_to(value, len(anchors)) for value in (firmness, tempered))
+        observed = np.asarray(model.target.observed)
+        descents = [
+            frugal.Descent(take(points, row), anchor, firmness[row], tempered[row], observed, model.difference)
+            for row, anchor in enumerate(anchors)
+        ]
         return _frugally(model, descents, _FRUGAL_STEPS * rounds, patience)
     points, anchors = jax.tree.map(np.array, points), np.asarray(anchors, model.dtype)
     method = (

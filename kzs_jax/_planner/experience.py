@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._base.arrays import take
 from .._problem.target import Point
@@ -22,7 +22,7 @@ class Experience(NamedTuple):
     """Attributes:
     origins, levels: Each mode's residuals and log likelihood at its peak.
     bases: The directions in which its residuals are read. The last are zero until runs have shown them.
-    flat: The parameters with a uniform prior. They are learned in their own units, where a model is straighter.
+    chart: Parameters with a uniform prior are learned in their own units, where a model is straighter.
     typical: The log density of a posterior draw, as far as is known.
     """
 
@@ -30,7 +30,7 @@ class Experience(NamedTuple):
     origins: Float[np.ndarray, "modes rows"]
     levels: Float[np.ndarray, " modes"]
     bases: Float[np.ndarray, "modes rows readings"]
-    flat: Bool[np.ndarray, " k_or_0"]
+    chart: Chart
     typical: Float[np.ndarray, ""]
     modes: Int[np.ndarray, " runs"]
     positions: Rows
@@ -38,12 +38,12 @@ class Experience(NamedTuple):
     log_densities: Float[np.ndarray, " runs"]
 
     @staticmethod
-    def at(lines: list[Line], flat: Bool[np.ndarray, " k_or_0"]) -> "Experience":
+    def at(lines: list[Line], chart: Chart) -> "Experience":
         """Of no runs yet."""
-        parts = jax.tree.map(lambda *leaves: np.stack(leaves), *(_of_mode(line, flat) for line in lines))
+        parts = jax.tree.map(lambda *leaves: np.stack(leaves), *(_of_mode(line, chart) for line in lines))
         k, readings = parts[0].slopes.shape[1:]
         none = (np.zeros(0, np.int8), np.zeros((0, k)), np.zeros((0, readings), np.float32), np.zeros(0))
-        return Experience._make((*parts, flat, np.asarray(-np.inf), *none))
+        return Experience._make((*parts, chart, np.asarray(-np.inf), *none))
 
     def after(self, runs: Point, modes: Int[np.ndarray, " runs"], typical: float) -> "Experience":
         after = self._replace(typical=np.asarray(typical))
@@ -51,7 +51,7 @@ class Experience(NamedTuple):
             own = take(runs, (modes == mode) & ~runs.failed)
             changes, basis = _features(own) - self.origins[mode], self.bases[mode]
             if not np.any(self.modes == mode):
-                basis = _completed(basis, changes * np.sqrt(after._weights(mode, own.log_density))[:, None])
+                basis = _completed(basis, changes * np.sqrt(after._weights(mode, np.asarray(own.log_density)))[:, None])
                 after = after._replace(bases=np.concatenate([after.bases[:mode], [basis], after.bases[mode + 1 :]]))
             fresh = (np.full(len(changes), mode), own.position, changes @ basis, own.log_density)
             rows = (
@@ -66,7 +66,7 @@ class Experience(NamedTuple):
         positions, log_densities = self.positions[rows], self.log_densities[rows]
         log_likelihoods = log_densities + np.sum(positions**2, axis=1) / 2 - self.levels[mode]
         return Lessons(
-            Chart(self.flat).entered(positions)[0],
+            self.chart.entered(positions)[0],
             self.readings[rows],
             log_likelihoods,
             self._weights(mode, log_densities),
@@ -85,7 +85,7 @@ def _features(points: Point) -> Float[np.ndarray, "*points rows"]:
     return np.concatenate([points.residual, points.log_scale], axis=-1, dtype=float)
 
 
-def _of_mode(line: Line, flat: np.ndarray) -> tuple[Tangent, np.ndarray, np.ndarray, np.ndarray]:
+def _of_mode(line: Line, chart: Chart) -> tuple[Tangent, np.ndarray, np.ndarray, np.ndarray]:
     point, matrix = line.point, line.left * line.strengths @ line.directions
     slopes, gradient = -matrix, np.asarray(point.residual @ matrix[: len(point.residual)], float)
     if point.log_scale.size:
@@ -94,7 +94,7 @@ def _of_mode(line: Line, flat: np.ndarray) -> tuple[Tangent, np.ndarray, np.ndar
         gradient += (point.residual**2 - 1) @ noise / 2**0.5
     basis = np.linalg.svd(slopes, full_matrices=False)[0][:, :MAX_RANK]
     basis = np.pad(basis, ((0, 0), (0, min(_BENDS, len(basis) - basis.shape[1]))))
-    peak, stretch = Chart(flat).entered(np.asarray(point.position, float))
+    peak, stretch = chart.entered(np.asarray(point.position, float))
     tangent = Tangent(peak, slopes.T @ basis / stretch[:, None], gradient / stretch)
     return tangent, _features(point), log_likelihood(point), basis
 

@@ -53,7 +53,7 @@ class Line(NamedTuple):
 
 def line_at(point: Point, difference: float) -> Requests:
     """A failed run tells nothing of its column."""
-    runs = yield point.position + difference * np.eye(len(point.position))
+    runs = yield np.asarray(point.position) + difference * np.eye(len(point.position))
     changes = np.asarray(outputs(runs, point.log_scale), float) - outputs(point, point.log_scale)
     matrix = np.where(np.isfinite(changes) & ~(runs.failed | point.failed)[:, None], changes, 0).T / difference
     return Line(point, *np.linalg.svd(matrix, full_matrices=False))

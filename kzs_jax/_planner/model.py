@@ -111,7 +111,7 @@ class Model:
         """The outputs of `work` but for the last, which is its cost."""
         self.limits.require(int(self.spent.evaluations) + most_runs)
         *outputs, cost = work()
-        self.spent = self.spent.plus(cost, Cost.of(-self.tally.take_spared()))
+        self.spent = self.spent.plus(cost).less(*self.tally.take_spared())
         return outputs if len(outputs) > 1 else outputs[0]
 
     def random(self, *purpose: Any) -> np.random.Generator:

@@ -47,6 +47,8 @@ _POOL_PER_PARAMETER, _POOL_SHARE, _LEAST_POOL, _MOST_POOL = 8, 0.15, 256, 4096
 _LEARNS, _MOST_STALLS = 0.3, 4
 # The least ESS per run that a perfect surrogate shows, over all parameters and both tails.
 _PERFECT_YIELD = 0.5
+# Below this, a better surrogate changes little.
+_SLIGHT_DIVERGENCE = 0.1
 
 
 class Assessment(NamedTuple):
@@ -125,6 +127,9 @@ class Planner:
         if rival is None:
             rival, patience = best, patience * (_PATIENCE if best == state.method else 1)
         cost = self._trial_cost(state, rival)
+        if state.method == Method.SURROGATE:
+            # Other moves take hundreds of batches, which only a large saving in runs makes up for.
+            cost = max(cost, float(ledger.cost))
         if finishing > _WORTH_A_TRIAL * patience * cost and not self.model.limits.is_pressing(int(cost)):
             return self._trial(state.noting(patience=patience), rival)
         return state.noting(until=ledger.began + round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH)))
@@ -143,9 +148,9 @@ class Planner:
         is_wrong = pupil.showing.is_wrong
         if not (is_wrong or np.exp(-loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
             return None
-        loss = pupil.showing.loss if is_wrong else loss
-        stalls = (pupil.stalls + 1) * (loss > (1 - _LEARNS * fall) * pupil.best)
-        state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, loss), stalls=stalls))
+        losses = np.array([max(pupil.showing.divergence, _SLIGHT_DIVERGENCE), loss])
+        stalls = (pupil.stalls + 1) * np.all(losses > (1 - _LEARNS * fall) * pupil.best)
+        state = state._replace(apprentice=pupil._replace(best=np.minimum(pupil.best, losses), stalls=stalls))
         if stalls < _MOST_STALLS:
             return self._trial(state, Method.SURROGATE)
         if not is_wrong:

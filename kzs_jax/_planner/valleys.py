@@ -32,7 +32,7 @@ def connected(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " p
     answers, rows = np.zeros(len(first.position), bool), np.arange(len(first.position))
     floors = np.minimum(log_likelihood(first), log_likelihood(second)) - _tolerated_dip(model.k)
     if model.is_frugal:
-        answers = (first.position == second.position).all(axis=1)
+        answers[:] = (first.position == second.position).all(axis=1)
         first, second, rows = take((first, second, rows), ~answers)
     for _ in range(_HALVINGS):
         if not rows.size:

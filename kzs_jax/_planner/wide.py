@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import padded, take
+from .._base.arrays import host_array, padded, take
 from .._base.tally import Tally
 from .._problem.posterior import Posterior
 from .._problem.target import Cost, Point
@@ -22,17 +22,18 @@ class WideRunner:
 
     def __call__(self, positions: Float[np.ndarray, "points k"]) -> tuple[Point, Cost]:
         distinct, rows = np.unique(positions, axis=0, return_inverse=True)
-        parts, start, runs, batches = [], 0, 0, self.tally.batches
+        parts, start, cost, batches = [], 0, Cost.of(), self.tally.batches
         while start < len(distinct):
             width = self._width(len(distinct) - start)
             some = distinct[start : start + width]
-            parts.append(take(self.posterior.evaluator(width)(padded(some, width)), slice(len(some))))
-            start, runs = start + width, runs + width
+            runs = self.posterior.evaluator(width)(padded(host_array(some), width))
+            parts.append(take(runs, slice(len(some))))
+            start, cost = start + width, cost.plus(Cost.of_running(runs))
         points = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         if not self.tally.is_outside:
             # None of these waited for another.
-            self.tally.batches = batches + -(-runs // self.batch)
-        return take(points, rows.ravel()), Cost.of(runs, failures=points.failed.sum())
+            self.tally.batches = batches + -(-start // self.batch)
+        return take(points, rows.ravel()), cost
 
     def _width(self, count: int) -> int:
         """An outside model is spared its padding. A JAX model pays for it, except on a device that it leaves idle."""

@@ -93,6 +93,9 @@ class Cost(NamedTuple):
     def of_running(points: Point) -> "Cost":
         return Cost.of(points.log_density.size, failures=points.failed.sum())
 
+    def less(self, runs: int, failures: int) -> "Cost":
+        return self.plus(Cost.of(-runs, failures=-failures))
+
     def plus(self, *others: "Cost") -> "Cost":
         """The sum, with each of `others` added up over any axes that it has."""
         return Cost.of(*(sum((x.sum() for x in theirs), mine) for mine, *theirs in zip(self, *others, strict=True)))
@@ -112,8 +115,12 @@ class Batched:
         arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
         if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
             return on_host(_run_batch(self, *arguments))
-        with tally.batch(positions, is_whole=self.mesh is None):
-            return on_host(_run_batch(self, *arguments))
+        with tally.batch(positions, is_whole=self.mesh is None) as count:
+            outputs = on_host(_run_batch(self, *arguments))
+        points = outputs if isinstance(outputs, Point) else outputs[0]
+        if isinstance(points, Point):
+            tally.spared_failures += int(points.failed[count:].sum())
+        return outputs
 
     @property
     def outputs(self) -> PyTree:

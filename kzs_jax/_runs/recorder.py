@@ -62,8 +62,8 @@ class Recorder:
         self._warmup_draws = None if record.warmup_draws is None else _Growing(record.warmup_draws, axis=1)
         self.evaluations, self._batches = record.total("evaluations"), record.batches
         # The runs that check a resumed problem are not counted.
-        self._rowless = record.findings.get("rowless_tally", np.zeros(3, np.int32))
-        tally.batches, tally.runs, tally.spared = map(int, self._rowless)
+        self._rowless = record.findings.get("rowless_tally", np.zeros(4, np.int32))
+        tally.batches, tally.runs, tally.spared, tally.spared_failures = map(int, self._rowless)
 
     @property
     def plan(self) -> Plan:
@@ -74,7 +74,7 @@ class Recorder:
         return self._trace.length
 
     def begin(self, state: Any, startup: Cost) -> None:
-        startup = startup._replace(evaluations=int32(int(startup.evaluations) - self._tally.take_spared()))
+        startup = startup.less(*self._tally.take_spared())
         self.state, self.evaluations = state, int(startup.evaluations)
         self._batches = self._tally.take_batches(self.evaluations, self.plan.chains)
         self.amend(startup=startup)
@@ -96,7 +96,7 @@ class Recorder:
     def add(self, leg: Leg) -> None:
         count, plan = int(leg.count), self.plan
         trace = take(on_host(leg.rows.trace), slice(count))
-        trace = trace._replace(cost=trace.cost._replace(evaluations=self._counted(trace.cost.evaluations)))
+        trace = trace._replace(cost=self._counted(trace.cost)) if count else trace
         generation = self.generations + np.arange(count)
         # No leg spans the end of warm-up.
         warming = self.generations < plan.warmup
@@ -107,20 +107,18 @@ class Recorder:
                 self._warmup_draws.append(parameters)
             else:
                 self._draws.append((parameters, trace.log_density[span] + change))
-        self._rowless = np.array([self._tally.batches, self._tally.runs, self._tally.spared], np.int32)
+        tally = self._tally
+        self._rowless = np.array([tally.batches, tally.runs, tally.spared, tally.spared_failures], np.int32)
         self._trace.append(trace)
         self.evaluations += int(trace.cost.evaluations.sum())
         self.state = leg.state
 
-    def _counted(self, evaluations: Any) -> Any:
-        """Less the padding that was not run. Work that has no row yet stays in the tally until it has one."""
-        if not len(evaluations):
-            return evaluations
-        evaluations, spared = np.array(evaluations), min(self._tally.spared, int(evaluations.max()))
-        evaluations[evaluations.argmax()] -= spared
-        self._tally.spared -= spared
-        self._batches += self._tally.take_batches(int(evaluations.sum()), self.plan.chains)
-        return evaluations
+    def _counted(self, cost: Cost) -> Cost:
+        """Less the padding that was not run. The host's work is in a leg's first row, or else waits in the tally."""
+        runs, failures = (spared * (np.arange(len(cost.failures)) == 0) for spared in self._tally.take_spared())
+        cost = Cost.of(cost.evaluations - runs, cost.derivatives, cost.failures - failures)
+        self._batches += self._tally.take_batches(int(cost.evaluations.sum()), self.plan.chains)
+        return cost
 
     def record(self, **changes: Any) -> Record:
         draws, log_posterior = self._draws.filled

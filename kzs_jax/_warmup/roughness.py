@@ -63,9 +63,8 @@ def _on_line(key: KeyWords, number: Array, position: Array, ruler: Ruler, scale:
     direction = normal(key, ROUGHNESS, number, position.shape)
     direction = ruler.power(0.5, direction / jnp.linalg.norm(direction))
     far = jnp.where(indices % 2, scale.reach, -scale.reach)
-    offsets = jnp.where(
-        indices <= _ORDER, jnp.array(_NODES.tolist())[jnp.minimum(indices, _ORDER)] * scale.spacing, far
-    )
+    near = jnp.array(_NODES.tolist())[jnp.minimum(indices, _ORDER)] * scale.spacing
+    offsets = jnp.where(indices <= _ORDER, near, far)
     centre = ruler.chart.inward(position, jnp.minimum(1.05 * scale.reach * jnp.abs(direction), 1.7))
     return ruler.chart.leave(ruler.chart.inward(centre + offsets[:, None] * direction, 1e-3))
 

@@ -5,7 +5,7 @@ That holds for any readings, since t is simply what is left. The readings carry 
 shape, which a line and a small network learn far more easily than they would the log likelihood itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.arrays import matmul
+from .._base.arrays import host_array, matmul
 
 WIDTH = 256
 _BATCH, _LEARNING_RATE = 128, 1e-2
@@ -61,10 +61,15 @@ class Lessons(NamedTuple):
     """Near 1 within the posterior, and small where only a rough answer is needed."""
 
 
+def _on_host(*parts: Any) -> Surrogate:
+    return Surrogate(*map(host_array, parts))
+
+
 def straight(tangent: Tangent) -> Surrogate:
     slopes = np.column_stack([tangent.slopes, tangent.gradient])
     k, outputs = slopes.shape
-    return Surrogate(tangent.peak, np.zeros(outputs), slopes, *map(np.zeros, ((k, WIDTH), WIDTH, (WIDTH, outputs))))
+    idle = np.zeros((k, WIDTH)), np.zeros(WIDTH), np.zeros((WIDTH, outputs))
+    return _on_host(tangent.peak, np.zeros(outputs), slopes, *idle)
 
 
 def learned(tangent: Tangent, lessons: Lessons, random: np.random.Generator) -> Surrogate:
@@ -88,7 +93,7 @@ def learned(tangent: Tangent, lessons: Lessons, random: np.random.Generator) -> 
     size = np.sqrt(np.average(errors**2, axis=0, weights=weights).sum()) + 1e-30
 
     network = _trained(inputs, errors / size, weights, random)
-    return Surrogate(
+    return _on_host(
         centre,
         (level + size * network.offset) / importance,
         slopes + scaling @ (line + size * network.slopes) / importance,
@@ -114,7 +119,7 @@ def _ridge(inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.n
 def _trained(inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> Surrogate:
     (count, k), outputs = inputs.shape, targets.shape[1]
     inner, bias = random.normal(size=(k, WIDTH)) / k**0.5, random.normal(size=WIDTH) / 2
-    first = Surrogate(np.zeros(k), np.zeros(outputs), np.zeros((k, outputs)), inner, bias, np.zeros((WIDTH, outputs)))
+    first = _on_host(np.zeros(k), np.zeros(outputs), np.zeros((k, outputs)), inner, bias, np.zeros((WIDTH, outputs)))
     # Room in powers of four, so that a growing set seldom compiles anew.
     rows = np.resize(np.arange(count), 4 ** int(np.ceil(np.log2(max(count, 1024)) / 2)))
     data = (inputs[rows], targets[rows], weights[rows] / weights.mean())
