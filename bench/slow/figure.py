@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 import kzs_jax as kzs
 from kzs_jax._problem.target import point_at
@@ -52,7 +53,7 @@ def draw(folder: Path) -> None:
     if not (kept := folder / "curves.json").exists():
         with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
             kept.write_text(json.dumps(_curves()), encoding="utf-8")
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    figure = Figure(figsize=(9, 4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for (name, curve), marker in zip(json.loads(kept.read_text(encoding="utf-8")).items(), "os^v", strict=True):
         *costs, errors = np.array(curve).T
@@ -61,8 +62,11 @@ def draw(folder: Path) -> None:
     for panel, label in zip(panels, ("Model runs", "Batches that wait for one another"), strict=True):
         panel.set(xlabel=label)
         panel.grid(alpha=0.3)
-    panels[0].set(ylabel="RMS error of the means, in posterior sds")
-    panels[0].legend(frameon=False)
+        panel.xaxis.set(major_formatter="{x:,.0f}", minor_formatter=NullFormatter())
+    ticks = [0.03, 0.1, 0.3, 1]
+    panels[0].set(ylabel="RMS error of the means (posterior sds)", yticks=ticks, yticklabels=ticks)
+    panels[0].set_xticks([2_000, 5_000, 10_000, 20_000, 50_000])
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle("The 120-parameter aquifer, without derivatives")
     figure.savefig(path := folder / "slow_simulator.png", dpi=110)
     print(f"Wrote {path}")
