@@ -255,7 +255,8 @@ class Model:
         if not self.has_residuals:
             return 0.0
         lineariser, position = self.lineariser, np.asarray(position, self.dtype)
-        scale = prior_scale()._replace(step=np.finfo(self.dtype).eps ** 0.4) if self.is_frugal else prior_scale()
+        shortest = float(np.finfo(self.dtype).eps ** 0.4) if self.is_frugal else local_step()
+        scale = prior_scale()._replace(step=shortest)
         roughness = self.paid(
             PROBE_RUNS + lineariser.evaluate.width,
             lambda: measure_roughness(lineariser, self.key, int32(0), position, Ruler(), scale),
