@@ -18,7 +18,7 @@ import simulators
 from kzs_jax._external import Journal, deadlines, recording, watch
 from posteriors import EVERY_SAMPLER, assert_normal, assert_same_run, linear_posterior, sample
 
-pytestmark = pytest.mark.filterwarnings("ignore:A model run failed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:A model run failed")]
 DATA = np.array([0.2, 1.0, 0.0])
 BATCH = {"a": np.array([0.0, -1.0, 1.0, 2.0]), "b": np.ones(4)}
 # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
@@ -172,14 +172,12 @@ def test_time_out_ends_the_runs_programs(make, tmp_path):
     assert_all_end(logged_programs(tmp_path / "log"))
 
 
-@pytest.mark.slow
 def test_time_out_on_dask_ends_the_runs_programs(dask_client, tmp_path):
     model = kzs.ExternalModel(partial(simulators.hanging_in_a_script, tmp_path / "log"), 3, dask_client, timeout=1)
     assert np.isnan(model({"a": -1.0, "b": 1.0})).all() and "timeout=1" in model.first_failure
     assert_all_end(logged_programs(tmp_path / "log"))
 
 
-@pytest.mark.slow
 def test_time_out_without_an_alarm_ends_the_run_and_keeps_the_initializer(monkeypatch, tmp_path):
     with processes(1, simulators.set_up_as_on_windows, (3.0,)) as pool, monkeypatch.context() as patch:
         patch.delattr(signal, "setitimer")

@@ -22,6 +22,8 @@ from kzs_jax.moves._manifold import Frame
 from kzs_jax.moves._patches import Patches
 from posteriors import Z_LIMIT, draw_stage, features
 
+pytestmark = pytest.mark.slow
+
 CHAINS, GENERATIONS = 20_000, 12
 DATA = np.array([0.8, -0.4])
 

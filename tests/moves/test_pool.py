@@ -16,6 +16,8 @@ from kzs_jax._samplers import stand_in as moves
 from kzs_jax.moves._geometry import Chart
 from posteriors import Z_LIMIT, features
 
+pytestmark = pytest.mark.slow
+
 CHAINS, POOLS, LENGTH, SD = 4000, 3, 3, 0.6
 DATA = np.array([0.8, -0.4])
 

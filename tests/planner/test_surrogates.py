@@ -62,6 +62,7 @@ def spoil(monkeypatch, shift):
     monkeypatch.setattr(apprentice, "learned", shifted)
 
 
+@pytest.mark.slow
 def test_a_wrong_surrogate_is_corrected(monkeypatch):
     spoil(monkeypatch, [0, 0.12])
     assert_means(features(on_surrogate(Bent().problem, ess=2000).draws), plane_moments(banana()))

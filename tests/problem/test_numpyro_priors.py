@@ -7,6 +7,8 @@ from scipy import stats
 import kzs_jax as kzs
 from kzs_jax._problem.inverse_cdf import InverseCdf
 
+pytestmark = pytest.mark.slow
+
 dist = pytest.importorskip("numpyro.distributions")
 transforms = dist.transforms
 

@@ -10,6 +10,8 @@ from scipy import optimize, stats
 import kzs_jax as kzs
 from posteriors import Z_LIMIT, gaussian, sample
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {
     "data": np.array([1.0, -0.5, 0.3]),
     "sd": 0.6,
@@ -54,7 +56,6 @@ def test_expectation_has_the_closed_form_gradients():
     assert_value_and_gradient(estimate, exact_moment, SETTINGS)
 
 
-@pytest.mark.slow
 def test_log_evidence_has_the_closed_form_value_and_gradients():
     def estimate(s, key):
         return kzs.log_evidence(linear(s), key, sampler=kzs.KalmanHMC(), chains=4, warmup=60, draws=1000)
@@ -88,7 +89,6 @@ def test_differentiating_through_the_sampler_is_refused(name):
         jax.grad(naive)(SETTINGS[name])
 
 
-@pytest.mark.slow
 def test_optax_reaches_the_empirical_bayes_optimum():
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(30, 6))

@@ -10,7 +10,7 @@ from scipy import stats
 import kzs_jax as kzs
 from posteriors import EVERY_SAMPLER, HAMILTONIAN, assert_means, assert_normal, linear_posterior, sample
 
-pytestmark = pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)]
 
 MATRIX = np.array([[1.0, 0.0], [0.0, 2.0], [0.0, 1.0]])
 DATA = np.array([0.2, 1.0, 0.0])
@@ -31,7 +31,6 @@ def brittle(matrix=MATRIX, data=DATA, cov=COV, edge=-np.inf, junk=0.0, scale=(1,
     return kzs.Problem(model, kzs.Normal(0, np.array(scale)), data, kzs.GaussianNoise(cov=cov))
 
 
-@pytest.mark.slow
 def test_broken_regions_odd_scales_and_missing_data(sampler):
     mean, sd = linear_posterior(MATRIX, DATA, COV)
     truncated = stats.truncnorm(-mean[0] / sd[0], np.inf, mean[0], sd[0])
@@ -64,7 +63,6 @@ def test_one_parameter_one_datum_one_chain_in_float32(sampler, float32):
     assert result.converged
 
 
-@pytest.mark.slow
 def test_hundred_thousand_data(sampler):
     n = 100_000
     data = 0.7 + np.random.default_rng(0).normal(size=n)

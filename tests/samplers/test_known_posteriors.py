@@ -20,6 +20,8 @@ from posteriors import (
     z_scores,
 )
 
+pytestmark = pytest.mark.slow
+
 SAMPLERS = EVERY_SAMPLER | {
     "parallel direction": kzs.DreamZS(snooker=0, pairs=3),
     "snooker": kzs.DreamZS(parallel=0),
