@@ -13,7 +13,8 @@ from numpyro.infer import NUTS
 from scipy.special import ndtri, softmax
 
 import kzs_jax as kzs
-from kzs_jax._problem.problem import parameter_arrays, with_prepared_noise
+from kzs_jax._problem.parameters import parameter_arrays
+from kzs_jax._problem.problem import with_prepared_noise
 from kzs_jax._problem.target import point_at
 from kzs_jax._results.verdict import LARGEST_RHAT, LEAST_ESS
 

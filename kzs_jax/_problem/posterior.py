@@ -12,13 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base.checks import is_traced
 from .._base.devices import on_every_device
 from .._base.tracing import Moment, Traced
-from .problem import (
-    Problem,
-    arrays_and_log_prior,
-    priors_of,
-    require_current_precision,
-    with_prepared_noise,
-)
+from .parameters import arrays_and_log_prior, priors_of
+from .problem import Problem, require_current_precision, with_prepared_noise
 from .target import Batched, Target, point_at, with_gradient
 
 Answer = TypeVar("Answer")

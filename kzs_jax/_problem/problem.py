@@ -1,6 +1,5 @@
 """A Bayesian inverse problem: model, prior, data and noise."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +16,9 @@ from .._base.trees import names_as_written
 from .noise import HALF_LOG_TWO_PI, Errors, Noise
 from .noise_settings import Data
 from .observations import as_data
-from .prior_names import NamedPrior, spelt_out
+from .parameters import from_normal, priors_of, size_of, to_normal
+from .prior_names import spelt_out
 from .prior_tree import as_prior_tree, is_distribution
-from .prior_tree import is_prior as is_prior
-from .prior_values import values_of
-from .priors import Prior
 from .user_functions import call, doubt_dict_order
 
 
@@ -79,65 +76,20 @@ class Problem(eqx.Module):
     @property
     def size(self) -> int:
         """k, the number of scalar parameters."""
-        return sum(math.prod(prior.shape) for prior in priors_of(self))
+        return size_of(self)
 
     def from_normal(self, u: Float[Array, " k"]) -> PyTree:
         """The parameters at standard normal coordinates `u`. A normal draw of `u` gives a prior draw."""
-        return as_parameters(self, _values_at(self, u))
+        return from_normal(self, u)
 
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
-        pairs = zip(priors_of(self), values_of(self.prior, parameters, stacked=True), strict=True)
-        return jnp.concatenate([prior.to_normal(value).ravel() for prior, value in pairs])
+        return to_normal(self, parameters)
 
 
 def parameter_names(problem: Problem) -> tuple[str, ...]:
     """In the order of the prior as it was written."""
     return problem._names
-
-
-def priors_of(problem: Problem) -> list[Prior]:
-    return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
-
-
-def _values_at(problem: Problem, u: Float[Array, " k"]) -> list[Array]:
-    """An array for each prior."""
-    priors = priors_of(problem)
-    pieces = jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist())
-    return [prior.from_normal(piece.reshape(prior.shape)) for prior, piece in zip(priors, pieces, strict=True)]
-
-
-def as_parameters(problem: Problem, values: list[Array]) -> PyTree:
-    """The tree that the model expects, from an array for each prior."""
-    rest = iter(values)
-
-    def parameters(node: Any) -> PyTree:
-        if isinstance(node, NamedPrior):
-            return node.as_dict(next(rest))
-        return next(rest) if is_prior(node) else node
-
-    return jax.tree.map(parameters, problem.prior, is_leaf=is_prior)
-
-
-def prior_description(problem: Problem) -> str:
-    """Empty unless a prior was read from a file."""
-    return " ".join(prior.description for prior in priors_of(problem) if isinstance(prior, NamedPrior))
-
-
-def log_prior(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
-    """The prior's normalised log density at one draw, in the parameters' own units."""
-    return _log_density(problem, values_of(problem.prior, parameters))
-
-
-def arrays_and_log_prior(problem: Problem, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
-    """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
-    values = _values_at(problem, u)
-    return eqx.filter(as_parameters(problem, values), eqx.is_array), _log_density(problem, values)
-
-
-def _log_density(problem: Problem, values: list[Array]) -> Float[Array, ""]:
-    pairs = zip(priors_of(problem), values, strict=True)
-    return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
 
 
 def require_current_precision(problem: Problem) -> None:
@@ -160,28 +112,11 @@ def require_current_precision(problem: Problem) -> None:
         )
 
 
-def parameter_arrays(problem: Problem, u: Float[Array, "*batch k"]) -> PyTree:
-    """`from_normal` over leading axes, without the tree's functions."""
-    if u.ndim > 1:
-        return jax.vmap(lambda row: parameter_arrays(problem, row))(u)
-    return eqx.filter(problem.from_normal(u), eqx.is_array)
-
-
-def parameter_shapes(problem: Problem) -> PyTree:
-    return jax.eval_shape(lambda u: parameter_arrays(problem, u), jax.ShapeDtypeStruct((problem.size,), float_type()))
-
-
 def with_prepared_noise(problem: Problem) -> Problem:
     """With the work done once that every evaluation of the noise would repeat."""
     if problem.noise is None:
         return problem
     return eqx.tree_at(lambda p: p.noise, problem, problem.noise.prepared(problem.data))
-
-
-def with_functions(problem: Problem, arrays: PyTree) -> PyTree:
-    """The tree that the model expects, from one draw's arrays."""
-    leaves, tree = iter(jax.tree.leaves(arrays)), spelt_out(problem.prior)
-    return jax.tree.map(lambda node: next(leaves) if is_prior(node) else node, tree, is_leaf=is_prior)
 
 
 def predict(problem: Problem, parameters: PyTree) -> Data:

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from .._base.compiling import quick
 from .._base.tracing import Traced
+from .parameters import parameter_arrays
 from .posterior import Posterior, floats
-from .problem import Problem, errors_at, parameter_arrays
+from .problem import Problem, errors_at
 from .target import Point, Positions
 
 # In posterior sds, or for a density in its log. Below these, rounding hides in Monte Carlo error.

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from .._problem.case import Case
-from .._problem.problem import Problem, with_functions
+from .._problem.parameters import with_functions
+from .._problem.problem import Problem
 from .predictive import Predictive, map_rows, pooled_leaves, predict_draws, require_draws, run_afresh, spaced
 from .record import Record
 

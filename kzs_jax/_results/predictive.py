@@ -15,15 +15,9 @@ from .._base.tally import current_tally
 from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._external import Journal, notice_models, recording
+from .._problem.parameters import parameter_shapes, with_functions
 from .._problem.posterior import Posterior
-from .._problem.problem import (
-    Problem,
-    errors_at,
-    parameter_shapes,
-    pointwise_log_likelihood,
-    predict,
-    with_functions,
-)
+from .._problem.problem import Problem, errors_at, pointwise_log_likelihood, predict
 
 _BATCH = 20
 

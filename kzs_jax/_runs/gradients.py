@@ -17,10 +17,11 @@ from jaxtyping import Array, Float, PyTree
 from .._base.arrays import matmul
 from .._base.keys import key_of, key_words
 from .._base.tracing import Moment
+from .._problem.parameters import as_parameters, priors_of
 from .._problem.posterior import require_problem
 from .._problem.prior_values import values_of
 from .._problem.priors import FixedSupportPrior
-from .._problem.problem import Problem, as_parameters, log_likelihood_at, priors_of, with_prepared_noise
+from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
 from .._problem.target import point_at
 from .._results.predictive import map_rows, pooled_leaves
 from .._results.result import Result

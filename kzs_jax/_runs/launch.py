@@ -14,8 +14,9 @@ from .._engine.generations import Trace
 from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
+from .._problem.parameters import prior_description
 from .._problem.posterior import Posterior
-from .._problem.problem import parameter_names, prior_description
+from .._problem.problem import parameter_names
 from .._problem.rounding import inspection
 from .._problem.target import Cost
 from .._results import precision
