@@ -71,6 +71,15 @@ def put_row(tree: Tree, row: Int[Array, ""], values: PyTree) -> Tree:
     return jax.tree.map(lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, row, 0), tree, values)
 
 
+def joined(parts: list[Any]) -> Any:
+    """Trees of one structure, end to end along each leaf's first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def stacked(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+
 def merged(tree: Tree) -> Tree:
     """The first two axes of each leaf as one."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)

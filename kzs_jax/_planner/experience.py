@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import take
+from .._base.arrays import stacked, take
 from .._problem.target import Point
 from .._warmup.surrogate import Lessons, Tangent
 from ..moves._geometry import Chart
@@ -40,7 +39,7 @@ class Experience(NamedTuple):
     @staticmethod
     def at(lines: list[Line], chart: Chart) -> "Experience":
         """Of no runs yet."""
-        parts = jax.tree.map(lambda *leaves: np.stack(leaves), *(_of_mode(line, chart) for line in lines))
+        parts = stacked([_of_mode(line, chart) for line in lines])
         k, readings = parts[0].slopes.shape[1:]
         none = (np.zeros(0, np.int8), np.zeros((0, k)), np.zeros((0, readings), np.float32), np.zeros(0))
         return Experience._make((*parts, chart, np.asarray(-np.inf), *none))

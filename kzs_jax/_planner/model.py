@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import host_array, in_groups, int32, on_host, padded, take
+from .._base.arrays import host_array, in_groups, int32, joined, on_host, padded, take
 from .._base.keys import KeyWords
 from .._base.tally import Tally
 from .._problem.posterior import Posterior
@@ -55,10 +54,6 @@ class Shapes(NamedTuple):
         along = np.einsum("prk,pk->pr", self.directions, self.gradients)
         climb = np.sum(self.gradients**2, axis=1) - np.sum(along**2, axis=1) + np.sum((along * self.sds) ** 2, axis=1)
         return self.points.log_density + np.clip(climb / 2, 0, self.gradients.shape[1]) + np.log(self.sds).sum(axis=1)
-
-
-def joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def log_likelihood(points: Point) -> Float[np.ndarray, " points"]:

@@ -100,6 +100,10 @@ class Planner:
         until = began + self._first_check(state)
         return self.stages.frozen(state).noting(stage=Stage.DRAW, began=began, until=until, drawn=0)
 
+    def scouts(self, state: Planned) -> int:
+        """The runs that the next draws make besides their own."""
+        return len(state.apprentice.scouts) if state.apprentice and state.method == Method.SURROGATE else 0
+
     def pool_length(self, state: Planned) -> int | None:
         """The most generations in a leg, where their number changes the draws and so must not follow the clock."""
         if state.method != Method.SURROGATE:
@@ -145,7 +149,7 @@ class Planner:
         loss = max(pupil.showing.loss, np.log(_PERFECT_YIELD * state.ledger.drawn / draws.ess))
         # The loss falls about as the runs grow.
         fall = 1 - (pupil.showing.taught + self.model.k) / (len(pupil.experience.modes) + self.model.k)
-        is_wrong = pupil.showing.is_wrong
+        is_wrong = bool(pupil.showing.objection)
         if not (is_wrong or np.exp(-loss * fall / (1 + pupil.stalls)) < 1 - draws.progress):
             return None
         losses = np.array([max(pupil.showing.divergence, _SLIGHT_DIVERGENCE), loss])

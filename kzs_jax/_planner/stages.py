@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, take
+from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, stacked, take
 from .._base.devices import on_every_device
 from .._engine.course import Leg
 from .._engine.generations import Rows, advance
@@ -157,7 +156,7 @@ class Stages:
                 chains: Point = model.run(own[np.resize(np.arange(len(own))[::-1], self.chains)])
                 fit = fit_mode(model, work, before and take(before, mode), own, chains, number)
                 fitted.append((*fit, own.mean(axis=0)))
-            geometry, roughnesses, centres = jax.tree.map(lambda *leaves: np.stack(leaves), *fitted)
+            geometry, roughnesses, centres = stacked(fitted)
             roughness = roughnesses[0]
             if model.k > covering.MOST_PARAMETERS:
                 directions, strengths = (np.asarray(leaf, float) for leaf in geometry.metric)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import host_array, padded, take
+from .._base.arrays import host_array, joined, padded, take
 from .._base.tally import Tally
 from .._problem.posterior import Posterior
 from .._problem.target import Cost, Point
@@ -29,7 +29,7 @@ class WideRunner:
             runs = self.posterior.evaluator(width)(padded(host_array(some), width))
             parts.append(take(runs, slice(len(some))))
             start, cost = start + width, cost.plus(Cost.of_running(runs))
-        points = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        points = joined(parts)
         if not self.tally.is_outside:
             # None of these waited for another.
             self.tally.batches = batches + -(-start // self.batch)

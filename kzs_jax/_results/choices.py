@@ -86,14 +86,9 @@ def cover_objections(record: Record) -> list[str]:
     """Patch moves alone mix well within their cover, whatever it lacks, and so do moves on a surrogate."""
     state = planned(record)
     lacks = state is not None and state.method == Method.PATCH and not state.ledger.followed
-    if (
-        state is not None
-        and state.method == Method.SURROGATE
-        and state.apprentice
-        and state.apprentice.showing.is_wrong
-    ):
-        share = state.apprentice.showing.wrong_share
-        return [f"the surrogate is still plainly wrong at {share:.0%} of its proposals, so it may miss some posterior"]
+    pupil = state.apprentice if state is not None and state.method == Method.SURROGATE else None
+    if pupil is not None and pupil.showing.objection:
+        return [f"{pupil.showing.objection}, so it may miss some posterior"]
     return ["the moves' patches do not yet cover the whole posterior"] * lacks
 
 

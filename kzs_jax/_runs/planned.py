@@ -127,8 +127,9 @@ class PlannedDriver(Driver):
             left = min(left, int(state.ledger.until - state.generation))
         if left <= 0:
             return False
-        self.require(runs := self.planner.stages.generation_runs(state))
-        most = int(min(left, (min(self._cap, ENDLESS**2) - self.recorder.evaluations) // runs))
+        runs, scouts = self.planner.stages.generation_runs(state), self.planner.scouts(state)
+        self.require(runs + scouts)
+        most = int(min(left, (min(self._cap, ENDLESS**2) - self.recorder.evaluations - scouts) // runs))
         if pool := self.planner.pool_length(state):
             self.take(self.planner.draw(state, min(most, pool)))
         else:

@@ -24,6 +24,13 @@ _PATH_FACTORS = (0.6, 1.6)
 _CAREFUL_SHARE, _MOST_CARE = 0.25, 8
 
 
+class Pull(NamedTuple):
+    """A spring on each chain, which draws `slopes @ position` to within about 1 of its target."""
+
+    slopes: Positions
+    targets: Float[Array, " chains"]
+
+
 class StandIn(NamedTuple):
     """Attributes:
     surrogates: One for each mode, which serves wherever that mode's patch is the highest.
@@ -43,6 +50,7 @@ class StandIn(NamedTuple):
     sweeps: Int[Array, ""]
     chart: Chart
     charted: Patches | None = None
+    pull: Pull | None = None
 
     def log_likelihood(self, position: Float[Array, " k"]) -> Float[Array, ""]:
         each = (
@@ -57,8 +65,12 @@ class StandIn(NamedTuple):
     def with_gradients(self, positions: Positions) -> tuple[Point, Positions]:
         values, gradients = jax.vmap(jax.value_and_grad(self.log_likelihood))(positions)
         log_density, empty = self.power * values - jnp.sum(positions**2, axis=1) / 2, positions[:, :0]
+        gradients = self.power * gradients - positions
+        if self.pull is not None:
+            stretches = jnp.sum(self.pull.slopes * positions, axis=1) - self.pull.targets
+            log_density, gradients = log_density - stretches**2 / 2, gradients - stretches[:, None] * self.pull.slopes
         log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
-        return Point(positions, log_density, empty, empty, 0 * values), self.power * gradients - positions
+        return Point(positions, log_density, empty, empty, 0 * values), gradients
 
 
 class Walked(NamedTuple):

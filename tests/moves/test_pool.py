@@ -9,7 +9,7 @@ import pytest
 import kzs_jax as kzs
 from kzs_jax._base.keys import key_words
 from kzs_jax._base.tally import Tally
-from kzs_jax._planner import apprentice, covering
+from kzs_jax._planner import apprentice, covering, rehearsal
 from kzs_jax._planner.model import Model
 from kzs_jax._problem.posterior import Posterior
 from kzs_jax._samplers import stand_in as moves
@@ -46,7 +46,7 @@ def drifts():
         model, covering.gaussian_cover(model, types.SimpleNamespace(peaks=peaks)), peaks
     )
     wrong = pupil.stand_in._replace(chart=Chart(np.array([True, True])), charted=pupil.stand_in.patches)
-    pupil, chains = pupil._replace(stand_in=apprentice._typed(wrong, float)), model.run(before := exact_draws(random))
+    pupil, chains = pupil._replace(stand_in=rehearsal.typed(wrong, float)), model.run(before := exact_draws(random))
     for _ in range(POOLS):
         _, chains, rows = apprentice.draw(model, pupil, chains, LENGTH, random)
     assert (chains.position != before).any(axis=1).mean() > 0.5
