@@ -1,6 +1,7 @@
 """Convergence diagnostics for draws shaped (chains, draws, ...), computed on the host in float64.
 
 `rhat`, `ess_bulk`, `ess_tail` and `mcse_mean` follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+`nested_rhat` follows Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024).
 `gelman_rubin`, `brooks_gelman` and `rhat_trace` are the older statistics that DREAM reports. A parameter
 with too few draws, or with a draw that is not finite, gets NaN.
 """
@@ -23,6 +24,7 @@ __all__ = [
     "ess_tail",
     "gelman_rubin",
     "mcse_mean",
+    "nested_rhat",
     "rhat",
     "rhat_trace",
 ]
@@ -59,7 +61,7 @@ def rhat(draws: ArrayLike) -> Float[np.ndarray, "..."]:
     One chain is compared with itself, half against half. A parameter that never moved gives inf, or NaN
     if all the chains also sit at one value.
     """
-    return _by_blocks(lambda block: [_RankedHalves(block).rhat()], draws)[0]
+    return _by_blocks(lambda block: [_Ranked(_halves(block)).rhat()], draws)[0]
 
 
 def ess_bulk(draws: ArrayLike) -> Float[np.ndarray, "..."]:
@@ -67,7 +69,7 @@ def ess_bulk(draws: ArrayLike) -> Float[np.ndarray, "..."]:
 
     As in ArviZ, a constant counts every draw, so read this together with `rhat`.
     """
-    return _by_blocks(lambda block: [_ess(_RankedHalves(block).scores)], draws)[0]
+    return _by_blocks(lambda block: [_ess(_Ranked(_halves(block)).scores)], draws)[0]
 
 
 def ess_tail(draws: ArrayLike) -> Float[np.ndarray, "..."]:
@@ -80,14 +82,31 @@ def mcse_mean(draws: ArrayLike) -> Float[np.ndarray, "..."]:
     return _by_blocks(lambda block: [np.sqrt(_variance(_pooled(block)) / _ess(_halves(block)))], draws)[0]
 
 
-def convergence(draws: ArrayLike) -> Convergence:
-    """`rhat`, `ess_bulk` and `ess_tail` together, from one ranking of each parameter."""
+def nested_rhat(draws: ArrayLike, superchains: int) -> Float[np.ndarray, "..."]:
+    """R-hat for many short chains, rank-normalised and folded as `rhat` is. One draw from each is enough.
+
+    The chains lie in `superchains` equal groups of neighbours, and all those of a group began at one point. It
+    compares the groups, and so shows whether the chains have forgotten where they began.
+    """
+    _require_groups(draws, superchains)
+    return _by_blocks(lambda block: [_Ranked(block).nested_rhat(superchains)], draws, min_draws=1)[0]
+
+
+def convergence(draws: ArrayLike, superchains: int | None = None) -> Convergence:
+    """`rhat`, `ess_bulk` and `ess_tail` together, from one ranking of each parameter.
+
+    With `superchains`, R-hat is `nested_rhat`, and no ESS is higher than the spread of the groups' means allows.
+    The usual ESS counts each chain as a draw even if it has never left its start.
+    """
+    if superchains is not None:
+        _require_groups(draws, superchains)
 
     def statistics(block: _Block) -> list[_PerParameter]:
-        ranked = _RankedHalves(block)
+        ranked = _Ranked(_halves(block))
         # Splitting an odd length drops the middle draw, which the quantiles still count.
         ascending = np.sort(_pooled(block)) if block.shape[-1] % 2 else ranked.ascending
-        return [ranked.rhat(), _ess(ranked.scores), _tail_ess(block, ascending)]
+        rhat = ranked.rhat() if superchains is None else ranked.nested_rhat(superchains)
+        return [rhat, _ess(ranked.scores, superchains), _tail_ess(block, ascending, superchains)]
 
     return Convergence(*_by_blocks(statistics, draws, outputs=3))
 
@@ -173,6 +192,12 @@ def _as_draws(draws: ArrayLike) -> Shaped[np.ndarray, "chains draws ..."]:
     return array
 
 
+def _require_groups(draws: ArrayLike, superchains: int) -> None:
+    chains = len(_as_draws(draws))
+    if not (superchains >= 2 and chains % superchains == 0):
+        raise ValueError(f"superchains must be at least 2 and divide the {chains} chains, not {superchains!r}.")
+
+
 def _flatten_parameters(
     draws: Shaped[np.ndarray, "chains draws ..."],
 ) -> Shaped[np.ndarray, "chains draws k"]:
@@ -231,14 +256,20 @@ def _scale_reduction(between_over_within: ArrayLike, chains: int, length: int) -
     return np.sqrt((length - 1) / length + np.multiply((chains + 1) / chains, between_over_within))
 
 
-class _RankedHalves:
-    """Split chains, sorted once, with the normal score of each draw's rank."""
+def _nested_ratio(block: _Block, superchains: int) -> _PerParameter:
+    groups = block.reshape(len(block), superchains, -1, block.shape[-1])
+    means = groups.mean(axis=-1)
+    within = _variance(groups).mean(axis=(1, 2)) if groups.shape[3] > 1 else 0
+    return _variance(means.mean(axis=-1)) / (within + (_variance(means).mean(axis=1) if groups.shape[2] > 1 else 0))
+
+
+class _Ranked:
+    """Chains, sorted once, with the normal score of each draw's rank."""
 
     def __init__(self, block: _Block) -> None:
-        halves = _halves(block)
-        pooled = _pooled(halves)
+        pooled = _pooled(block)
         size = pooled.shape[-1]
-        self._shape = halves.shape
+        self._shape = block.shape
         self._row_starts = size * np.arange(len(pooled))[:, None]
         # Ties share their mean rank, so ranks come in half steps. Blom's formula turns them into scores.
         ranks = 1 + np.arange(2 * size - 1) / 2
@@ -253,10 +284,13 @@ class _RankedHalves:
         length = self._shape[-1]
         return np.sqrt((length - 1) / length + ratio)
 
+    def nested_rhat(self, superchains: int) -> _PerParameter:
+        return np.sqrt(1 + np.fmax(*(_nested_ratio(own, superchains) for own in (self.scores, self._folded_scores()))))
+
     def _folded_scores(self) -> _Block:
         size = self.ascending.shape[-1]
         middle = size // 2
-        median = self.ascending[:, middle - 1 : middle + 1].mean(axis=-1, keepdims=True)
+        median = self.ascending[:, (size - 1) // 2 : middle + 1].mean(axis=-1, keepdims=True)
         # Outwards from the median, the distances form two ascending runs, which a stable sort just merges.
         outwards = np.concatenate([np.arange(middle)[::-1], np.arange(middle, size)])
         distances = np.abs(self.ascending.take(outwards, axis=-1) - median)
@@ -276,10 +310,12 @@ class _RankedHalves:
         return scores.reshape(self._shape)
 
 
-def _tail_ess(block: _Block, ascending: Float[np.ndarray, "parameters values"]) -> _PerParameter:
+def _tail_ess(
+    block: _Block, ascending: Float[np.ndarray, "parameters values"], superchains: int | None = None
+) -> _PerParameter:
     halves = _halves(block)
     cuts = (_quantile(ascending, probability)[:, None, None] for probability in _TAIL_PROBABILITIES)
-    return np.minimum(*(_ess((halves <= cut).astype(np.float64)) for cut in cuts))
+    return np.minimum(*(_ess((halves <= cut).astype(np.float64), superchains) for cut in cuts))
 
 
 def _quantile(ascending: Float[np.ndarray, "parameters values"], probability: float) -> _PerParameter:
@@ -305,7 +341,7 @@ def _autocorrelation(block: _Block) -> Float[np.ndarray, "parameters lags"]:
     return correlation
 
 
-def _ess(block: _Block) -> _PerParameter:
+def _ess(block: _Block, superchains: int | None = None) -> _PerParameter:
     """Geyer's (1992) initial monotone sequence estimator, with Stan's refinements for antithetic chains."""
     parameters, chains, length = block.shape
     size = chains * length
@@ -322,4 +358,9 @@ def _ess(block: _Block) -> _PerParameter:
     remainder = np.where(pairs[stop] >= 0, even_lags[stop], np.maximum(even_lags[stop], 0))
 
     correlation_time = np.maximum(2 * monotone_sum + remainder - 1, 1 / math.log10(size))
-    return np.where(np.ptp(block, axis=(1, 2)) == 0, size, size / correlation_time)
+    ess = size / correlation_time
+    if superchains is not None:
+        # The groups are independent, so their means show the error of the overall mean however short the chains are.
+        means = block.reshape(parameters, superchains, -1).mean(axis=-1)
+        ess = np.fmin(ess, superchains * _variance(_pooled(block)) / _variance(means))
+    return np.where(np.ptp(block, axis=(1, 2)) == 0, size, ess)

@@ -62,7 +62,7 @@ def log_likelihood(points: Point) -> Float[np.ndarray, " points"]:
 
 class Model:
     """Attributes:
-    width: The points that are worked on together.
+    width: The points that are worked on together. Where there are more `chains`, many points go as many at a time.
     is_frugal: Whether it has no derivatives, and is small enough for the methods that spare its runs.
     """
 
@@ -78,6 +78,7 @@ class Model:
     ):
         self.posterior, self.key, self.limits, self.tally = posterior, key, limits, tally
         self.width = width = batch if derivatives else chains
+        self.chains = chains
         self._wide = None if derivatives else WideRunner(posterior, tally, chains, batch)
         self.is_frugal = not derivatives and 0 < posterior.rows * posterior.size <= MOST_VALUES
         self.is_frugal &= posterior.size <= _MOST_FRUGAL_PARAMETERS
@@ -140,19 +141,23 @@ class Model:
             return self.paid(len(positions) + -len(positions) % self.posterior.devices, work)
 
         def one(batch: Any) -> tuple[Point, Cost]:
-            points = self.target.evaluate(batch)
+            points = self.posterior.evaluator(len(batch))(batch)
             return points, Cost.of_running(points)
 
         return self._in_batches(one, positions)
 
     def uncounted(self, positions: Any) -> Point:
         """For a stage that counts its own runs."""
-        batches = in_groups(padded(positions, self.width), self.width)
-        return take(joined([self.target.evaluate(batch) for batch in batches]), slice(len(positions)))
+        parts = [self.posterior.evaluator(len(batch))(batch) for batch in self._batches(positions)]
+        return take(joined(parts), slice(len(positions)))
+
+    def _batches(self, positions: Any) -> Any:
+        width = self.chains if len(positions) > max(self.width, self.chains // 4) < self.chains else self.width
+        return in_groups(padded(positions, width), width)
 
     def _in_batches(self, one: Callable[[Any], Any], positions: Any) -> Any:
-        batches = in_groups(padded(host_array(positions, self.dtype), self.width), self.width)
-        parts = [self.paid(self.width, functools.partial(one, batch)) for batch in batches]
+        batches = self._batches(host_array(positions, self.dtype))
+        parts = [self.paid(len(batch), functools.partial(one, batch)) for batch in batches]
         return take(joined(parts), slice(len(positions)))
 
     def slopes(self, positions: Rows) -> tuple[Point, Rows]:
@@ -170,9 +175,8 @@ class Model:
         return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
 
     def _differentiated(self, batch: Any) -> tuple[Point, Any, Cost]:
-        assert self._gradient is not None
-        points, gradients = self._gradient(batch)
-        return points, gradients, Cost.of(self.width, self.width, points.failed.sum())
+        points, gradients = self.posterior.gradients(len(batch), "", "")(batch)
+        return points, gradients, Cost.of(len(batch), len(batch), points.failed.sum())
 
     def shapes(self, positions: Rows) -> Shapes:
         if not self.has_residuals:

@@ -26,6 +26,9 @@ from .wide import MOST_VALUES
 _TUNING = dict(zip(Method, (24, 60, 30, 16, 0), strict=True))
 _FIRST_CHECK = dict(zip(Method, (100, 80, 50, 24, 16), strict=True))
 _MOST_DOUBLINGS = 5
+# The same for many chains, which learn as much in fewer.
+_CROWD_TUNING = dict(zip(Method, (8, 32, 10, 8, 0), strict=True))
+_CROWD_CHECK = dict(zip(Method, (16, 32, 8, 8, 16), strict=True))
 # The metric is fitted again at these shares of Hamiltonian tuning, if that costs less than this share of the rest.
 _MIDWAY_SHARES, _MIDWAY_COST = (0.2, 0.4, 0.65), 0.35
 _BY_GRADIENTS = Work(jacobians=False, gradients=True)
@@ -63,6 +66,11 @@ class Assessment(NamedTuple):
 class Planner:
     def __init__(self, model: Model, chains: int):
         self.model, self.chains, self.stages = model, chains, Stages(model, chains)
+        self.tuning, self.first_check, self.order = _TUNING, _FIRST_CHECK, list(Method)
+        if self.stages.superchains:
+            self.tuning, self.first_check = _CROWD_TUNING, _CROWD_CHECK
+            # A Kalman move is cheap in runs, but a batch takes a chain less far than a batch of gradients does.
+            self.order.insert(Method.KALMAN, self.order.pop(Method.HAMILTONIAN))
 
     def warm_up(self, state: Planned) -> Leg:
         """The next leg of any stage but the draws."""
@@ -75,7 +83,7 @@ class Planner:
                 return self.stages.idle(self._trial(state, self._best(state)))
             if state.method == Method.SURROGATE:
                 return self.stages.idle(self._drawing(state, state.generation + 1))
-            until = state.generation + 1 + self._length(state, _TUNING)
+            until = state.generation + 1 + self._length(state, self.tuning)
             return self.stages.idle(state.noting(stage=Stage.TUNE, began=state.generation + 1, until=until))
         if latest := self._rows_for_midway_fit(state):
             return self.stages.idle(self.stages.fit(state, _BY_GRADIENTS, latest))
@@ -108,14 +116,17 @@ class Planner:
         """The most generations in a leg, where their number changes the draws and so must not follow the clock."""
         if state.method != Method.SURROGATE:
             return None
-        return max(_FIRST_CHECK[state.method], min(_MOST_POOL, MOST_VALUES // self.model.posterior.rows) // self.chains)
+        return max(
+            self.first_check[state.method], min(_MOST_POOL, MOST_VALUES // self.model.posterior.rows) // self.chains
+        )
 
     def draw(self, state: Planned, count: int) -> Leg:
         return self.stages.draw(state, count, self._stride(state))
 
     def measured(self, state: Planned, draws: Assessment) -> Planned:
         ledger, length = state.ledger, state.generation - state.ledger.began
-        yields = _with(ledger.yields, state.method, draws.ess**2 / (draws.ess + _UNPROVEN * self.chains) / ledger.drawn)
+        unproven = _UNPROVEN * (self.stages.superchains or self.chains)
+        yields = _with(ledger.yields, state.method, draws.ess**2 / (draws.ess + unproven) / ledger.drawn)
         return state.noting(yields=yields, paces=_with(ledger.paces, state.method, ledger.drawn / length))
 
     def judged(self, state: Planned, draws: Assessment) -> Planned:
@@ -179,7 +190,7 @@ class Planner:
 
     def _best(self, state: Planned) -> Method:
         """By yield, and among equals the cheapest."""
-        ranked = sorted(Method, key=lambda method: (-state.ledger.yields[method], method != Method.SURROGATE))
+        ranked = sorted(self.order, key=lambda method: (-state.ledger.yields[method], method != Method.SURROGATE))
         return next(method for method in ranked if self._serves(state, method))
 
     def _rival(self, state: Planned) -> Method | None:
@@ -193,7 +204,7 @@ class Planner:
         is_owed = method == best or (ledger.trials[method] == 1 and has_promise)
         if self._serves(state, method) and learns and paid and is_owed:
             return method
-        for other in Method:
+        for other in self.order:
             hoped_for = _HOPED_FOR * self.chains / self._pace(state, other)
             is_early = other == Method.MANIFOLD and self._paths_are_short(state)
             if (
@@ -232,14 +243,14 @@ class Planner:
         """Patch moves mix at once, but only long draws stumble on a tail that the cover slights."""
         if state.method == Method.SURROGATE:
             runs = max(_POOL_PER_PARAMETER * self.model.k, _LEAST_POOL, _POOL_SHARE * state.ledger.cost)
-            return max(_FIRST_CHECK[state.method], int(min(runs, _MOST_POOL) // self.chains))
+            return max(self.first_check[state.method], int(min(runs, _MOST_POOL) // self.chains))
         thorough = (state.method == Method.PATCH) * _THOROUGH_SHARE * state.ledger.cost / self.chains
-        return max(self._length(state, _FIRST_CHECK), min(int(thorough), _THOROUGH_DRAWS))
+        return max(self._length(state, self.first_check), min(int(thorough), _THOROUGH_DRAWS))
 
     def _stride(self, state: Planned) -> int:
         """Of the history, so that it spans about one trial."""
         assert state.history is not None
-        span = self._length(state, _TUNING) + self._length(state, _FIRST_CHECK)
+        span = self._length(state, self.tuning) + self._length(state, self.first_check)
         return max(1, span * self.chains // len(state.history.states))
 
     def _pace(self, state: Planned, method: Method) -> float:
@@ -250,7 +261,7 @@ class Planner:
 
     def _trial_cost(self, state: Planned, method: Method) -> float:
         doublings = 2 ** min(int(state.ledger.trials[method]), _MOST_DOUBLINGS)
-        moving = (_TUNING[method] + _FIRST_CHECK[method]) * doublings * self._pace(state, method)
+        moving = (self.tuning[method] + self.first_check[method]) * doublings * self._pace(state, method)
         if method == Method.PATCH:
             return moving + self.stages.covering_cost(state)
         if method == Method.SURROGATE:

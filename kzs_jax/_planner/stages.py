@@ -18,7 +18,7 @@ from .._warmup import strays
 from .._warmup.fit import Learned
 from ..moves._archive import Archive
 from ..moves._patches import Patches
-from . import apprentice, covering
+from . import apprentice, covering, crowd
 from .cover import Cover
 from .fitting import Work, can_grow, fit_cost, fit_mode, no_chart
 from .model import Model
@@ -29,8 +29,9 @@ from .state import Automatic, Method, Planned
 _HISTORY_ROWS, _HISTORY_VALUES = 2048, 2**22
 # Fits read this share of the history, leaving out the oldest.
 _RECENT = 0.6
-# A further fit is made at once while it costs less than this share of all that was spent.
-_CHEAP_FIT = 0.05
+# A further fit is made at once while it costs less than this share of all that was spent, or than this many runs
+# of each of many chains.
+_CHEAP_FIT, _CHEAP_BATCHES = 0.05, 40
 _COVERING_ROUNDS = 4
 # The generations of each cycle that make patch moves beside another method's.
 _PATCH_TURNS = 3
@@ -42,7 +43,7 @@ _FIRST_STEPS = 16
 class Stages:
     def __init__(self, model: Model, chains: int):
         self.model, self.chains = model, chains
-        self.capacity = chunk_capacity(chains, model.k)
+        self.capacity, self.superchains = chunk_capacity(chains, model.k), crowd.superchains(chains)
 
     def restore(self, state: Planned) -> None:
         """Give the model what the search had found out about it."""
@@ -61,6 +62,7 @@ class Stages:
         model, starts = self.model, on_host(state.chains)
         if model.k <= covering.MOST_PARAMETERS and model.posterior.mesh is None and not model.is_frugal:
             self._prepare_patch_moves(starts)
+        starts = take(starts, slice(max(model.width, len(np.unique(starts.position, axis=0)) * state.ledger.given)))
         model.check_derivatives(np.asarray(starts.position, float))
         if model.k <= covering.MOST_PARAMETERS or model.is_frugal:
             model.measure_roughness(starts.position[starts.log_density.argmax()])
@@ -80,6 +82,8 @@ class Stages:
         # Every mode that matters starts with chains of its own, so that R-hat sees it if they never trade places.
         turns = np.resize(np.flatnonzero(modes.shares >= min(MATTERS, modes.shares.max())), self.chains)
         rows = [np.resize(np.flatnonzero(modes.member_modes == mode), i + 1)[i] for i, mode in enumerate(turns)]
+        if self.superchains:
+            rows = np.reshape(rows, (-1, self.superchains)).T.ravel().tolist()
         chains = model.run(modes.members[rows])
         capacity = max(min(_HISTORY_ROWS, _HISTORY_VALUES // model.k), 4 * self.chains)
         members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)
@@ -104,11 +108,14 @@ class Stages:
         if work.jacobians:
             state = self._refitted(state, only := Work(jacobians=True, gradients=False))
             while can_grow(fits := int(state.ledger.fits)) and (
-                state.mode_count * fit_cost(self.model, only, fits) < _CHEAP_FIT * state.ledger.cost
+                state.mode_count * fit_cost(self.model, only, fits)
+                < max(_CHEAP_FIT * state.ledger.cost, _CHEAP_BATCHES * self.chains * bool(self.superchains))
             ):
                 state = self._refitted(state, only)
         if work.gradients:
             state = self._refitted(state, work._replace(jacobians=False), latest)
+        if self.superchains and not latest:
+            state = state._replace(chains=crowd.regrouped(state.chains))
         return self._untuned(state)
 
     def covering_cost(self, state: Planned) -> int:
@@ -194,6 +201,9 @@ class Stages:
         sampler, kernel = self._kernel(state)
         after, rows = self._advance(state, count)
         tuning = adapted(sampler, kernel, state.walkers, after, rows, int32(count))
+        if self.superchains and state.mode_count == 1 and hasattr(tuning, "centres"):
+            centres = np.asarray(tuning.centres)
+            tuning = tuning._replace(centres=np.broadcast_to(centres.mean(axis=0), centres.shape))
         state = state._replace(patch_tuning=tuning) if inner is None else state._replace(tuning=tuning)
         return self._recorded(state, after, rows, count, stride)
 

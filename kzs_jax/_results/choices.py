@@ -37,9 +37,11 @@ def _membership(record: Record, state: Planned) -> Float[np.ndarray, "chains dra
     return (np.asarray(state.labels)[..., None] == np.arange(state.mode_count)).astype(float)
 
 
-def _effective(membership: Float[np.ndarray, "chains draws modes"]) -> Float[np.ndarray, " modes"]:
+def _effective(record: Record, membership: Float[np.ndarray, "chains draws modes"]) -> Float[np.ndarray, " modes"]:
     """The ESS of each mode's weight."""
-    return diagnostics.ess_bulk(membership) if membership.shape[1] >= 8 else np.ones(membership.shape[2])
+    if membership.shape[1] < 8:
+        return np.ones(membership.shape[2])
+    return diagnostics.convergence(membership, record.superchains).ess_bulk
 
 
 def modes(record: Record) -> list[Mode]:
@@ -48,7 +50,7 @@ def modes(record: Record) -> list[Mode]:
         return []
     membership = _membership(record, state)
     weights = membership.mean(axis=(0, 1))
-    errors = np.sqrt(weights * (1 - weights) / _effective(membership))
+    errors = np.sqrt(weights * (1 - weights) / _effective(record, membership))
 
     def best(mode: int) -> PyTree:
         densities = np.where(membership[..., mode], record.log_posterior, -np.inf)
@@ -66,7 +68,9 @@ def weights_ess(record: Record) -> float:
     weights = membership.mean(axis=(0, 1))
     if np.any((state.modes.shares > _SLIGHT) & (weights < state.modes.shares / 20)):
         return 1.0
-    return float(np.min(_effective(membership), where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf))
+    return float(
+        np.min(_effective(record, membership), where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf)
+    )
 
 
 def search_objections(record: Record) -> list[str]:

@@ -13,6 +13,7 @@ from .._base.arrays import numpy_for
 from .._base.trees import named_leaves, scalar_labels
 from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan
+from .._planner import crowd
 from .._planner.state import Automatic
 from .._problem.target import Cost
 
@@ -127,9 +128,14 @@ class Record:
         """A (generations, chains) record as (chains, kept draws)."""
         return np.asarray(per_generation)[self.warmup + self.plan.thin - 1 :: self.plan.thin].T
 
+    @property
+    def superchains(self) -> int | None:
+        """The groups of many short chains that began together."""
+        return crowd.superchains(self.plan.chains) if isinstance(self.plan.sampler, Automatic) else None
+
     @functools.cached_property
     def convergence_by_name(self) -> dict[str, diagnostics.Convergence]:
-        return {name: diagnostics.convergence(leaf) for name, leaf in self.named(self.draws).items()}
+        return {name: diagnostics.convergence(leaf, self.superchains) for name, leaf in self.named(self.draws).items()}
 
     @property
     def convergence(self) -> diagnostics.Convergence:

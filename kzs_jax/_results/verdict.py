@@ -6,7 +6,7 @@ from .. import diagnostics
 from .._engine.state import state_of
 from .._planner.state import Automatic
 from .._samplers.base import Symptoms
-from . import choices, precision
+from . import choices, precision, short_chains
 from .record import Record
 
 LARGEST_RHAT = 1.05
@@ -40,13 +40,18 @@ def mixing_objections(record: Record) -> list[str]:
     elif rhat.max() > LARGEST_RHAT:
         found.append(f"R-hat is {rhat.max():.3f} for {record.labels[rhat.argmax()]}, above {LARGEST_RHAT}")
     # Chains at different levels of fit can hide among many parameters that each look fine.
-    elif (level := diagnostics.rhat(record.at_draws(record.trace.log_density))) > LARGEST_RHAT:
+    elif (level := _level_rhat(record)) > LARGEST_RHAT:
         found.append(f"R-hat is {level:.3f} for the log density, above {LARGEST_RHAT}")
     if np.isfinite(ess).all() and ess.min() < LEAST_ESS:
         found.append(f"ESS is {ess.min():.0f} for {record.labels[ess.argmin()]}, below {LEAST_ESS}")
     if (share := np.asarray(record.trace.diverged)[record.warmup :].mean()) > _DIVERGENT_SHARE:
         found.append(f"{share:.1%} of the trajectories diverged")
+    found += short_chains.objections(record) if not found else []
     return found + choices.weight_objections(record, LEAST_ESS) + choices.cover_objections(record)
+
+
+def _level_rhat(record: Record) -> float:
+    return float(diagnostics.convergence(record.at_draws(record.trace.log_density), record.superchains).rhat)
 
 
 def plainly_diverges(record: Record) -> bool:
@@ -83,7 +88,7 @@ def _still_climbing(record: Record) -> bool:
 
 def remarks(record: Record) -> list[str]:
     """What a user should know, converged or not."""
-    found = precision.roughness_remarks(record)
+    found = precision.roughness_remarks(record) + short_chains.remarks(record)
     if not record.plan.sampler.exact:
         found.append("This mode of the Kalman jump is not exact: expect a biased posterior, often too narrow.")
     if record.divergences:

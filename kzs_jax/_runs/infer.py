@@ -1,5 +1,6 @@
 """`kzs.infer`: the posterior, with no settings."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._base.checks import is_traced, require_count, require_positive
 from .._base.keys import key_words
 from .._engine.plan import Goal, Plan, Until
 from .._engine.start import HeadStart, Start, as_start
+from .._planner.crowd import crowd_size
 from .._planner.state import Automatic
 from .._problem.points import point_count, to_positions
 from .._problem.posterior import Posterior
@@ -28,7 +30,9 @@ _ESS, DEFAULT_CAP = 400, 1_000_000
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 8, 32
 # Without derivatives a batch is shared out among the chains, and each weighs only its own share.
 _MOST_POOLS = 16
-_ACCELERATOR_BATCH, _WHOLE_BATCH = 128, 1024
+_ACCELERATOR_BATCH, _WHOLE_BATCH = 512, 1024
+# The default cap leaves room for this many batches, and the default batch for at least this many.
+_AMPLE_BATCHES, _FEWEST_BATCHES = 8000, 1000
 
 
 def infer(
@@ -55,7 +59,8 @@ def infer(
         key: An integer or a JAX key. The same key gives the same draws.
         ess: Stop at this bulk and tail ESS, for every parameter and every mode's weight, once the run has converged.
         rhat: A limit on R-hat that is tighter than the verdict's own.
-        max_evaluations: The cap on model runs; by default a million. Warm-up takes no more than about half.
+        max_evaluations: The cap on model runs; by default a million, or 8,000 for each chain.
+            Warm-up takes no more than about half.
         max_seconds: Stop after about this long, with a result that `resume` can finish.
         derivatives: None uses them if the model has them, False never does, and True insists on them. Without
             them, the runs are spent as sparingly as on a slow simulator.
@@ -84,10 +89,17 @@ def infer(
             wanted = max(wanted, journal.workers if on_cpu else _ACCELERATOR_BATCH)
             wanted = _WHOLE_BATCH if journal.is_batched and derivatives is False else wanted
         chains = _multiple(min(wanted, _MOST_POOLS if derivatives is False else _MOST_CHAINS), devices)
-        width = _multiple(batch if batch and derivatives is False else wanted, devices)
-        if until.max_evaluations < 20 * (chains if derivatives is False else width):
+        width = _multiple(batch if batch else wanted, devices) if derivatives is False else chains
+        if derivatives is not False:
+            # A default must leave a given cap some room.
+            most = wanted if batch or not max_evaluations else min(wanted, max_evaluations // _FEWEST_BATCHES)
+            chains = crowd_size(most, posterior.size + posterior.rows, devices) or chains
+        if max_evaluations is None:
+            until = dataclasses.replace(until, max_evaluations=max(DEFAULT_CAP, _AMPLE_BATCHES * chains))
+        if until.max_evaluations < 20 * chains:
+            enough = max(1000, 100 * chains)
             raise ValueError(
-                f"max_evaluations={until.max_evaluations:,} is too few to start. Allow a thousand or more."
+                f"max_evaluations={until.max_evaluations:,} is too few to start. Allow {enough:,} or more."
             )
         if derivatives:
             posterior.gradients(width, "derivatives=True", "Leave it out.")

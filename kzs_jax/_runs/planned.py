@@ -17,7 +17,7 @@ from .._planner.model import Model
 from .._planner.planner import Assessment, Planner
 from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
 from .._problem.posterior import Posterior
-from .._results import choices, precision
+from .._results import choices, precision, short_chains
 from .._results.record import Record
 from .._results.verdict import mixing_objections, plainly_diverges, targets_met
 from .checkpoints import Checkpointer
@@ -168,7 +168,8 @@ class PlannedDriver(Driver):
         excess = float(np.nan_to_num(rhat, nan=1e3, posinf=1e3).max()) ** 2 - 1
         # Chains that have not mixed have an ESS near their number, however stuck they are. R-hat tells them apart.
         ess = min(np.minimum(bulk, tail).min(), choices.weights_ess(record), 4 * record.plan.chains / max(excess, 1e-9))
-        progress = min(ess / max(until.ess, 1), (until.rhat**2 - 1) / max(excess, 1e-9))
+        confinement = max(short_chains.confinement(record), 1e-9)
+        progress = min(ess / max(until.ess, 1), (until.rhat**2 - 1) / max(excess, 1e-9), 1 / confinement)
         if plainly_diverges(record):
             progress = min(progress, _DIVERGING)
         if targets_met(record) and not mixing_objections(record):
