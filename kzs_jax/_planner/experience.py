@@ -1,6 +1,6 @@
 """The runs that a surrogate learns from, each cut down to a few readings of its residuals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -52,12 +52,12 @@ class Experience(NamedTuple):
             if not np.any(self.modes == mode):
                 basis = _completed(basis, changes * np.sqrt(after._weights(mode, np.asarray(own.log_density)))[:, None])
                 after = after._replace(bases=np.concatenate([after.bases[:mode], [basis], after.bases[mode + 1 :]]))
-            fresh = (np.full(len(changes), mode), own.position, changes @ basis, own.log_density)
-            rows = (
-                np.concatenate([old, new], dtype=old.dtype, casting="unsafe")
-                for old, new in zip(after[6:], fresh, strict=True)
+            after = after._replace(
+                modes=_appended(after.modes, np.full(len(changes), mode)),
+                positions=_appended(after.positions, own.position),
+                readings=_appended(after.readings, changes @ basis),
+                log_densities=_appended(after.log_densities, own.log_density),
             )
-            after = Experience._make((*after[:6], *rows))
         return after
 
     def lessons(self, mode: int) -> Lessons:
@@ -77,6 +77,10 @@ class Experience(NamedTuple):
         # A wide mode lies lower than a narrow one of the same weight.
         typical = min(self.typical, log_densities.max(initial=-np.inf))
         return 1 / (1 + (np.maximum(typical - log_densities, 0) / (4 + np.sum(squares / (1 + squares)) / 2)) ** 2)
+
+
+def _appended(old: np.ndarray, new: Any) -> np.ndarray:
+    return np.concatenate([old, new], dtype=old.dtype, casting="unsafe")
 
 
 def _features(points: Point) -> Float[np.ndarray, "*points rows"]:

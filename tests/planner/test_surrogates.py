@@ -80,12 +80,32 @@ def test_a_useless_surrogate_is_given_up(monkeypatch):
     assert_means(features(result.draws), plane_moments(banana()))
 
 
-def test_a_surrogate_that_is_plainly_wrong_in_places_is_not_trusted(monkeypatch):
+def keep_the_tangent(monkeypatch):
     monkeypatch.setattr(apprentice, "learned", lambda tangent, *_: apprentice.straight(tangent))
     monkeypatch.setattr(planner.Planner, "_another_surrogate", lambda *_: None)
     monkeypatch.setattr(planner.Planner, "_rival", lambda *_: None)
+
+
+def test_a_surrogate_that_is_plainly_wrong_in_places_is_not_trusted(monkeypatch):
+    keep_the_tangent(monkeypatch)
     result = infer(Bent().problem, ess=50, max_evaluations=6000)
     assert not result.converged and "plainly wrong" in result.summary() and "only roughly" in result.summary()
+
+
+@pytest.mark.slow
+def test_scouts_find_tails_that_the_surrogate_ends_too_soon(monkeypatch):
+    def levelling(x):
+        return x / (1 + (x / 3.6) ** 16) ** (1 / 16)
+
+    problem = kzs.Problem(kzs.ExternalModel(levelling, (), batched=True), kzs.Normal(0, 30), 0, kzs.GaussianNoise(1))
+    grid = np.linspace(-200, 200, 100_001)
+    density = stats.norm.pdf(levelling(grid)) * stats.norm.pdf(grid, 0, 30)
+    result = infer(problem)
+    assert result.converged
+    assert_means(np.abs(result.draws) > 6, density[np.abs(grid) > 6].sum() / density.sum())
+
+    keep_the_tangent(monkeypatch)
+    assert "where its tails end" in infer(problem, ess=50, max_evaluations=2000).summary()
 
 
 @pytest.mark.slow
