@@ -56,7 +56,7 @@ class PlannedDriver(Driver):
             self.recorder.amend(state={"start": self.start})
         sizes = record.plan.chains, settings.width
         self.model = Model(posterior, record.key, *sizes, settings.derivatives, self, journal.tally)
-        journal.tally.widest, checkpointer.is_eager = settings.width, journal.in_use
+        journal.tally.widest, checkpointer.is_eager = max(sizes), journal.in_use
         self.planner = Planner(self.model, record.plan.chains)
         self.began, self.seconds, self.ess = time.monotonic(), seconds or math.inf, 0.0
         if record.has_begun:
