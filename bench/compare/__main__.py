@@ -1,4 +1,4 @@
-"""Run our samplers beside other packages', and write results.json, results.md and scaling.png.
+"""Time kzs.infer and other packages' samplers to convergence, and write results.json, results.md and scaling.png.
 
 Rows already in the output folder are kept, unless they failed. Delete a file under rows/ to run its row again.
 """
@@ -14,7 +14,7 @@ from .catalogue import LINEAR_SIZES, OUT, PROBLEMS, SAMPLERS
 from .folder import Folder
 from .launch import Launcher
 
-_CAP, _QUICK_CAP = 300.0, 5.0
+_CAP, _QUICK_CAP = 1200.0, 5.0
 _QUICK_PROBLEMS = ("linear-10", "linear-100")
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -24,6 +24,7 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--quick", action="store_true", help=f"{' and '.join(_QUICK_PROBLEMS)}, with a cap of {_QUICK_CAP:g} s")
     add("--cap", type=float, metavar="SECONDS", help=f"per row, with warm-up and without compiling (default {_CAP:g})")
+    add("--behind", type=float, metavar="FACTOR", help="stop a peer at this many times the quickest peer's time so far")
     add("--problems", nargs="+", choices=(*PROBLEMS, "linear"), metavar="NAME", help="%(choices)s (every k)")
     add("--samplers", nargs="+", choices=tuple(SAMPLERS), default=tuple(SAMPLERS), metavar="NAME", help="%(choices)s")
     add("--out", type=Path, metavar="FOLDER", help="default bench/out/compare, or bench/out/compare-quick")
@@ -33,6 +34,8 @@ def _arguments() -> argparse.Namespace:
         arguments.cap = _QUICK_CAP if arguments.quick else _CAP
     if not 0 < arguments.cap < math.inf:
         parser.error("--cap must be a positive number of seconds")
+    if arguments.behind is not None and not arguments.behind >= 1:
+        parser.error("--behind must be at least 1, or the quickest peer might be stopped")
     if arguments.jobs is not None:
         if not hasattr(os, "sched_setaffinity"):
             parser.error("--jobs pins rows to cores, which this system cannot do. Leave it out.")
@@ -57,7 +60,8 @@ def main() -> int:
     for number in _STOP_SIGNALS:
         signal.signal(number, _interrupt_once)
     try:
-        Launcher(folder, arguments.cap, arguments.jobs).run([pair for pair in wanted if not folder.has(*pair)])
+        launcher = Launcher(folder, arguments.cap, arguments.jobs, arguments.behind)
+        launcher.run([pair for pair in wanted if not folder.has(*pair)])
     except KeyboardInterrupt:
         print("Stopped. The same command carries on from the rows that are done.")
     rows = folder.rows()

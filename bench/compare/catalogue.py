@@ -9,7 +9,7 @@ ROOT = Path(__file__).resolve().parents[2]
 OUT = ROOT / "bench" / "out"
 CACHE = OUT / "compare-cache"
 
-MAX_RHAT, MIN_ESS = 1.05, 100
+MAX_RHAT, MIN_ESS = 1.05, 400
 # These three keep the diagnostics quick.
 MAX_VALUES, MAX_DRAWS_PER_CHAIN, MAX_DIAGNOSED = 20_000_000, 50_000, 200
 # A sampler holds several copies of its largest array, and rows may run side by side.
@@ -30,11 +30,11 @@ class Entry(NamedTuple):
 
 
 SAMPLERS = {
-    "exact-kalman": Entry("kzs ExactKalman", "ours", "ours", "exact_kalman"),
-    "kalman-hmc": Entry("kzs KalmanHMC", "ours", "ours", "kalman_hmc"),
-    "dream-kzs": Entry("kzs DreamKZS", "ours", "ours", "dream_kzs"),
+    "infer": Entry("kzs.infer", "ours", "ours", "infer"),
+    "blackjax-low-rank": Entry("BlackJAX NUTS, low rank", "peer", "blackjax_nuts", "low_rank"),
     "blackjax-diagonal": Entry("BlackJAX NUTS, diagonal", "peer", "blackjax_nuts", "diagonal"),
     "blackjax-dense": Entry("BlackJAX NUTS, dense", "peer", "blackjax_nuts", "dense", ("the dense metric", 1)),
+    "blackjax-chees": Entry("BlackJAX ChEES", "peer", "blackjax_chees", "sample"),
     "numpyro": Entry("NumPyro NUTS", "peer", "numpyro_nuts", "sample"),
     "emcee": Entry("emcee", "peer", "emcee_walkers", "sample", ("the ensemble of 2k walkers", 2)),
     "spotpy": Entry("spotpy DREAM", "peer", "spotpy_dream", "sample"),

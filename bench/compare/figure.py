@@ -1,29 +1,32 @@
 """The scaling with k on the linear problem."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from .catalogue import LINEAR_SIZES, SAMPLERS, Row
+from .catalogue import LINEAR_SIZES, MIN_ESS, SAMPLERS, Row
+from .report import seconds
 
-_PANELS = {
-    "ess_per_second": "Min ESS per second, warm-up included",
-    "ess_per_run": "Min ESS per model run, warm-up included",
-    "mean_error": "RMS error of the means (reference sd)",
+_PANELS: dict[str, Callable[[Row], float]] = {
+    "Seconds, without compiling": lambda row: seconds(row, False),
+    "Seconds, with compiling": lambda row: seconds(row, True),
+    "Model runs and derivative passes": lambda row: row["model_runs"] + row["derivative_passes"],
 }
-_LINE_STYLES = {"ours": "-", "peer": "--", "inexact": ":"}
+_LINE_STYLES = {"ours": "-", "peer": "--"}
 _MARKERS = "osD^v<>PX*"
 
 
 def draw_scaling(rows: list[Row], path: Path) -> None:
-    found = {(row["sampler"], LINEAR_SIZES[row["problem"]]): row for row in rows if row["problem"] in LINEAR_SIZES}
-    sizes = sorted({k for _, k in found})
+    rows = [row for row in rows if row["problem"] in LINEAR_SIZES]
+    found = {(row["sampler"], LINEAR_SIZES[row["problem"]]): row for row in rows if row["status"] == "converged"}
+    sizes = sorted({LINEAR_SIZES[row["problem"]] for row in rows})
     figure = Figure(figsize=(12, 4.8), layout="constrained")
-    for axes, (field, title) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items(), strict=True):
+    for axes, (title, cost) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items(), strict=True):
         # Limits first, since a logarithmic axis with no point has none of its own.
-        shown = [row[field] for row in found.values() if row.get(field)] or [1]
+        shown = [cost(row) for row in found.values()] or [1]
         axes.set(xlim=(sizes[0] / 2, sizes[-1] * 2), ylim=(min(shown) / 2, max(shown) * 2))
         axes.set(xscale="log", yscale="log", xlabel="Parameters, k")
         axes.set_title(title, fontsize=11)
@@ -34,7 +37,7 @@ def draw_scaling(rows: list[Row], path: Path) -> None:
             if any((name, k) in found for k in sizes):
                 axes.plot(
                     sizes,
-                    [found.get((name, k), {}).get(field) or math.nan for k in sizes],
+                    [cost(found[name, k]) if (name, k) in found else math.nan for k in sizes],
                     color=f"C{index}",
                     marker=_MARKERS[index % len(_MARKERS)],
                     linestyle=_LINE_STYLES[entry.role],
@@ -42,5 +45,5 @@ def draw_scaling(rows: list[Row], path: Path) -> None:
                     label=entry.label,
                 )
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    figure.suptitle("Linear problem. A run that did not converge has no ESS, and one with no draws has no error.")
+    figure.suptitle(f"The cost of min ESS {MIN_ESS} on the linear problem. Runs that did not converge are left out.")
     figure.savefig(path, dpi=130)

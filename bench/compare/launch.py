@@ -10,8 +10,9 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from . import pydream_environment
-from .catalogue import LINEAR_SIZES, ROOT, reason_to_skip
+from .catalogue import LINEAR_SIZES, ROOT, SAMPLERS, reason_to_skip
 from .folder import Folder
+from .report import seconds
 
 # A worker enforces the cap itself. This is for one that hangs, and leaves time to compile.
 _SPARE_SECONDS = 3600
@@ -19,8 +20,8 @@ _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS
 
 
 class Launcher:
-    def __init__(self, folder: Folder, cap: float, jobs: int | None):
-        self.folder, self.cap, self.jobs = folder, cap, jobs
+    def __init__(self, folder: Folder, cap: float, jobs: int | None, behind: float | None):
+        self.folder, self.cap, self.jobs, self.behind = folder, cap, jobs, behind
         self._stopping = threading.Event()
         self._free_cores: queue.SimpleQueue[int | None] = queue.SimpleQueue()
         for core in [None] if jobs is None else sorted(os.sched_getaffinity(0))[:jobs]:
@@ -39,23 +40,31 @@ class Launcher:
 
     def _reference(self, problem: str) -> None:
         print(f"{problem}: finding the reference posterior, or making it once", flush=True)
-        if failure := self._work(problem, "reference"):
+        if failure := self._work(problem, "reference", self.cap):
             print(f"{problem}, reference: {failure}", flush=True)
 
+    def cap_for(self, problem: str, sampler: str) -> float:
+        """A peer that is slower than another, compiling and all, cannot change either ratio."""
+        if self.behind is None or SAMPLERS[sampler].role != "peer":
+            return self.cap
+        peers = (self.folder.read(problem, name) for name, entry in SAMPLERS.items() if entry.role == "peer")
+        times = [self.behind * seconds(row, True) for row in peers if row and row["status"] == "converged"]
+        return min([self.cap, *times])
+
     def _row(self, problem: str, sampler: str) -> None:
-        row = {"problem": problem, "sampler": sampler, "cap_seconds": self.cap}
+        row = {"problem": problem, "sampler": sampler, "cap_seconds": (cap := self.cap_for(problem, sampler))}
         if reason := reason_to_skip(problem, sampler):
             self.folder.write(row | {"status": "skipped", "reason": reason})
-        elif failure := self._work(problem, sampler):
+        elif failure := self._work(problem, sampler, cap):
             if self._stopping.is_set():
                 return
             self.folder.write(row | {"status": "failed", "reason": failure})
         print(f"{problem}, {sampler}: {self.folder.read(problem, sampler)['status']}", flush=True)
 
-    def _work(self, problem: str, task: str) -> str | None:
+    def _work(self, problem: str, task: str, cap: float) -> str | None:
         """Run a worker on a free core, and give the reason if it fails."""
         core, log_name = self._free_cores.get(), f"logs/{problem}.{task}.log"
-        command = [sys.executable, "-m", f"{__package__}.worker", problem, task, str(self.cap), str(self.folder.path)]
+        command = [sys.executable, "-m", f"{__package__}.worker", problem, task, str(cap), str(self.folder.path)]
         if core is not None:
             command += ["--core", str(core), "--jobs", str(self.jobs)]
         try:

@@ -39,7 +39,7 @@ def run_row(problem_name: str, sampler: str, cap: float, jobs: int | None, folde
     except MemoryError as error:
         folder.write(row | {"status": "skipped", "reason": f"out of memory: {error}"} | context)
         return
-    folder.write(row | judge(run, reference, cost["seconds"], entry.role != "inexact") | cost | context)
+    folder.write(row | judge(run, reference, entry.role != "inexact") | cost | context)
 
 
 @contextlib.contextmanager

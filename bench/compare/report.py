@@ -4,53 +4,53 @@ from typing import Any, NamedTuple
 
 from .catalogue import MAX_DIAGNOSED, MAX_DRAWS_PER_CHAIN, MAX_RHAT, MAX_VALUES, MIN_ESS, SAMPLERS, Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NOTES = (
-    f"Converged means R-hat ≤ {MAX_RHAT} and min bulk ESS ≥ {MIN_ESS}. Any other run gets no ESS.",
+    f"Each sampler stops once it has converged: R-hat ≤ {MAX_RHAT}, and bulk and tail ESS ≥ {MIN_ESS}. "
+    "The peers are not charged for those checks. kzs.infer is, and it checks every parameter.",
     f"R-hat and ESS are the worst of at most {MAX_DIAGNOSED} evenly spaced parameters. Errors cover all parameters.",
     "Mean error is the RMS error of the means in reference sd. Sd error is the RMS of sd / reference sd − 1.",
     "Seconds, model runs and derivative passes include warm-up. A gradient is one run and one derivative pass.",
-    "Compile seconds (tracing, lowering and compiling) count towards neither the cap nor ESS per second.",
+    "Compile seconds (tracing, lowering and compiling) count towards neither the cap nor the seconds.",
     f"A run stops early at {MAX_DRAWS_PER_CHAIN:,} kept draws per chain or {MAX_VALUES:,} kept values. emcee, spotpy "
     "and PyDREAM mix too slowly for the second limit, so they are thinned to it and carry on.",
-    "Host memory is the process's peak RSS before diagnostics, JAX included. PyDREAM's adds its largest chain's.",
+    "Host memory is the process's peak RSS, JAX included. PyDREAM's adds its largest chain's.",
     "Each row is one run with one seed.",
 )
+_RAN = ("converged", "not converged", "warm-up unfinished")
 
 
 class Lead(NamedTuple):
-    """Our best min ESS per second over the best peer's."""
+    """The quickest peer's seconds to converge, over ours."""
 
-    ours: str
     peer: str
     ratio: float
     is_lower_bound: bool
+    """Whether that peer was stopped before it had converged."""
 
 
-def lead(rows: list[Row]) -> Lead | None:
-    """For one problem's rows. None unless one of ours converged and a peer ran."""
-    ours, peers = ([row for row in rows if SAMPLERS[row["sampler"]].role == role] for role in ("ours", "peer"))
-    our_rates, peer_rates = _rates(ours), _rates(peers)
-    ceilings = {
-        row["sampler"]: _granted_ess(row) / row["seconds"]
-        for row in peers
-        if row["status"] in ("not converged", "warm-up unfinished")
-    }
-    rivals = peer_rates or ceilings
-    if not our_rates or not rivals:
+def lead(rows: list[Row], compiling: bool) -> Lead | None:
+    """For one problem's rows. None unless we converged and a peer ran."""
+    ours, peers = (_of_role(rows, role) for role in ("ours", "peer"))
+    if not peers or not ours or ours[0]["status"] != "converged":
         return None
-    best, rival = max(our_rates, key=our_rates.__getitem__), max(rivals, key=rivals.__getitem__)
-    return Lead(best, rival, our_rates[best] / rivals[rival], is_lower_bound=not peer_rates)
+    # A peer that ran out of room for its draws was too far from converging for its time to be a useful bound.
+    timed = [row for row in peers if row["status"] == "converged" or row["seconds"] >= row["cap_seconds"]]
+    best = min(timed or peers, key=lambda row: seconds(row, compiling))
+    return Lead(best["sampler"], seconds(best, compiling) / seconds(ours[0], compiling), best["status"] != "converged")
 
 
-def _granted_ess(row: Row) -> float:
-    """What a peer that did not converge is credited with: the ESS that its R-hat implies, and at least MIN_ESS."""
-    rhat = row.get("rhat") or 0
-    return max(MIN_ESS, 2 * row["chains"] / (rhat**2 - 1)) if rhat > MAX_RHAT else MIN_ESS
+def seconds(row: Row, compiling: bool) -> float:
+    return row["seconds"] + compiling * row["compile_seconds"]
 
 
-def _rates(rows: list[Row]) -> dict[str, float]:
-    return {row["sampler"]: row["ess_per_second"] for row in rows if row["status"] == "converged"}
+def _of_role(rows: list[Row], role: str) -> list[Row]:
+    return [row for row in rows if SAMPLERS[row["sampler"]].role == role and row["status"] in _RAN]
+
+
+def _leads(rows: list[Row]) -> dict[str, Lead]:
+    found = {"without compiling": lead(rows, False), "with compiling": lead(rows, True)}
+    return {how: one for how, one in found.items() if one}
 
 
 def _by_problem(rows: list[Row]) -> dict[str, list[Row]]:
@@ -67,12 +67,12 @@ def _distinct(values: list[Any]) -> list[Any]:
 def document(rows: list[Row]) -> dict[str, Any]:
     """A row's `environment` is an index into `environments`, since a folder may gather several commands' rows."""
     environments = _distinct([row["environment"] for row in rows if "environment" in row])
-    leads = {problem: lead(group) for problem, group in _by_problem(rows).items()}
+    leads = {problem: _leads(group) for problem, group in _by_problem(rows).items()}
     return {
         "format_version": FORMAT_VERSION,
         "notes": _NOTES,
         "environments": environments,
-        "leads": {problem: found and found._asdict() for problem, found in leads.items()},
+        "leads": {problem: {how: one._asdict() for how, one in found.items()} for problem, found in leads.items()},
         "rows": [
             row | {"environment": environments.index(row["environment"])} if "environment" in row else row
             for row in rows
@@ -100,8 +100,6 @@ def _cells(row: Row) -> dict[str, str]:
         "Min ESS": _figure(row.get("min_ess")),
         "Runs": _figure(row.get("model_runs")),
         "Derivative passes": _figure(row.get("derivative_passes")),
-        "ESS per 1000 runs": _scaled(row, "ess_per_run", 1000),
-        "ESS per s": _figure(row.get("ess_per_second")),
         "Seconds": _figure(row.get("seconds")),
         "Cap": _figure(row["cap_seconds"]),
         "Compile s": _figure(row.get("compile_seconds")),
@@ -111,19 +109,13 @@ def _cells(row: Row) -> dict[str, str]:
 
 
 def _lead_sentence(rows: list[Row]) -> str:
-    found = lead(rows)
-    if found is None:
-        if any(SAMPLERS[name].role == "ours" for name in _rates(rows)):
-            return "No peer ran, so there is no ratio."
-        return "None of our samplers converged" + (": we lose this problem." if _rates(rows) else ".")
-    ours, peer, ratio = SAMPLERS[found.ours].label, SAMPLERS[found.peer].label, _figure(found.ratio)
-    if found.is_lower_bound:
-        return (
-            f"No peer converged. {ours} has **at least {ratio}×** the best peer's ESS per second: a lower bound, "
-            f"which grants {peer} the ESS that its R-hat implies, and at least {MIN_ESS}."
-        )
-    return f"{ours} has **{ratio}×** the ESS per second of {peer}" + (
-        ": we lose this problem." if found.ratio < 1 else "."
+    if not (leads := _leads(rows)):
+        has_lost = _of_role(rows, "ours") and any(row["status"] == "converged" for row in _of_role(rows, "peer"))
+        return "kzs.infer did not converge: we lose this problem." if has_lost else "There is no ratio."
+    return " ".join(
+        f"{how.capitalize()}, {SAMPLERS[one.peer].label} takes **{'over ' * one.is_lower_bound}{_figure(one.ratio)}×** "
+        f"our time{': we lose' * (one.ratio < 1 and not one.is_lower_bound)}."
+        for how, one in leads.items()
     )
 
 

@@ -1,4 +1,4 @@
-"""From draws to figures. A run that has not converged gets no ESS."""
+"""From draws to figures."""
 
 import math
 
@@ -15,7 +15,16 @@ def is_converged(rhat: float, ess: float) -> bool:
     return bool(rhat <= MAX_RHAT and ess >= MIN_ESS)
 
 
-def judge(run: Run, reference: Reference, seconds: float, exact: bool = True) -> Row:
+def worst(draws: np.ndarray) -> tuple[float, float]:
+    """The largest R-hat, and the least bulk or tail ESS. They are NaN if the draws are too few."""
+    if not draws.size:
+        return math.nan, math.nan
+    k = draws.shape[2]
+    found = diagnostics.convergence(draws[..., np.linspace(0, k - 1, min(k, MAX_DIAGNOSED)).round().astype(int)])
+    return float(found.rhat.max()), float(np.minimum(found.ess_bulk, found.ess_tail).min())
+
+
+def judge(run: Run, reference: Reference, exact: bool = True) -> Row:
     chains, draws, k = run.draws.shape
     row: Row = {"model_runs": run.model_runs, "derivative_passes": run.derivative_passes}
     if not draws:
@@ -28,20 +37,12 @@ def judge(run: Run, reference: Reference, seconds: float, exact: bool = True) ->
     }
     if not exact:
         return row | {"status": "inexact"}
-    diagnosed = np.linspace(0, k - 1, min(k, MAX_DIAGNOSED)).round().astype(int)
-    found = diagnostics.convergence(run.draws[..., diagnosed])
-    rhat, ess = float(found.rhat.max()), float(found.ess_bulk.min())
-    row |= {"diagnosed_parameters": len(diagnosed), "rhat": _finite(rhat)}
+    rhat, ess = worst(run.draws)
+    row |= {"diagnosed_parameters": min(k, MAX_DIAGNOSED), "rhat": _finite(rhat), "min_ess": _finite(ess)}
     if not is_converged(rhat, ess):
         reason = f"ESS below {MIN_ESS}" if rhat <= MAX_RHAT else f"R-hat above {MAX_RHAT}"
         return row | {"status": "not converged", "reason": "R-hat undefined" if math.isnan(rhat) else reason}
-    return row | {
-        "status": "converged",
-        "min_ess": ess,
-        "ess_per_run": ess / run.model_runs,
-        "ess_per_run_or_pass": ess / (run.model_runs + run.derivative_passes),
-        "ess_per_second": ess / seconds,
-    }
+    return row | {"status": "converged"}
 
 
 def _rms(values: np.ndarray) -> float | None:

@@ -17,10 +17,12 @@ from bench.compare import report
 from bench.compare.catalogue import ROOT, Row, reason_to_skip
 from bench.compare.clock import Clock
 from bench.compare.folder import Folder
+from bench.compare.launch import Launcher
 from bench.compare.posterior import Posterior
 from bench.compare.samplers import history
+from bench.compare.samplers.finish_line import FinishLine
 from bench.compare.samplers.run import Run
-from bench.compare.verdict import judge
+from bench.compare.verdict import is_converged, judge, worst
 from bench.problems import Reference
 from kzs_jax._base.compiling import optimised
 from kzs_jax._problem.posterior import Posterior as Traces
@@ -38,12 +40,10 @@ def row(sampler: str, status: str = "converged", **figures: float) -> Row:
     return {"problem": "linear-10", "sampler": sampler, "status": status, "cap_seconds": 50} | figures
 
 
-def test_a_converged_run_gets_its_ess_per_cost() -> None:
-    found = judge(Run(1.5 * independent() + 2, 4000, 1000), standard(3), seconds=8)
+def test_a_converged_run_gets_its_ess_and_errors() -> None:
+    found = judge(Run(1.5 * independent() + 2, 4000, 1000), standard(3))
     assert found["status"] == "converged"
     assert found["min_ess"] == pytest.approx(2000, rel=0.2)
-    rates = [found[name] for name in ("ess_per_second", "ess_per_run", "ess_per_run_or_pass")]
-    assert rates == pytest.approx(found["min_ess"] / np.array([8, 4000, 5000]))
     assert (found["mean_error"], found["sd_error"]) == pytest.approx((2, 0.5), abs=0.06)
 
 
@@ -51,20 +51,18 @@ def test_a_converged_run_gets_its_ess_per_cost() -> None:
     ("draws", "reason"),
     [
         (independent() + np.arange(4)[:, None, None], "R-hat above 1.05"),
-        (independent(1, 50, 1), "ESS below 100"),
+        (independent(1, 50, 1), "ESS below 400"),
         (np.ones((4, 500, 3)), "R-hat undefined"),
         (np.full((4, 500, 3), np.nan), "R-hat undefined"),
     ],
 )
-def test_a_run_that_has_not_converged_gets_no_ess(draws: np.ndarray, reason: str) -> None:
-    found = judge(Run(draws, 2000), standard(draws.shape[2]), seconds=1)
+def test_a_run_that_has_not_converged_says_why(draws: np.ndarray, reason: str) -> None:
+    found = json.loads(json.dumps(judge(Run(draws, 2000), standard(draws.shape[2])), allow_nan=False))
     assert (found["status"], found["reason"]) == ("not converged", reason)
-    assert "ess_per" not in json.dumps(found, allow_nan=False) and "min_ess" not in found
-    assert report._cells(row("emcee") | found)["ESS per s"] == "–"
 
 
 def test_the_smoother_gets_errors_but_no_diagnostics() -> None:
-    found = judge(Run(independent(1), 500), standard(3), seconds=1, exact=False)
+    found = judge(Run(independent(1), 500), standard(3), exact=False)
     assert found["status"] == "inexact" and found["mean_error"] < 0.2
     assert not {"rhat", "min_ess"} & set(found)
 
@@ -72,35 +70,55 @@ def test_the_smoother_gets_errors_but_no_diagnostics() -> None:
 def test_diagnostics_reach_the_last_of_many_parameters() -> None:
     draws = independent(k=300)
     draws[0, :, -1] += 5
-    found = judge(Run(draws, 2000), standard(300), seconds=1)
+    found = judge(Run(draws, 2000), standard(300))
     assert (found["diagnosed_parameters"], found["status"]) == (200, "not converged")
 
 
-def test_the_lead_is_our_best_over_the_best_peer() -> None:
-    rates = {"exact-kalman": 30, "kalman-hmc": 60, "numpyro": 20, "emcee": 5}
-    rows = [row(name, ess_per_second=rate) for name, rate in rates.items()]
-    assert report.lead([*rows, row("spotpy", "not converged", seconds=1)]) == ("kalman-hmc", "numpyro", 3, False)
-
-
-def test_the_lead_is_a_marked_bound_when_no_peer_converged() -> None:
+def test_the_lead_is_the_quickest_peers_time_over_ours_with_and_without_compiling() -> None:
     rows = [
-        row("exact-kalman", ess_per_second=40),
-        row("emcee", "not converged", seconds=25),
-        row("numpyro", "warm-up unfinished", seconds=50),
-        row("pydream", "failed", seconds=1),
-        row("es-mda", "inexact", seconds=1),
+        row("infer", seconds=1, compile_seconds=9),
+        row("numpyro", seconds=4, compile_seconds=16),
+        row("emcee", seconds=7, compile_seconds=1),
+        row("spotpy", "not converged", seconds=2, compile_seconds=0),
     ]
-    assert report.lead(rows) == ("exact-kalman", "emcee", 10, True)
-    assert "at least 10×" in report.markdown(rows)
-    assert report.document(rows)["leads"]["linear-10"]["is_lower_bound"]
-    # 64 half chains at this R-hat imply an ESS of 305.
-    rows[1] |= {"rhat": 1.1, "chains": 32}
-    assert report.lead(rows).ratio == pytest.approx(40 / (305 / 25), rel=0.01)
+    assert (report.lead(rows, False), report.lead(rows, True)) == (("numpyro", 4, False), ("emcee", 0.8, False))
+    assert "**4×** our time. " in report.markdown(rows) and "**0.8×** our time: we lose" in report.markdown(rows)
+    rows[0]["status"] = "not converged"
+    assert report.lead(rows, False) is None and "we lose" in report.markdown(rows)
 
 
-@pytest.mark.parametrize("ours", [row("dream-kzs", ess_per_second=1), row("dream-kzs", "not converged", seconds=50)])
-def test_a_loss_is_reported(ours: Row) -> None:
-    assert "we lose" in report.markdown([ours, row("emcee", ess_per_second=2)])
+def test_the_lead_is_a_marked_bound_if_a_peer_was_stopped_sooner_than_any_converged() -> None:
+    rows = [
+        row("infer", seconds=5, compile_seconds=0),
+        row("numpyro", "warm-up unfinished", seconds=50, compile_seconds=0),
+        row("emcee", seconds=90, compile_seconds=0),
+        row("pydream", "failed"),
+        row("es-mda", "inexact", seconds=1, compile_seconds=0),
+    ]
+    assert report.lead(rows, False) == ("numpyro", 10, True) and "over 10×" in report.markdown(rows)
+    assert report.document(rows)["leads"]["linear-10"]["with compiling"]["is_lower_bound"]
+
+
+def test_only_a_peer_is_stopped_for_being_behind(tmp_path: Path) -> None:
+    Folder(tmp_path).write(row("numpyro", seconds=4, compile_seconds=6))
+    launcher = Launcher(Folder(tmp_path), 50, None, behind=2)
+    assert [launcher.cap_for("linear-10", name) for name in ("emcee", "infer")] == [20, 50]
+    assert launcher.cap_for("aquifer", "emcee") == 50
+
+
+def test_a_peer_stops_soon_after_it_converges_and_is_not_charged_for_the_checks() -> None:
+    now, draws = [0.0], independent()
+    clock = Clock(1000, now=lambda: now[0])
+
+    def so_far() -> np.ndarray:
+        now[0] += 1000
+        return draws[:, : int(clock.seconds)]
+
+    finish = FinishLine(clock, so_far)
+    while not finish.is_reached():
+        now[0] += 1
+    first = next(length for length in range(500) if is_converged(*worst(draws[:, :length])))
+    assert first <= clock.seconds < 1.15 * first
 
 
 def test_rows_are_kept_unless_they_failed(tmp_path: Path) -> None:

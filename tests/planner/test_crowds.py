@@ -21,7 +21,7 @@ def linear(k=24):
 
 
 def assert_means_by_groups(values, expected):
-    """The groups are independent, so their means give the error. Student's t with 15 degrees passes 6 once in 40,000."""
+    """The groups are independent, so their means give the error. Their t passes 6 once in 40,000 times."""
     means = values.reshape(GROUPS, -1, values.shape[-1]).mean(axis=1)
     assert np.all(np.abs(means.mean(axis=0) - expected) < 6 * means.std(axis=0, ddof=1) / GROUPS**0.5)
 

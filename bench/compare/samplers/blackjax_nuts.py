@@ -14,25 +14,33 @@ from . import nuts
 from .run import Run
 
 _WARMUP, _TARGET_ACCEPTANCE = 1000, 0.8
+_RANK = 200
 
 
-def _sample(posterior: Posterior, clock: Clock, settings: Row, *, is_diagonal: bool) -> Run:
+def _sample(posterior: Posterior, clock: Clock, settings: Row, *, metric: str) -> Run:
     chains, log_density = nuts.chain_count(), posterior.log_density_in_normal
     settings.update(
         nuts.SHARED_SETTINGS,
         chains=chains,
         warmup=_WARMUP,
         target_acceptance=_TARGET_ACCEPTANCE,
-        metric="diagonal" if is_diagonal else "dense",
+        metric=metric,
         source="the defaults of blackjax.window_adaptation and blackjax.nuts",
     )
-    adaptation = blackjax.window_adaptation(
+    adapt = functools.partial(blackjax.window_adaptation, is_mass_matrix_diagonal=metric == "diagonal")
+    kept = {"info_keys": {"num_integration_steps"}}
+    if metric == "low rank":
+        # Its default rank of 10 would leave out most of what these data pin down.
+        options = {"max_rank": min(posterior.size, _RANK), "gradient_based_init": True}
+        settings.update(options, source="the defaults of blackjax.window_adaptation_low_rank, but for these two")
+        adapt = functools.partial(blackjax.window_adaptation_low_rank, **options)
+        kept["adapt_state_keys"] = {"mu_star"}
+    adaptation = adapt(
         blackjax.nuts,
         log_density,
-        is_mass_matrix_diagonal=is_diagonal,
         target_acceptance_rate=_TARGET_ACCEPTANCE,
         # By default it would keep every step's metric.
-        adaptation_info_fn=get_filter_adapt_info_fn(info_keys={"num_integration_steps"}),
+        adaptation_info_fn=get_filter_adapt_info_fn(**kept),
     )
 
     def warm_up(key: PRNGKeyArray, position: Array) -> tuple[PyTree, Array]:
@@ -50,5 +58,6 @@ def _sample(posterior: Posterior, clock: Clock, settings: Row, *, is_diagonal: b
     return nuts.Chains(step, states, chains, posterior, int(gradients.sum())).sample(clock)
 
 
-diagonal = functools.partial(_sample, is_diagonal=True)
-dense = functools.partial(_sample, is_diagonal=False)
+diagonal = functools.partial(_sample, metric="diagonal")
+dense = functools.partial(_sample, metric="dense")
+low_rank = functools.partial(_sample, metric="low rank")

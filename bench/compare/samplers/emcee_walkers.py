@@ -8,6 +8,7 @@ from scipy import optimize
 from ..catalogue import Row
 from ..clock import Clock
 from ..posterior import Posterior
+from .finish_line import FinishLine
 from .history import MAX_GENERATIONS, History
 from .run import SEED, Run
 
@@ -35,10 +36,11 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
         walkers, k, lambda theta: np.asarray(log_density(theta)), moves=emcee.moves.DEMove(), vectorize=True
     )
     history = History(walkers, k)
+    finish = FinishLine(clock, history.draws)
     for state in sampler.sample(start, iterations=MAX_GENERATIONS, store=False, skip_initial_state_check=True):
         history.add(state.coords)
         clock.warmed_up = True
-        if clock.left <= 0:
+        if finish.is_reached():
             break
     settings.update(history.settings())
     return Run(history.draws(), gradients + walkers * (1 + history.generations), gradients)

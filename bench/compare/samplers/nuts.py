@@ -1,4 +1,4 @@
-"""What the two NUTS packages share: the chains, and a compiled loop that can stop at the cap."""
+"""What the gradient samplers share: the chains, and a compiled loop that stops for each check."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..clock import Clock
 from ..posterior import Posterior
+from .finish_line import FinishLine
 from .run import SEED, Run, draw_limit
 
 Step = Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Array, Array]]
@@ -66,13 +67,13 @@ class Chains:
 
     def sample(self, clock: Clock) -> Run:
         clock.warmed_up = True
-        blocks, room, length = [], self._limit, 1
-        while not blocks or (room and clock.left > 0):
+        blocks, room, rate = [], self._limit, 0.0
+        finish = FinishLine(clock, lambda: np.concatenate(blocks).swapaxes(0, 1))
+        while not blocks or (room and not finish.is_reached()):
+            length = max(1, int(min(_BLOCK_SECONDS, finish.seconds_to_check) * rate))
             began = clock.seconds
             blocks.append(self._advance(min(length, room)))
-            done = len(blocks[-1])
-            room -= done
-            length = max(1, int(done * min(4, min(_BLOCK_SECONDS, clock.left) / (clock.seconds - began))))
+            room, rate = room - len(blocks[-1]), len(blocks[-1]) / (clock.seconds - began)
         return Run(np.concatenate(blocks).swapaxes(0, 1), self._gradients, self._gradients)
 
     def _advance(self, wanted: int) -> np.ndarray:

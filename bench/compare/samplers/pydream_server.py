@@ -19,6 +19,7 @@ from .. import pydream_environment
 from ..catalogue import Row
 from ..clock import Clock
 from ..posterior import Posterior
+from .finish_line import FinishLine
 from .history import MAX_GENERATIONS, History
 from .pydream_wire import ASK, receive
 from .run import SEED, Run
@@ -98,12 +99,12 @@ def _serve(
     """The model runs, and the largest chain's peak memory."""
     # The chains do not move in step, so a generation is complete when the slowest has reported.
     waiting: list[deque[np.ndarray]] = [deque() for _ in channels]
-    runs, child_peak = 0, 0.0
+    runs, child_peak, finish = 0, 0.0, FinishLine(clock, history.draws)
     with selectors.DefaultSelector() as selector:
         for channel, states in zip(channels, waiting, strict=True):
             selector.register(channel, selectors.EVENT_READ, states)
-        while history.generations < iterations and (left := clock.left) > 0:
-            for ready, _ in selector.select(left):
+        while history.generations < iterations and not finish.is_reached():
+            for ready, _ in selector.select(clock.left):
                 message = receive(ready.fileobj, 1 + k)
                 if message[0] == ASK:
                     ready.fileobj.sendall(log_likelihood(message[1:]).tobytes())

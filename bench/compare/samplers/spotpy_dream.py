@@ -11,6 +11,7 @@ import spotpy
 from ..catalogue import Row
 from ..clock import Clock
 from ..posterior import Posterior
+from .finish_line import FinishLine
 from .history import History
 from .run import SEED, Run
 
@@ -75,11 +76,12 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
         changes="its R-hat monitor and its database are off, which only saves it time",
     )
     setup, history = _Setup(posterior), History(_OPTIONS["nChains"], posterior.size)
+    finish = FinishLine(clock, history.draws)
 
     def record(states: np.ndarray) -> None:
         history.add(states)
         clock.warmed_up = True
-        if history.full or clock.left <= 0:
+        if history.full or finish.is_reached():
             raise _Finished
 
     # spotpy exponentiates log ratios of any size, and divides by the size of an empty crossover.
