@@ -28,10 +28,10 @@ _USUAL = ["aquifer", "hmodel", "MGH10", "MGH17", "Bennett5", "aristoff_bangerth"
 
 def _measured(name: str, seed: int, cap: int) -> dict[str, Any]:
     benchmark = PROBLEMS[name]()
-    simulator, began = Simulator(benchmark.problem), time.monotonic()
+    simulator, began = Simulator(benchmark.problem), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = kzs.infer(simulator.problem, seed, batch=figure.BATCH, max_evaluations=cap, progress=False)
-    seconds, peak = time.monotonic() - began - simulator.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = time.process_time() - began - simulator.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     counted, made = (result.evaluations, result.batches), (sum(simulator.sizes), len(simulator.sizes))
     if counted != made:
         raise SystemExit(f"{name}: the result counts {counted} runs and batches, but the model saw {made}.")
@@ -61,7 +61,7 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.figure:
         return figure.draw(arguments.out)
-    print("| Problem | Right | Runs | Batches | Our own seconds | Final moves |\n|---|---|--:|--:|--:|---|", flush=True)
+    print("| Problem | Right | Runs | Batches | Our own CPU seconds | Final moves |\n|---|---|--:|--:|--:|---|", flush=True)
     for name in arguments.problems:
         paths = [arguments.out / f"{name}.{seed}.json" for seed in range(arguments.seeds)]
         for seed, path in enumerate(paths):

@@ -20,11 +20,11 @@ class Simulator:
         self.problem = kzs.Problem(model, problem.prior, problem.data, problem.noise)
 
     def __call__(self, batch: PyTree) -> np.ndarray:
-        began = time.monotonic()
+        began = time.process_time()
         self.sizes.append(count := len(jax.tree.leaves(batch)[0]))
         groups = np.minimum(np.arange(count + -count % _GROUP), count - 1).reshape(-1, _GROUP)
         predictions = np.concatenate([self._group(batch, rows) for rows in groups])[:count]
-        self.seconds += time.monotonic() - began
+        self.seconds += time.process_time() - began
         return predictions
 
     def _group(self, batch: PyTree, rows: np.ndarray) -> Any:
