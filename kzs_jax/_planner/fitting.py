@@ -71,13 +71,22 @@ def _from_jacobians(
     size = 4 * len(chains.position) * -(-fitter.counts[-1] // len(chains.position))
     rows = np.resize(model.random(3, number).permutation(len(states)), size)
     archive = Archive(host_array(states[rows], model.dtype), int32(size))
-    first = fitter.start(model.target, chains).geometry
+    first = full = fitter.start(model.target, chains).geometry
     if before is not None:
         first = before._replace(metric=take(before.metric, slice(len(first.metric.strengths))))
+    if not number and fitter.counts[0] == _JACOBIANS[0]:
+        # Room for the later fits' Jacobians would take nearly all the time of a problem that needs none.
+        fitter = dataclasses.replace(fitter, counts=fitter.counts[:1] * len(_JACOBIANS))
+        first = fitter.start(model.target, chains).geometry
     learned = Learned(no_chart(), first, archive)
     work = functools.partial(fitter.fit, model.target, model.key, learned, chains, int32(number))
     learned, roughness = model.paid(fitter.most_runs(number), work)
-    return on_host(learned.geometry), float(roughness)
+    return jax.tree.map(_padded_like, on_host(learned.geometry), full), float(roughness)
+
+
+def _padded_like(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """One shape for every fit's geometry, so that the moves compile once."""
+    return np.pad(part, [(0, full - own) for own, full in zip(part.shape, whole.shape, strict=True)])
 
 
 def no_chart() -> Chart:
