@@ -13,6 +13,7 @@ from ._problem.noise import GaussianNoise
 from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
 from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
 from ._problem.problem import Problem
+from ._results.predictive import prior_predictive
 from ._results.result import Result, load, predictive
 from ._results.verdict import ConvergenceWarning
 from ._runs.gradients import expectation, log_evidence
@@ -56,6 +57,7 @@ __all__ = [
     "log_evidence",
     "moves",
     "predictive",
+    "prior_predictive",
     "resume",
     "run",
     "sample",

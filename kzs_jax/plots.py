@@ -14,18 +14,18 @@ from matplotlib.figure import Figure
 from ._base.extras import optional
 from ._problem.case import Case
 from ._problem.problem import Problem
-from ._results import drawing
+from ._results import drawing, drawing_fits
 from ._results.arviz import variable_names
+from ._results.fits import fits_of, periods_of
 from ._results.result import Result, record_of
-from ._results.result import predictive as _predictive
 
-__all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "traces"]
+__all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "residuals", "traces"]
 
 
 def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, most: int, **old_options: Any) -> Figure:
     arviz = optional("arviz", "arviz")
     chosen = drawing.chosen_draws(record_of(result), parameters, most)
-    columns = {drawing.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
+    columns = {drawing_fits.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
     if arviz.__version__.startswith("0."):
         draw = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))
         axes = draw(arviz.from_dict(posterior=columns), **old_options)
@@ -64,10 +64,31 @@ def progress(result: Result) -> Figure:
     return figure
 
 
-def predictive(problem: Problem, result: Result, times: Any = None, label: str = "data") -> Figure:
-    """The data, with 95% bands for the model and for new observations."""
-    figure = plt.figure(figsize=(11, 4.5), layout="constrained")
-    drawing.fit(figure, problem.data, _predictive(problem, result), times, label)
+def predictive(
+    problem: Problem,
+    result: Result | None,
+    times: Any = None,
+    label: str = "data",
+    *,
+    variables: Sequence[str] | None = None,
+) -> Figure:
+    """The data, with 95% bands for the model and for new observations. With None for `result`, the prior's bands.
+
+    The axes take the data's labels, unless there are `times`: one array, or a dict of them by variable.
+    It shows the first six variables, or the named `variables`.
+    """
+    fits = fits_of(problem, None if result is None else record_of(result))
+    panels = drawing_fits.panels_of(fits, variables, times, label)
+    figure = plt.figure(figsize=(11, max(4.5, drawing_fits.height_of(panels))), layout="constrained")
+    drawing_fits.bands(figure, panels)
+    return figure
+
+
+def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | None = None) -> Figure:
+    """Each variable's residuals: against the prediction, their autocorrelation, and against normal quantiles."""
+    fits = drawing_fits.chosen_fits(fits_of(problem, record_of(result)), variables)
+    figure = plt.figure(figsize=(11, 0.4 + 2.8 * len(fits)), layout="constrained")
+    drawing_fits.residuals(figure, fits)
     return figure
 
 
@@ -82,5 +103,5 @@ def field(problem: Problem, result: Result, function: Callable[[PyTree], Array],
 def overview(result: Result, case: Case | None = None) -> Figure:
     """The command's figure: progress and marginals, and with `case` the fit and any field."""
     figure = plt.figure(layout="constrained")
-    drawing.overview(figure, record_of(result), case, drawing.case_fit(case, record_of(result)))
+    drawing.overview(figure, record_of(result), case, periods_of(case, record_of(result)))
     return figure

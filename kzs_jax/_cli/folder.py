@@ -1,4 +1,4 @@
-"""A run's folder: what was asked for, the result, the summary and the figure."""
+"""A run's folder: what was asked for, the result, the summary, the draws and the figure."""
 
 import itertools
 import json
@@ -7,12 +7,13 @@ from typing import Any
 
 from .._base.files import atomically
 from .._problem.case import Case
-from .._results.predictive import Predictive
+from .._results.fits import Period, periods_of
 from .._results.result import Result, record_of
-from . import pest
+from .._results.tables import write_draws
+from . import pest, scores
 
-REQUEST, RESULT, SUMMARY, FIGURE = "run.json", "result.npz", "summary.txt", "figure.png"
-_OUTPUTS = (RESULT, SUMMARY, FIGURE, *pest.ENSEMBLES)
+REQUEST, RESULT, SUMMARY, FIGURE, DRAWS = "run.json", "result.npz", "summary.txt", "figure.png", "draws.csv"
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, DRAWS, *pest.ENSEMBLES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -62,28 +63,29 @@ def result_of(run: Path) -> Path:
     return run / RESULT if run.is_dir() else run
 
 
-def draw(path: Path, result: Result, case: Case | None) -> tuple[Predictive | None, list[str]]:
-    """Write the figure. Gives the predictions in it, and any lines on the fit for the summary."""
+def draw(path: Path, result: Result, case: Case | None) -> list[Period]:
+    """Write the figure. Gives the predictions in it."""
     # Imported here, and without pyplot, so that the command starts fast and needs no display.
     from matplotlib.figure import Figure
 
     from .._results import drawing
 
-    figure, fitted = Figure(layout="constrained"), drawing.case_fit(case, record_of(result))
-    drawing.overview(figure, record_of(result), case, fitted)
+    figure, periods = Figure(layout="constrained"), periods_of(case, record_of(result))
+    drawing.overview(figure, record_of(result), case, periods)
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
-    if case is None or fitted is None or case.times is None:
-        return fitted, []
-    return fitted, [f"NSE of the median prediction: {drawing.nash_sutcliffe(case.problem.data, fitted):.3f}"]
+    return periods
 
 
 def report(folder: Path, result: Result, case: Case) -> None:
     summary = result.summary()
     print(summary, flush=True)
-    fitted, fit = draw(folder / FIGURE, result, case)
-    if isinstance(case, pest.PestCase) and fitted is not None:
-        fit += pest.report(folder, result, case, fitted.predictions)
+    step = write_draws(folder / DRAWS, record_of(result))
+    periods = draw(folder / FIGURE, result, case)
+    fit = scores.report(periods)
+    if isinstance(case, pest.PestCase) and periods:
+        fit += pest.report(folder, result, case, periods[0].fits[0].predictions)
     with atomically(folder / SUMMARY) as file:
         file.write("\n".join([*case.notes, summary, *fit, ""]).encode())
-    print(*fit, f"Wrote {folder / RESULT} (the draws), {folder / SUMMARY} and {folder / FIGURE}", sep="\n")
+    table = f"{folder / DRAWS}" + f" (one draw in {step:,})" * (step > 1)
+    print(*fit, f"Wrote {folder / RESULT} (the draws), {table}, {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

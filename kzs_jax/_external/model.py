@@ -1,16 +1,22 @@
 """A model that JAX cannot trace, as a `forward`."""
 
+import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+import jax
+from jaxtyping import PyTree
 
 from .._base.checks import require_positive
+from .._base.variables import split
 from .batches import runner_for
 from .callback import call_outside
+from .flattening import Flattening, read_shapes
 from .host import Host
+from .outcomes import BufferWatch
+from .pools import workers_of
 
 
 class ExternalModel(eqx.Module):
@@ -22,7 +28,8 @@ class ExternalModel(eqx.Module):
     Args:
         fn: The prior's tree, with NumPy arrays for leaves, to predictions. The same parameters must give
             the same predictions.
-        output_shape: The shape of the predictions.
+        output_shape: The shape of the predictions; or a tree of shapes, such as `{"head": (30, 2), "flow": 12}`,
+            if `fn` returns that tree.
         executor: Any `concurrent.futures` executor or a Dask client, to run each batch on. By default the
             runs are made one by one, in this process.
         timeout: The most seconds that one run may take. In this process, one that is in compiled code cannot be ended.
@@ -31,11 +38,13 @@ class ExternalModel(eqx.Module):
     """
 
     _host: Host = eqx.field(static=True)
+    _structure: Any = eqx.field(static=True, repr=False)
+    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         fn: Callable[[PyTree], Any],
-        output_shape: int | tuple[int, ...],
+        output_shape: PyTree,
         executor: Any = None,
         *,
         timeout: float | None = None,
@@ -49,7 +58,12 @@ class ExternalModel(eqx.Module):
             raise TypeError(f"executor must be an executor such as ProcessPoolExecutor(8), not {executor!r:.60}.")
         if timeout is not None:
             require_positive(timeout, "timeout")
-        shape = tuple(int(size) for size in np.atleast_1d(output_shape))
+        self._structure, shapes = read_shapes(output_shape)
+        self._shapes = tuple(shapes.values())
+        if (shape := shapes.get(())) is None:
+            # The runner would see only the fresh array that joins the variables.
+            fn = BufferWatch(fn) if isinstance(executor, ThreadPoolExecutor) and workers_of(executor) > 1 else fn
+            fn, shape = Flattening(fn, shapes, bool(batched)), (sum(map(math.prod, self._shapes)),)
         self._host = Host(runner_for(fn, executor, timeout), shape, bool(batched))
 
     @property
@@ -57,5 +71,6 @@ class ExternalModel(eqx.Module):
         """The traceback of the first run that failed in the latest call, such as `sample`."""
         return self._host.first_failure
 
-    def __call__(self, parameters: PyTree) -> Float[Array, "..."]:
-        return call_outside(self._host, parameters)
+    def __call__(self, parameters: PyTree) -> PyTree:
+        flat = call_outside(self._host, parameters).ravel()
+        return jax.tree.unflatten(self._structure, split(flat, self._shapes))

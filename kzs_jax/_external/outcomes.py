@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 Simulator = Callable[[Any], Any]
@@ -28,7 +29,7 @@ def outcome_of(function: Simulator, parameters: Any) -> Outcome:
     except (Exception, SystemExit):
         return Failure(traceback.format_exc())
     try:
-        return _as_reals(output)
+        return output if isinstance(output, Failure) else as_reals(output)
     except Exception as error:
         return Failure(
             f"The model must return an array of real numbers, but returned the {type(output).__name__} "
@@ -36,20 +37,20 @@ def outcome_of(function: Simulator, parameters: Any) -> Outcome:
         )
 
 
-def _as_reals(output: Any) -> np.ndarray:
+def as_reals(output: Any) -> np.ndarray:
     """A copy, since a model may reuse its buffer, with NaN for whatever is masked or missing."""
     if isinstance(output, Mapping):
-        raise TypeError("Join its values in the order of the data, with np.concatenate or np.stack.")
+        raise TypeError("Give output_shape as a dict with the same keys, or join its values in the order of the data.")
     if isinstance(output, list | tuple) and not all(isinstance(item, float | int) for item in output):
         # NumPy drops the masks of a list's items.
-        return np.array([_as_reals(item) for item in output])
+        return np.array([as_reals(item) for item in output])
     values = np.asarray(output)
     if values.dtype.kind in "mM":
         raise TypeError("Dates and durations have no one unit: divide a duration by np.timedelta64(1, 'D'), say.")
     if np.ma.isMaskedArray(output) or hasattr(output, "isna"):
         missing = np.ma.getmaskarray(output) if np.ma.isMaskedArray(output) else np.asarray(output.isna())
         reals = np.full(values.shape, np.nan)
-        reals[~missing] = _as_reals(values[~missing])
+        reals[~missing] = as_reals(values[~missing])
         return reals
     if values.dtype.kind == "c":
         if np.any(values.imag != 0):
@@ -65,15 +66,17 @@ class BufferWatch:
         self.function = function
         self._has_warned = False
         # Holding the arrays stops a fresh one from being put where an old one was.
-        self._latest: dict[int, np.ndarray] = {}
+        self._latest: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, parameters: Any) -> Any:
         output, thread = self.function(parameters), threading.get_ident()
+        parts = jax.tree.leaves(output)
         # One array of NaN may well stand for every failure.
-        if isinstance(output, np.ndarray) and output.dtype.kind == "f" and np.isfinite(output).all():
-            self._latest[thread] = output
-            others = [array for other, array in self._latest.copy().items() if other != thread]
-            if not self._has_warned and any(np.shares_memory(output, array) for array in others):
+        mine = [x for x in parts if isinstance(x, np.ndarray) and x.dtype.kind == "f" and np.isfinite(x).all()]
+        if mine:
+            self._latest[thread] = mine
+            others = [array for other, arrays in self._latest.copy().items() if other != thread for array in arrays]
+            if not self._has_warned and any(np.shares_memory(one, array) for one in mine for array in others):
                 self._has_warned = True
                 warnings.warn(
                     "The model returned the same array on two threads. If it writes to that array, runs overwrite "

@@ -58,6 +58,19 @@ class Noise(eqx.Module):
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         """A new set of observations around `prediction`."""
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether the residuals of a sound model are standard normal."""
+        return False
+
+    def in_units_of_data(self, parameters: PyTree, prediction: Data) -> Data:
+        """The prediction as it is drawn beside the data."""
+        return prediction
+
+    def as_recorded(self, data: Data) -> Data:
+        """The data as `simulate` would give them."""
+        return data
+
     def prepared(self, data: Data) -> "Noise":
         """The same noise, with any work that depends on the data alone done in advance."""
         return self
@@ -136,6 +149,10 @@ class GaussianNoise(Noise):
     @property
     def inferred(self) -> bool:
         return callable(self.sd)
+
+    @property
+    def is_normal(self) -> bool:
+        return True
 
     def check_data(self, data: Data) -> None:
         super().check_data(data)

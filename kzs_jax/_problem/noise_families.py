@@ -18,9 +18,10 @@ from .observations import doubt_time_axis
 
 # What each setting is taken to be at a missing datum.
 _IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtosis": 0, "skew": 1}
+_IDLE |= {"dispersion": 1, "trials": 1}
 
 
-class _WithSettings(Noise):
+class WithSettings(Noise):
     """A noise model whose fields are all settings."""
 
     _axes: SettingAxes = eqx.field(static=True, repr=False)
@@ -72,7 +73,7 @@ def _correlated(innovations: Data, phi: Data) -> Data:
     return jax.lax.scan(step, jnp.zeros_like(series[0]), (series, phi.at[0].set(0)))[1].reshape(innovations.shape)
 
 
-class AR1Noise(_WithSettings):
+class AR1Noise(WithSettings):
     """Stationary Gaussian errors with sd `sd` and lag-one correlation `phi` along the data's first axis."""
 
     sd: Any
@@ -81,6 +82,10 @@ class AR1Noise(_WithSettings):
     def __init__(self, sd: Setting, phi: Setting):
         self.sd, self.phi = as_sd(sd, "AR1Noise's sd"), _as_phi(phi, "AR1Noise")
         self._axes = axes_of_settings(sd=sd, phi=phi)
+
+    @property
+    def is_normal(self) -> bool:
+        return True
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, phi = self._values(parameters, prediction, data, "sd", "phi")
@@ -99,7 +104,7 @@ def _box_cox(value: Data, power: Data) -> Data:
     return jnp.where(small, log * (1 + power * log / 2), jnp.expm1(power * log) / jnp.where(small, 1, power))
 
 
-class BoxCoxNoise(_WithSettings):
+class BoxCoxNoise(WithSettings):
     """Gaussian errors of sd `sd` after data and predictions y become ((y + shift)^power − 1) / power.
 
     `power=0` is the logarithm. The density includes the transform's Jacobian, so `power` can be inferred.
@@ -114,6 +119,10 @@ class BoxCoxNoise(_WithSettings):
         self.power = as_setting(power, "BoxCoxNoise's power", np.isfinite, "be finite")
         self.shift = as_setting(shift, "BoxCoxNoise's shift", np.isfinite, "be finite")
         self._axes = axes_of_settings(sd=sd, power=power, shift=shift)
+
+    @property
+    def is_normal(self) -> bool:
+        return True
 
     def check_data(self, data: Data) -> None:
         super().check_data(data)
@@ -135,7 +144,11 @@ class BoxCoxNoise(_WithSettings):
         return jnp.exp(jnp.where(power == 0, noisy, log)) - shift
 
 
-class StudentTNoise(_WithSettings):
+def log_peak_of_t(df: Data) -> Data:
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi) / 2
+
+
+class StudentTNoise(WithSettings):
     """Independent errors that are `scale` times a Student-t variable with `df` degrees of freedom."""
 
     scale: Any
@@ -152,10 +165,9 @@ class StudentTNoise(_WithSettings):
         small = ratio < 1e-6
         safe = jnp.where(small, 1, ratio)
         residual = t * jnp.sqrt((df + 1) / df * jnp.where(small, 1 - ratio / 2, jnp.log1p(safe) / safe))
-        log_peak = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi) / 2
         # With two degrees of freedom or fewer there is no sd, and the scale stands in for it.
         standardised = t * jnp.sqrt(1 - 2 / jnp.where(df > 2, df, jnp.inf))
-        return Errors(residual, jnp.log(scale) - log_peak - HALF_LOG_TWO_PI, standardised)
+        return Errors(residual, jnp.log(scale) - log_peak_of_t(df) - HALF_LOG_TWO_PI, standardised)
 
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         scale, df = self._values(parameters, prediction, prediction, "scale", "df")
@@ -173,7 +185,7 @@ def _skew_exponential_power(kurtosis: Data, skew: Data) -> tuple[Data, Data, Dat
     return jnp.exp((third - first) / (2 * half)), mean, sd, log_peak
 
 
-class GeneralisedNoise(_WithSettings):
+class GeneralisedNoise(WithSettings):
     """The generalised likelihood of Schoups and Vrugt (2010): skewed, heavy-tailed and autocorrelated errors.
 
     Errors over `sd` follow a unit-variance AR(1) process with skew exponential power innovations. Taking

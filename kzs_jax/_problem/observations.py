@@ -22,13 +22,16 @@ _UNEVEN = 1.2
 _FEW_ROWS, _LOPSIDED = 4, 20
 
 
-def as_data(data: Any) -> Float[Array, "*data"]:
+def as_data(data: Any, may_be_missing: bool = False) -> Float[Array, "*data"]:
     values = read(data, "data")
     require(lambda x: ~np.isinf(x), "data holds {}. Mark a missing value with NaN", values)
     require_no_overflow(values, "data")
-    if not values.size or (not is_traced(values) and np.isnan(values).all()):
+    is_missing = not is_traced(values) and np.isnan(values).all()
+    if not values.size or (is_missing and not may_be_missing):
         raise ValueError("data holds no observation: it is empty, or every value is NaN (missing).")
-    if not is_traced(values):
+    if is_missing:
+        caution("data holds only NaN (missing) for one variable, which so takes no part in the fit.")
+    elif not is_traced(values):
         observed = np.asarray(values)[~np.isnan(values)]
         require_no_underflow(np.abs(observed).max(), "data")
         _doubt_sentinels(observed)

@@ -13,7 +13,7 @@ from .._base.checks import is_traced
 from .._base.devices import on_every_device
 from .._base.tracing import Moment, Traced
 from .parameters import arrays_and_log_prior, priors_of
-from .problem import Problem, require_current_precision, with_prepared_noise
+from .problem import Problem, check_noise, flat_data, infers_noise, require_current_precision, with_prepared_noise
 from .target import Batched, Target, point_at, with_gradient
 
 Answer = TypeVar("Answer")
@@ -28,8 +28,7 @@ def require_problem(problem: Any) -> None:
         hint = " Pass its .problem." if hasattr(problem, "problem") else ""
         raise TypeError(f"problem must be a kzs.Problem, not {type(problem).__name__}.{hint}")
     require_current_precision(problem)
-    if problem.noise is not None:
-        problem.noise.check_data(problem.data)
+    check_noise(problem)
 
 
 class Posterior:
@@ -95,11 +94,11 @@ class Posterior:
     @property
     def rows(self) -> int:
         """Of the Jacobian: one for each datum, and one more for each if the noise is inferred."""
-        return 0 if self.problem.forward is None else self.problem.data.size * (1 + self.problem.noise.inferred)
+        return sum(data.size for data in jax.tree.leaves(self.problem.data)) * (1 + infers_noise(self.problem))
 
     def _observed(self) -> Bool[Any, " n"]:
-        data = np.zeros(0) if self.problem.data is None else self.problem.data
-        return ~jnp.isnan(data.ravel()) if is_traced(data) else ~np.isnan(np.asarray(data).ravel())
+        data = flat_data(self.problem)
+        return ~jnp.isnan(data) if is_traced(data) else ~np.isnan(data)
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:
         priors = priors_of(self.problem)

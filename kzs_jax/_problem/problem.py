@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._base.arrays import numpy_for
 from .._base.caution import caution
 from .._base.checks import as_pytree
 from .._base.reading import float_type
 from .._base.trees import names_as_written
+from .._base.variables import Place, naming, parts_at, place_of
+from .data_tree import is_noise, read_variables
+from .layout import Labels, Layout, Variable
 from .noise import HALF_LOG_TWO_PI, Errors, Noise
 from .noise_settings import Data
-from .observations import as_data
 from .parameters import from_normal, priors_of, size_of, to_normal
 from .prior_names import spelt_out
 from .prior_tree import as_prior_tree, is_distribution
-from .user_functions import call, doubt_dict_order
+from .user_functions import as_output, call, doubt_dict_order, output_of
 
 
 class Problem(eqx.Module):
@@ -29,8 +32,9 @@ class Problem(eqx.Module):
         forward: Parameters to predictions shaped like `data`: a JAX function, an Equinox module or an
             `ExternalModel`. A run that gives NaN or infinity counts as failed and is rejected.
         prior: A prior, or any pytree of them. The model gets the same tree, with arrays for leaves.
-        data: The observations. NaN marks a missing value.
-        noise: The error model, such as `GaussianNoise(sd=0.1)`.
+        data: The observations: an array, or a tree of them such as `{"head": h, "flow": q}`, which `forward`
+            then returns too. NaN marks a missing value.
+        noise: The error model, such as `GaussianNoise(sd=0.1)`: one for all variables, or a tree of them.
         log_likelihood: Parameters to a scalar, in place of `forward`, `data` and `noise`.
     """
 
@@ -40,13 +44,14 @@ class Problem(eqx.Module):
     noise: Any
     log_likelihood: Any
     _names: tuple[str, ...] = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        forward: Callable[[PyTree], ArrayLike] | None = None,
+        forward: Callable[[PyTree], PyTree] | None = None,
         prior: PyTree = None,
-        data: ArrayLike | None = None,
-        noise: Noise | None = None,
+        data: PyTree = None,
+        noise: PyTree = None,
         *,
         log_likelihood: Callable[[PyTree], ArrayLike] | None = None,
     ):
@@ -62,16 +67,13 @@ class Problem(eqx.Module):
             doubt_dict_order(log_likelihood, "log_likelihood", prior)
             self.log_likelihood = as_pytree(log_likelihood)
             self.forward = self.data = self.noise = None
+            self._labels = Labels()
             return
         if not callable(forward):
             raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
-        if not isinstance(noise, Noise):
-            raise TypeError(f"noise must be a noise model such as GaussianNoise(sd=0.1), not {noise!r:.60}.")
         doubt_dict_order(forward, "The model", prior)
         self.forward, self.log_likelihood = as_pytree(forward), None
-        self.data = as_data(data)
-        self.noise = noise.matched(self.data, data)
-        self.noise.check_data(self.data)
+        self.data, self.noise, self._labels = read_variables(data, noise)
 
     @property
     def size(self) -> int:
@@ -97,8 +99,8 @@ def require_current_precision(problem: Problem) -> None:
     # The arrays inside a user's function or distribution are theirs to choose.
     own_arrays = {
         "prior": [value for prior in priors_of(problem) for value in vars(prior).values()],
-        "data": [problem.data],
-        "noise": [] if problem.noise is None else list(vars(problem.noise).values()),
+        "data": jax.tree.leaves(problem.data),
+        "noise": [value for _, _, noise in variables_of(problem) for value in vars(noise).values()],
     }
     stale = [
         part
@@ -112,31 +114,70 @@ def require_current_precision(problem: Problem) -> None:
         )
 
 
+def variables_of(problem: Problem) -> list[tuple[Place, Data, Noise]]:
+    """In JAX's order."""
+    pairs = zip(jax.tree.leaves_with_path(problem.data), jax.tree.leaves(problem.noise, is_noise), strict=True)
+    return [(place_of(path), data, noise) for (path, data), noise in pairs]
+
+
+def layout_of(problem: Problem) -> Layout:
+    variables = tuple(Variable(place, data.shape, noise.is_normal) for place, data, noise in variables_of(problem))
+    return Layout(jax.tree.structure(problem.data), variables, problem._labels)
+
+
+def flat_data(problem: Problem) -> Float[Array, " n"]:
+    """The variables end to end. They are NumPy's unless they are traced."""
+    xp = numpy_for(problem.data)
+    return xp.concatenate([xp.ravel(xp.asarray(data)) for data in jax.tree.leaves(problem.data)] or [np.zeros(0)])
+
+
+def infers_noise(problem: Problem) -> bool:
+    return any(noise.inferred for _, _, noise in variables_of(problem))
+
+
+def check_noise(problem: Problem) -> None:
+    for place, data, noise in variables_of(problem):
+        with naming(place):
+            noise.check_data(data)
+
+
 def with_prepared_noise(problem: Problem) -> Problem:
     """With the work done once that every evaluation of the noise would repeat."""
     if problem.noise is None:
         return problem
-    return eqx.tree_at(lambda p: p.noise, problem, problem.noise.prepared(problem.data))
+    prepared = jax.tree.map(lambda data, noise: noise.prepared(data), problem.data, problem.noise)
+    return eqx.tree_at(lambda p: p.noise, problem, prepared)
 
 
-def predict(problem: Problem, parameters: PyTree) -> Data:
-    prediction = call(problem.forward, "The model", parameters)
-    if prediction.shape != problem.data.shape and not prediction.size == problem.data.size == 1:
-        raise ValueError(
-            f"The model returns shape {prediction.shape}, but the data have shape {problem.data.shape}. "
-            "Make the two match: one prediction for each datum, missing ones included."
-        )
-    return prediction.reshape(problem.data.shape)
+def predict(problem: Problem, parameters: PyTree) -> PyTree:
+    """In the data's tree."""
+    variables, predictions = variables_of(problem), []
+    output = output_of(problem.forward, "The model", parameters)
+    parts = parts_at(output, [place for place, _, _ in variables], "The model", "the data")
+    for (place, data, _), part in zip(variables, parts, strict=True):
+        with naming(place):
+            prediction = as_output(part, "The model")
+            if prediction.shape != data.shape and not prediction.size == data.size == 1:
+                raise ValueError(
+                    f"The model returns shape {prediction.shape}, but the data have shape {data.shape}. "
+                    "Make the two match: one prediction for each datum, missing ones included."
+                )
+        predictions.append(prediction.reshape(data.shape))
+    return jax.tree.unflatten(jax.tree.structure(problem.data), predictions)
 
 
-def errors_at(problem: Problem, parameters: PyTree, prediction: Data) -> Errors:
-    """The errors of a prediction, zero at missing data."""
-    errors = problem.noise.errors(parameters, prediction, problem.data)
-    return Errors(*(jnp.where(jnp.isnan(problem.data), 0, part) for part in errors))
+def errors_at(problem: Problem, parameters: PyTree, prediction: PyTree) -> Errors:
+    """The errors of a prediction, with the variables end to end, and zero at missing data."""
+    each = []
+    for (place, data, noise), predicted in zip(variables_of(problem), jax.tree.leaves(prediction), strict=True):
+        with naming(place):
+            errors = noise.errors(parameters, predicted, data)
+        each.append([jnp.where(jnp.isnan(data), 0, part).ravel() for part in errors])
+    return Errors(*map(jnp.concatenate, zip(*each, strict=True)))
 
 
-def pointwise_log_likelihood(problem: Problem, errors: Errors) -> Data:
-    return jnp.where(jnp.isnan(problem.data), 0, -(errors.residual**2) / 2 - errors.log_scale - HALF_LOG_TWO_PI)
+def pointwise_log_likelihood(problem: Problem, errors: Errors) -> Float[Array, " n"]:
+    return jnp.where(jnp.isnan(flat_data(problem)), 0, -(errors.residual**2) / 2 - errors.log_scale - HALF_LOG_TWO_PI)
 
 
 def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ from .._base.compiling import quick
 from .._base.tracing import Traced
 from .parameters import parameter_arrays
 from .posterior import Posterior, floats
-from .problem import Problem, errors_at
+from .problem import Problem, errors_at, flat_data, layout_of
 from .target import Point, Positions
 
 # In posterior sds, or for a density in its log. Below these, rounding hides in Monte Carlo error.
@@ -43,11 +43,12 @@ def _data_rounding(problem: Problem, position: Float[Array, " k"]) -> Float[Arra
     """How far the posterior's mean could move, in its sds, if each datum were off by half its last digit."""
     if problem.forward is None:
         return jnp.zeros(())
-    data, parameters = jnp.nan_to_num(problem.data), problem.from_normal(position)
+    data, parameters = jnp.nan_to_num(flat_data(problem)), problem.from_normal(position)
     # Alternate signs, because a noise model may take differences.
     signs = 1 - 2 * (jnp.arange(data.size) % 2).reshape(data.shape)
     neighbours = jnp.nextafter(data, signs * jnp.inf)
-    exact, rounded = (errors_at(problem, parameters, prediction).standardised for prediction in (data, neighbours))
+    predictions = map(layout_of(problem).tree, (data, neighbours))
+    exact, rounded = (errors_at(problem, parameters, prediction).standardised for prediction in predictions)
     digits = jnp.where(data == 0, 0, rounded - exact)
     return jnp.linalg.norm(jnp.where(jnp.isfinite(digits), digits, 0).ravel()) / 2
 

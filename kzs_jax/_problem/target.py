@@ -15,7 +15,7 @@ from .._base.compiling import optimised
 from .._base.devices import on_every_device, over_devices
 from .._base.tally import current_tally
 from .._base.tracing import Traced
-from .problem import Problem, errors_at, log_likelihood_at, pointwise_log_likelihood, predict
+from .problem import Problem, errors_at, flat_data, infers_noise, log_likelihood_at, pointwise_log_likelihood, predict
 
 Positions = Float[Array, "chains k"]
 # Beyond this a prediction is a sentinel such as 1e30, and its square would overflow float32.
@@ -47,9 +47,9 @@ def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
     else:
         errors = errors_at(problem, parameters, predict(problem, parameters))
         log_likelihood = pointwise_log_likelihood(problem, errors).sum()
-        residual = errors.residual.ravel()
-        log_scale = errors.log_scale.ravel() if problem.noise.inferred else empty
-        misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(problem.data)))
+        residual = errors.residual
+        log_scale = errors.log_scale if infers_noise(problem) else empty
+        misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(flat_data(problem))))
     log_density = log_likelihood - jnp.sum(position**2) / 2
     sound = jnp.isfinite(log_density) & ~(misfit > _LARGEST_MISFIT)
     return Point(

@@ -27,8 +27,12 @@ _UNPACKING = ("UNPACK_SEQUENCE", "UNPACK_EX", "LIST_EXTEND", "CALL_FUNCTION_EX")
 
 def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any) -> Array:
     """The function's output, as a real array of JAX's current float type."""
+    return as_output(output_of(function, name, parameters, *rest), name)
+
+
+def output_of(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any) -> Any:
     if not is_traced(parameters):
-        return _as_output(function(parameters, *rest), name)
+        return function(parameters, *rest)
     states = _random_states(function)
     try:
         output = _with_checked_indices(function, name, parameters, *rest)
@@ -47,7 +51,7 @@ def call(function: Callable[..., Any], name: str, parameters: PyTree, *rest: Any
             f"{name} draws NumPy random numbers. JAX traces it, so they are drawn once and then frozen, and anew at "
             "each tracing. Draw them outside the function, and describe random error with the noise model."
         )
-    return _as_output(output, name)
+    return output
 
 
 def _with_checked_indices(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
@@ -84,12 +88,15 @@ def _random_states(function: Any) -> list[Any]:
     return [np.asarray(part).tolist() for part in jax.tree.leaves(states)]
 
 
-def _as_output(output: Any, name: str) -> Array:
+def as_output(output: Any, name: str) -> Array:
     advice = "Return one JAX array, joining any parts with jnp.concatenate or jnp.stack"
     if output is None:
         raise TypeError(f"{name} returns None. Is its return statement missing?")
     if isinstance(output, Mapping):
-        raise TypeError(f"{name} returns a dict, with keys {list(output)!r:.80}. {advice}, in the order of the data.")
+        several = " Or give the data as a dict with those keys." if name == "The model" else ""
+        raise TypeError(
+            f"{name} returns a dict, with keys {list(output)!r:.80}. {advice}, in the order of the data.{several}"
+        )
     if has_labels(output):
         if is_traced(list(np.ravel(output.values)) if hasattr(output, "iloc") else output.data):
             raise TypeError(f"{name} returns a {type(output).__name__}, which JAX cannot trace. {advice}.")

@@ -1,28 +1,35 @@
 """A result as ArviZ's data structure, for ArviZ 0.x and 1.x."""
 
+import dataclasses
 import datetime
 from importlib.metadata import version
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._base.caution import caution
 from .._base.checks import require_count
 from .._base.extras import optional
+from .._problem.layout import Layout
 from .._problem.posterior import Posterior
-from .._problem.problem import Problem
+from .._problem.problem import Problem, layout_of
 from .own_units import with_log_posterior
-from .predictive import pooled_leaves, predict_draws
+from .predictive import pooled_leaves, replicate
 from .record import Record
+from .variables import data_of
 
-_DATA = "y"
+
+def _without_slash(name: str) -> str:
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
 def variable_names(names: tuple[str, ...]) -> dict[str, str]:
     """netCDF reads a slash as a group, and ArviZ keeps two names for its own axes."""
     safe: dict[str, str] = {}
     for name in names:
-        new = name.replace("/", "\N{DIVISION SLASH}")
+        new = _without_slash(name)
         while new in ("chain", "draw", *safe.values()) or (new != name and new in names):
             new += "_"
         safe[name] = new
@@ -45,42 +52,90 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
         "inference_library_version": version("kzs-jax"),
         "sampler": record.title,
     }
-    # A missing datum is no observation, and would pass for a perfectly predicted one in a comparison. ArviZ pairs
-    # the data and their replicates with the log-likelihood, so they leave it out as well.
-    present = np.flatnonzero(~np.isnan(record.data)) if log_likelihood and record.data is not None else None
+    lead = {"chain": np.arange(chains), "draw": np.arange(length)}
 
-    def dataset(arrays: dict[str, np.ndarray], sampled: bool = True) -> Any:
-        lead = {"chain": np.arange(chains), "draw": np.arange(length)} if sampled else {}
+    def dataset(arrays: dict[str, np.ndarray]) -> Any:
         variables, coords = {}, dict(lead)
         for name, array in arrays.items():
-            own = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(array.shape[len(lead) :])}
+            own = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(array.shape[2:])}
             variables[name], coords = ([*lead, *own], array), coords | own
         return xarray.Dataset(variables, coords, attributes)
 
-    def of_data(array: np.ndarray, sampled: bool = True) -> Any:
-        if present is None or len(present) == record.data.size:
-            return dataset({_DATA: array}, sampled)
-        flat = array.reshape(*array.shape[: 2 * sampled], -1)
-        return dataset({_DATA: flat[..., present]}, sampled).assign_coords({f"{_DATA}_dim_0": present})
+    def of_data(layout: Layout, data: PyTree, tree: PyTree, sampled: bool = True, whole: bool = False) -> Any:
+        arrays = _variables(layout, data, tree, list(lead) if sampled else [], whole or not log_likelihood)
+        return xarray.Dataset(arrays[0], (lead if sampled else {}) | arrays[1], attributes)
 
     groups = {
         "posterior": dataset({renamed[name]: leaf for name, leaf in draws.items()}),
         "sample_stats": dataset({name: values[:, ::thin] for name, values in statistics.items()}),
     }
-    if record.data is not None:
-        groups["observed_data"] = of_data(np.asarray(record.data), sampled=False)
+    if (layout := record.layout) is not None:
+        if problem is not None and not layout.labels.by_place:
+            # Labels do not pass through `jit`, and older files have none.
+            layout = dataclasses.replace(layout, labels=layout_of(problem).labels)
+        groups["observed_data"] = of_data(layout, data_of(record), data_of(record), sampled=False)
     if predictions or log_likelihood:
         if problem is None:
             raise ValueError("Predictions and the log-likelihood need the model: call to_arviz(problem, ...).")
-        rows = predict_draws(problem, pooled_leaves(problem, draws), key=0)
-        predicted, noisy, _, pointwise = (part.reshape(chains, length, *part.shape[1:]) for part in rows)
+        rows = replicate(problem, pooled_leaves(problem, draws), chains * length, key=0).predictive
+        predicted, noisy, _, pointwise = jax.tree.map(lambda part: part.reshape(chains, length, *part.shape[1:]), rows)
+        own = layout_of(problem), problem.data
         if predictions:
-            groups["posterior_predictive"], groups["predictions"] = of_data(noisy), dataset({_DATA: predicted})
+            groups["posterior_predictive"] = of_data(*own, noisy)
+            groups["predictions"] = of_data(*own, predicted, whole=True)
         if log_likelihood:
-            groups["log_likelihood"] = of_data(pointwise)
+            groups["log_likelihood"] = of_data(*own, pointwise)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _axes(layout: Layout, names: dict[str, str]) -> dict[str, dict[str, np.ndarray]]:
+    """Each variable's dimensions with their labels. Variables share one only if its name and labels are the same."""
+    taken: dict[str, Any] = dict.fromkeys(("chain", "draw", "sample", *names.values()))
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for (variable,) in layout.each():
+        name, own = names[variable.name], found.setdefault(variable.name, {})
+        for axis, (title, values) in enumerate(layout.coordinates(variable)):
+            values = np.arange(variable.shape[axis]) if values is None else values
+            title = _without_slash(title or f"{name}_dim_{axis}")
+            while title in own or not _same_labels(taken.setdefault(title, values), values):
+                title = f"{name}_{title}"
+            own[title] = values
+    return found
+
+
+def _same_labels(first: np.ndarray | None, second: np.ndarray) -> bool:
+    return first is second or (
+        first is not None and first.dtype.kind == second.dtype.kind and np.array_equal(first, second)
+    )
+
+
+def _variables(
+    layout: Layout, data: PyTree, tree: PyTree, lead: list[str], whole: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays and the coordinates of a group that is shaped like the data.
+
+    A missing datum would pass for a perfectly predicted one in a comparison. ArviZ pairs the data and their
+    replicates with the log-likelihood, so unless the group is `whole` it leaves that datum out.
+    """
+    names = variable_names(tuple(variable.name for (variable,) in layout.each()))
+    axes, arrays, coords = _axes(layout, names), {}, {}
+    for variable, observed, array in layout.each(data, tree):
+        name, own, array = names[variable.name], axes[variable.name], np.asarray(array)
+        present = np.flatnonzero(~np.isnan(observed))
+        if whole or len(present) == observed.size:
+            arrays[name], coords = ([*lead, *own], array), coords | own
+            continue
+        labelled = [coordinate.values is not None for coordinate in layout.coordinates(variable)]
+        # Other variables may have the whole of a named dimension.
+        flat = next(iter(own)) if len(own) == 1 and not layout.is_tree else f"{name}_dim_0"
+        arrays[name] = ([*lead, flat], array.reshape(*array.shape[: len(lead)], -1)[..., present])
+        coords[flat] = next(iter(own.values()))[present] if len(own) == 1 else present
+        if len(own) > 1:
+            places = zip(own.items(), np.unravel_index(present, observed.shape), labelled, strict=True)
+            coords |= {f"{name}_{title}": (flat, values[index]) for (title, values), index, kept in places if kept}
+    return arrays, coords
 
 
 def _log_posterior(record: Record, problem: Problem | None) -> np.ndarray:

@@ -6,24 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from .._problem.case import Case
 from .._problem.parameters import with_functions
 from .._problem.problem import Problem
-from .predictive import Predictive, map_rows, pooled_leaves, predict_draws, require_draws, run_afresh, spaced
+from . import drawing_fits
+from .batches import over_rows
+from .drawing_fits import literal
+from .fits import Period
+from .predictive import pooled_leaves, require_draws, spaced
 from .record import Record
 
-_FIT_DRAWS, _FIELD_DRAWS = 200, 400
+_FIELD_DRAWS = 400
 _MOST_CHAINS = 32
 _MOST_POINTS = 2000
-_CLOSE_UP = 365
 _MULTIVARIATE_UP_TO = 200
-
-
-def literal(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
@@ -72,6 +69,16 @@ def progress(figure: Any, record: Record) -> None:
     right.legend(frameon=False)
 
 
+def _bins(draws: np.ndarray) -> Any:
+    if not np.ptp(draws) > 1e-12 * abs(draws).max():
+        return 1
+    if (draws != np.round(draws)).any():
+        return 40
+    # Each bin must hold as many whole numbers as the next.
+    width = np.ceil((np.ptp(draws) + 1) / 40)
+    return draws.min() - 0.5 + width * np.arange(np.ptp(draws) // width + 2)
+
+
 def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     chosen = chosen_draws(record, None, 10)
     true = {}
@@ -87,7 +94,7 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     for axis in axes[len(chosen) :]:
         axis.remove()
     for axis, (name, draws) in zip(axes, chosen.items(), strict=False):
-        counts, edges = np.histogram(draws.astype(float), bins=40 if np.ptp(draws) > 1e-12 * abs(draws).max() else 1)
+        counts, edges = np.histogram(draws.astype(float), bins=_bins(draws))
         axis.stairs(counts, edges, fill=True, alpha=0.7)
         if name in true:
             axis.axvline(true[name], color="k", lw=1)
@@ -99,63 +106,12 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     figure.suptitle(f"Posterior of {len(chosen)} of {total:,} parameters" + (" (line: the truth)" if true else ""))
 
 
-def nash_sutcliffe(data: Any, fitted: Predictive) -> float:
-    """The NSE of the posterior median prediction."""
-    observed = np.asarray(data)
-    return float(1 - np.nanmean((observed - np.nanmedian(fitted.predictions, axis=0)) ** 2) / np.nanvar(observed))
-
-
-def fit(figure: Any, data: Any, fitted: Predictive, times: Any, label: str) -> None:
-    observed = np.asarray(data).ravel()
-    x = np.arange(len(observed)) if times is None else np.asarray(times)
-    if x.shape != observed.shape:
-        raise ValueError(f"times has shape {x.shape}. Give one time for each of the {len(observed)} data.")
-    model, new = (np.nanquantile(rows.reshape(len(rows), -1), [0.025, 0.5, 0.975], axis=0) for rows in fitted[:2])
-    spans = [slice(None)]
-    if len(x) > 2 * _CLOSE_UP:
-        end = np.flatnonzero(np.isfinite(observed))[-1] + 1
-        spans.append(slice(max(end - _CLOSE_UP, 0), end))
-    axes = figure.subplots(len(spans), 1, squeeze=False)[:, 0]
-    for axis, span in zip(axes, spans, strict=True):
-        if len(x) == 1:
-            axis.vlines(x, new[0], new[2], color="C0", alpha=0.3, lw=12, label="95% of new observations")
-        else:
-            axis.fill_between(
-                x[span],
-                new[0, span],
-                new[2, span],
-                color="C0",
-                alpha=0.25,
-                lw=0,
-                label="95% of new observations",
-            )
-            axis.fill_between(
-                x[span], model[0, span], model[2, span], color="C0", alpha=0.7, lw=0, label="95% of the model"
-            )
-            axis.plot(x[span], model[1, span], color="C0", lw=0.6)
-        axis.plot(x[span], observed[span], "k.", ms=np.clip(600 / len(x[span]), 0.7, 5), label="observed")
-        axis.set_ylabel(literal(label))
-        if np.issubdtype(x.dtype, np.datetime64):
-            axis.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-    inside = np.mean(((observed >= new[0]) & (observed <= new[2]))[np.isfinite(observed)])
-    axes[0].set_title(
-        f"{inside:.0%} of the data lie in the 95% band"
-        + ("" if times is None else f"; NSE {nash_sutcliffe(data, fitted):.3f}")
-    )
-    axes[0].set_ymargin(0.2)
-    axes[0].legend(frameon=False, loc="upper right", ncols=3, fontsize=9, markerscale=2)
-    if times is None:
-        axes[-1].set_xlabel("datum")
-
-
 def field_maps(
     problem: Problem, record: Record, function: Callable[[PyTree], Array], truth: PyTree
 ) -> dict[str, np.ndarray]:
     """Stacks of 2-D maps by title."""
     leaves = spaced(pooled_leaves(problem, record.draws), _FIELD_DRAWS)
-    fields = run_afresh(
-        problem, lambda now, rows: map_rows(lambda row: function(with_functions(now, row)), rows), leaves
-    )
+    fields = over_rows(problem, lambda now, row: function(with_functions(now, row)), leaves)
     if fields.ndim not in (3, 4):
         raise ValueError(f"The field must be 2-D, or a stack of 2-D layers, but has shape {fields.shape[1:]}.")
     maps = {} if truth is None else {"truth": np.asarray(function(truth))}
@@ -180,24 +136,18 @@ def field(figure: Any, maps: dict[str, np.ndarray]) -> None:
         row[0].set_ylabel(f"layer {layer + 1}" if layers > 1 else "")
 
 
-def case_fit(case: Case | None, record: Record) -> Predictive | None:
-    if case is None or case.problem.forward is None or not record.kept_draws:
-        return None
-    return predict_draws(case.problem, spaced(pooled_leaves(case.problem, record.draws), _FIT_DRAWS), key=0)
-
-
-def overview(figure: Any, record: Record, case: Case | None, fitted: Predictive | None) -> None:
+def overview(figure: Any, record: Record, case: Case | None, periods: list[Period]) -> None:
     panels: list[tuple[float, Callable[[Any], None]]] = [(3, lambda part: progress(part, record))]
     if record.kept_draws:
         height = 3.4 if len(record.labels) > 5 else 2
         panels.append((height, lambda part: histograms(part, record, case.truth if case else None)))
-    if case is not None and fitted is not None:
-        panels.append(
-            (
-                4.2 if case.times is not None else 2.6,
-                lambda part: fit(part, case.problem.data, fitted, case.times, case.label),
-            )
-        )
+    if case is not None and periods:
+        series = [
+            panel
+            for name, part, fits in periods
+            for panel in drawing_fits.panels_of(fits, None, part.times, part.label, name * (len(periods) > 1))
+        ]
+        panels.append((drawing_fits.height_of(series), lambda part: drawing_fits.bands(part, series)))
         if case.field is not None:
             maps = field_maps(case.problem, record, case.field, case.truth)
             panels.append((field_height(maps), lambda part: field(part, maps)))

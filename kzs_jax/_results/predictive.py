@@ -1,36 +1,47 @@
-"""Running the model, or any function of the parameters, over posterior draws."""
+"""Running the model, or another of the same parameters, over posterior or prior draws."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base.checks import require_count
-from .._base.compiling import optimised
-from .._base.keys import key_of, key_words
-from .._base.tally import current_tally
-from .._base.tracing import Traced
+from .._base.keys import KeyWords, key_of, key_words
 from .._base.trees import named_leaves
-from .._external import Journal, notice_models, recording
+from .._base.variables import naming, place_of
+from .._problem.data_tree import read_variables
 from .._problem.parameters import parameter_shapes, with_functions
-from .._problem.posterior import Posterior
-from .._problem.problem import Problem, errors_at, pointwise_log_likelihood, predict
+from .._problem.posterior import require_problem
+from .._problem.problem import Problem, errors_at, flat_data, layout_of, pointwise_log_likelihood, predict
+from .._problem.user_functions import output_of
+from .batches import over_rows
 
-_BATCH = 20
+REPLICATES = 200
+Forward = Callable[[PyTree], PyTree]
 
 
 class Predictive(NamedTuple):
-    """One row for each draw, shaped like the data."""
+    """Each is the data's tree, with one row for each draw.
 
-    predictions: Float[np.ndarray, "draws *data"]
-    observations: Float[np.ndarray, "draws *data"]
+    For another `forward` they are that model's tree. It has no data, so the last two are None, and so are
+    the `observations` unless it is given a `noise`.
+    """
+
+    predictions: PyTree
+    observations: PyTree
     """The predictions with fresh noise."""
-    residuals: Float[np.ndarray, "draws *data"]
+    residuals: PyTree
     """What the noise model takes to be independent; NaN at missing data."""
-    log_likelihood: Float[np.ndarray, "draws *data"]
+    log_likelihood: PyTree
+
+
+class Replicates(NamedTuple):
+    predictive: Predictive
+    in_units_of_data: PyTree = None
 
 
 def require_draws(draws: PyTree) -> None:
@@ -56,45 +67,78 @@ def spaced(leaves: list[Any], count: int) -> list[Any]:
     return [leaf[rows] for leaf in leaves]
 
 
-def map_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
-    """`vmap` in batches of bounded memory. Padding the last batch compiles the function once, not twice."""
-    count = len(jax.tree.leaves(rows)[0])
-    # An outside model is better served by one batch, with no padding.
-    size = count if (tally := current_tally.get()) and tally.is_outside else -(-count // -(-count // _BATCH))
-    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-    batch = jax.checkpoint(lambda index: jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], rows)))
-    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(batch, index))
+def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise: PyTree) -> PyTree:
+    structure = jax.tree.structure(prediction)
+    keys = [key] if structure.num_leaves == 1 else list(jax.random.split(key, structure.num_leaves))
+    keys = jax.tree.unflatten(structure, keys)
+    return jax.tree.map(lambda part, key, model: model.simulate(key, parameters, part), prediction, keys, noise)
 
 
-def run_afresh(problem: Problem, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(problem, *arguments)`, compiled, with the user's functions as they are now."""
-    with recording(Journal()) as journal:
-        traced = Posterior(problem).trace(function, *arguments)
-        notice_models(traced.jaxpr)
-        if journal.in_use:
-            # Only now does `map_rows` know it.
-            traced = Posterior(problem).trace(function, *arguments)
-        return jax.tree.map(np.asarray, _called(traced, arguments))
+def _of_data(problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
+    prediction, tree = predict(problem, parameters), layout_of(problem).tree
+    errors = errors_at(problem, parameters, prediction)
+    residual = jnp.where(jnp.isnan(flat_data(problem)), jnp.nan, errors.residual)
+    noisy = _with_noise(key, parameters, prediction, problem.noise)
+    predictive = Predictive(prediction, noisy, tree(residual), tree(pointwise_log_likelihood(problem, errors)))
+    drawn = jax.tree.map(lambda part, noise: noise.in_units_of_data(parameters, part), prediction, problem.noise)
+    return Replicates(predictive, drawn)
 
 
-@optimised
-def _called(function: Traced, arguments: tuple[PyTree, ...]) -> PyTree:
-    return function(*arguments)
+def _of_other(forward: Forward, noise: PyTree, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
+    output = output_of(forward, "forward", parameters)
+    if not jax.tree.leaves(output):
+        raise TypeError(f"forward returns {output!r}. Is its return statement missing?")
+    prediction = jax.tree.map_with_path(_as_array, output)
+    if noise is None:
+        return Replicates(Predictive(prediction, None, None, None))
+    # Matched as data would be. They are traced, so only their shapes are checked.
+    floats, noise, _ = read_variables(jax.tree.map(lambda part: part + jnp.zeros(()), prediction), noise)
+    return Replicates(Predictive(prediction, _with_noise(key, parameters, floats, noise), None, None))
 
 
-def _predict_rows(problem: Problem, leaves: list[Array], key: Array) -> tuple[Array, ...]:
-    def one(values: list[Array], key: Array) -> tuple[Array, ...]:
-        parameters = with_functions(problem, values)
-        prediction = predict(problem, parameters)
-        errors = errors_at(problem, parameters, prediction)
-        residual = jnp.where(jnp.isnan(problem.data), jnp.nan, errors.residual)
-        noisy = problem.noise.simulate(key, parameters, prediction)
-        return prediction, noisy, residual, pointwise_log_likelihood(problem, errors)
-
-    return map_rows(one, leaves, jax.random.split(key_of(key), len(leaves[0])))
+def _as_array(path: tuple[Any, ...], part: Any) -> Array:
+    if not isinstance(part, jax.typing.ArrayLike):
+        with naming(place_of(path)):
+            raise TypeError(
+                f"forward returns a {type(part).__name__}. Return arrays, or a dict or another tree of them."
+            )
+    return jnp.asarray(part)
 
 
-def predict_draws(problem: Problem, leaves: list[Any], key: Any) -> Predictive:
-    if problem.forward is None:
-        raise ValueError("This problem has only a log-likelihood, so there is nothing to predict.")
-    return Predictive(*run_afresh(problem, _predict_rows, leaves, key_words(key)))
+def replicate(
+    problem: Problem,
+    leaves: list[Any] | None,
+    count: int,
+    key: Any,
+    forward: Forward | None = None,
+    noise: PyTree = None,
+) -> Replicates:
+    """At the draws in `leaves`, or without them at `count` draws from the prior."""
+    require_problem(problem)
+    if forward is None and problem.forward is None:
+        raise ValueError("This problem has only a log-likelihood, so there is nothing to predict. Give forward=.")
+    if forward is None and noise is not None:
+        raise ValueError("noise= is for another model's output. Give forward= too, which may be problem.forward.")
+    if forward is not None and not callable(forward):
+        raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
+    outputs = _of_data if forward is None else functools.partial(_of_other, forward, noise)
+
+    def one(problem: Problem, values: list[Array] | None, words: KeyWords) -> Replicates:
+        if values is not None:
+            return outputs(problem, with_functions(problem, values), key_of(words))
+        prior_key, noise_key = jax.random.split(key_of(words))
+        return outputs(problem, problem.from_normal(jax.random.normal(prior_key, (problem.size,))), noise_key)
+
+    keys = jax.random.split(key_of(key_words(key)), count if leaves is None else len(leaves[0]))
+    return over_rows(problem, one, leaves, jax.random.key_data(keys))
+
+
+def prior_predictive(
+    problem: Problem, draws: int = REPLICATES, key: Any = 0, *, forward: Forward | None = None, noise: PyTree = None
+) -> Predictive:
+    """The model and its noise at `draws` draws from the prior: what the problem expects before it sees the data.
+
+    It needs no sampling, and costs that many model runs. The arguments are those of `predictive`. One key gives the
+    same parameters for every `forward`, so `forward=lambda parameters: parameters` shows them.
+    """
+    return replicate(problem, None, require_count(draws, "draws", 1), key, forward, noise).predictive

@@ -15,6 +15,7 @@ from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan
 from .._planner import crowd
 from .._planner.state import Automatic
+from .._problem.layout import Layout
 from .._problem.target import Cost
 
 _STATIC = {"static": True}
@@ -24,6 +25,7 @@ _STATIC = {"static": True}
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """Attributes:
+    data: One array. Several variables lie end to end in it, as `layout` says.
     log_posterior: At each kept draw. None in a file of format 1, until the run is resumed.
     startup: The cost before the first generation.
     state: The engine's, by name. Until the chains have started it holds at most the user's `start`.
@@ -48,6 +50,7 @@ class Record:
     goal: Goal = dataclasses.field(metadata=_STATIC)
     names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     interrupted: bool = dataclasses.field(default=False, metadata=_STATIC)
+    layout: Layout | None = dataclasses.field(default=None, metadata=_STATIC)
 
     @property
     def title(self) -> str:

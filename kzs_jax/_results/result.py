@@ -12,10 +12,11 @@ from .. import diagnostics
 from .._base.arrays import numpy_for
 from .._base.trees import named_leaves
 from .._problem.problem import Problem
-from . import arviz, choices, storage
-from .predictive import Predictive, pooled_leaves, predict_draws, require_draws, spaced
+from . import arviz, choices, storage, tables
+from .predictive import REPLICATES, Forward, Predictive, pooled_leaves, replicate, require_draws, spaced
 from .record import Record
 from .summary import Summary, summarise
+from .variables import data_of
 from .verdict import objections
 
 
@@ -37,9 +38,9 @@ class Result:
         return self._record.warmup_draws
 
     @property
-    def data(self) -> Any:
-        """The observations."""
-        return self._record.data
+    def data(self) -> PyTree:
+        """The observations, as arrays in the tree that the problem was given."""
+        return data_of(self._record)
 
     @property
     def misfit(self) -> Float[Array, "chains generations"]:
@@ -179,6 +180,10 @@ class Result:
         """
         return arviz.to_arviz(self._record, problem, predictions, log_likelihood, thin)
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each draw, indexed by chain and draw, and a column for each parameter."""
+        return tables.to_dataframe(self._record)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result, atomically, for `kzs.load`."""
         storage.save(self._record, path, overwrite)
@@ -210,6 +215,21 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(storage.read(path))
 
 
-def predictive(problem: Problem, result: Result, draws: int = 200, key: Any = 0) -> Predictive:
-    """The model and its noise at `draws` posterior draws, evenly spaced. It costs that many model runs."""
-    return predict_draws(problem, spaced(pooled_leaves(problem, record_of(result).draws), draws), key)
+def predictive(
+    problem: Problem,
+    result: Result,
+    draws: int = REPLICATES,
+    key: Any = 0,
+    *,
+    forward: Forward | None = None,
+    noise: PyTree = None,
+) -> Predictive:
+    """The model and its noise at `draws` posterior draws, evenly spaced. It costs that many model runs.
+
+    Args:
+        forward: Another model of the same parameters, such as a forecast or a derived quantity: a JAX function
+            or an `ExternalModel`, which may return any tree of arrays.
+        noise: For that model's output, to get `observations` too: one noise model, or a tree of them.
+    """
+    leaves = spaced(pooled_leaves(problem, record_of(result).draws), draws)
+    return replicate(problem, leaves, draws, key, forward, noise).predictive

@@ -23,6 +23,7 @@ from .._problem.target import Cost
 from .._samplers import SETTINGS
 from .migration import state_from_format_1
 from .record import Record
+from .variables import decode_layout, encode_layout
 
 FORMAT = "kzs_jax result"
 VERSION = 2
@@ -38,7 +39,7 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     record.require_single()
     path = Path(path)
     require_writable(path, overwrite)
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "plan": _encode_settings(record.plan),
@@ -47,7 +48,8 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         "tree": _encode_tree(record.draws),
         "interrupted": record.interrupted,
     }
-    arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe}
+    header["data"], labels = (None, {}) if record.layout is None else encode_layout(record.layout)
+    arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe, **labels}
     optional = {"data": record.data, "log_posterior": record.log_posterior}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     for group, tree in (("draws", record.draws), ("warmup_draws", record.warmup_draws)):
@@ -118,6 +120,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         goal=_decode_settings(header["goal"]),
         names=names,
         interrupted=header["interrupted"],
+        layout=decode_layout(header.get("data"), arrays),
     )
 
 

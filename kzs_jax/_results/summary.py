@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from . import choices
+from . import choices, residuals
 from .record import Record
 from .verdict import LARGEST_RHAT, LEAST_ESS, advice, objections, remarks
 
@@ -53,6 +53,7 @@ def _overview(record: Record) -> list[str]:
             lines.append(f"{title}: " + ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items()))
     if record.data is not None and record.generations:
         lines.append(f"Misfit of the median chain at the end: {np.median(record.trace.misfit[-1]):.3g}")
+        lines += residuals.misfits(record)
     return lines
 
 
@@ -61,12 +62,12 @@ def _verdict(record: Record) -> list[str]:
     if reasons := objections(record):
         lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws.", *advice(record)]
     else:
-        rhat, bulk, tail = record.convergence
+        rhat, bulk, tail = (values[np.isfinite(values)] for values in record.convergence)
         lines.append(
             f"Converged: largest R-hat {rhat.max():.3f} (limit {LARGEST_RHAT}), smallest bulk ESS {bulk.min():,.0f} "
             f"and tail ESS {tail.min():,.0f} (limit {LEAST_ESS})."
         )
-    return lines + remarks(record)
+    return lines + remarks(record) + residuals.contradictions(record, converged=not reasons)
 
 
 def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
@@ -84,12 +85,18 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     for index in record.notable(rows):
         values = columns[:, :, index].astype(float)
         mean, sd = values.mean(), values.std()
+        is_whole = bool((values == np.round(values)).all() and np.abs(values).max() < 1e6)
+        low, high = np.quantile(values, [0.05, 0.95], method="inverted_cdf" if is_whole else "linear")
         # Enough digits to tell the quantiles apart, however narrow the posterior.
-        low, high = np.quantile(values, [0.05, 0.95])
-        size, width = max(abs(low), abs(high)), high - low or sd
+        size, width = max(abs(low), abs(high)), high - low or sd * bool(np.ptp(values))
         digits = int(np.clip(np.log10(size / width) + 4, 4, 17)) if width > 0 and size else 9
         cells = [f"{mean:.{digits}g}", f"{sd:.3g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]
-        table.append([names[index], *cells, f"{rhat[index]:.3f}", f"{bulk[index]:.0f}", f"{tail[index]:.0f}"])
+        checks = [f"{rhat[index]:.3f}", f"{bulk[index]:.0f}", f"{tail[index]:.0f}"]
+        if is_whole:
+            cells[2:] = f"{low:.0f}", f"{high:.0f}"
+        if not np.ptp(values):
+            cells[1], checks = "0", ["-"] * 3
+        table.append([names[index], *cells, *checks])
     return table, omitted
 
 

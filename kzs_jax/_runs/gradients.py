@@ -23,11 +23,22 @@ from .._problem.prior_values import values_of
 from .._problem.priors import FixedSupportPrior
 from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
 from .._problem.target import point_at
-from .._results.predictive import map_rows, pooled_leaves
+from .._results.predictive import pooled_leaves
 from .._results.result import Result
 from .run import guarded_run
 
 _BRIDGE_ITERATIONS = 100
+# A derivative keeps every step of the model, for each row of a batch.
+_BATCH = 20
+
+
+def _map_rows(function: Callable[..., PyTree], rows: PyTree) -> PyTree:
+    """`vmap` in batches of bounded memory. Padding the last batch compiles the function once, not twice."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = -(-count // -(-count // _BATCH))
+    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    batch = jax.checkpoint(lambda index: jax.vmap(function)(jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], rows)))
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], jax.lax.map(batch, index))
 
 
 def _fixed(tree: PyTree) -> PyTree:
@@ -91,7 +102,7 @@ def expectation(
         parameters, log_density = _moving_density(problem, values)
         return function(parameters), log_density
 
-    outputs, log_density = Moment().call(map_rows, one, leaves)
+    outputs, log_density = Moment().call(_map_rows, one, leaves)
     # These weights are all equal, but their derivative is the centred score.
     weights = jax.nn.softmax(log_density - stop_gradient(log_density))
     return jax.tree.map(lambda output: jnp.tensordot(weights, output.astype(float), 1, precision="highest"), outputs)
@@ -108,7 +119,7 @@ def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **
     leaves = _draws(problem, run_key, result, settings)
     problem = with_prepared_noise(problem)
     now = Moment()
-    log_density = now.call(map_rows, lambda values: _moving_density(problem, values)[1], leaves)
+    log_density = now.call(_map_rows, lambda values: _moving_density(problem, values)[1], leaves)
     change = logsumexp(log_density - stop_gradient(log_density)) - jnp.log(len(log_density))
     return stop_gradient(now.call(_bridge, _fixed(problem), leaves, bridge_key)) + change
 
@@ -125,7 +136,7 @@ def _bridge(problem: Problem, leaves: list[Array], key: Array) -> Float[Array, "
     points = jnp.concatenate([judged, mean + matmul(jax.random.normal(key, (half, k)), factor.T)])
     white = solve_triangular(factor, (points - mean).T, lower=True)
     log_gaussian = -jnp.sum(white**2, axis=0) / 2 - jnp.log(jnp.diag(factor)).sum()
-    log_density = map_rows(lambda position: point_at(problem, position).log_density, points)
+    log_density = _map_rows(lambda position: point_at(problem, position).log_density, points)
     at_posterior, at_gaussian = jnp.split(log_density - log_gaussian, 2)
 
     def improve(_: Array, estimate: Array) -> Array:

@@ -1,5 +1,6 @@
 """What every run does before its first generation."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,9 +15,10 @@ from .._engine.generations import Trace
 from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
+from .._problem.layout import Labels
 from .._problem.parameters import prior_description
 from .._problem.posterior import Posterior
-from .._problem.problem import parameter_names
+from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
 from .._problem.rounding import inspection
 from .._problem.target import Cost
 from .._results import precision
@@ -38,14 +40,18 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     counts, values = host_zeros(0, np.int32), host_zeros((0, plan.chains), density.dtype)
     trace = Trace(counts, values.astype(bool), values.astype(bool), Cost(counts, counts, counts), values, values)
     # An inferred noise level is known only at the end.
-    findings: dict[str, Any] = {} if problem.noise is None or problem.noise.inferred else {"data_rounding": rounding}
+    findings: dict[str, Any] = {} if problem.noise is None or infers_noise(problem) else {"data_rounding": rounding}
     if description := prior_description(problem):
         # Findings are saved as arrays.
         findings["prior_description"] = np.frombuffer(description.encode(), np.uint8)
+    layout = None if problem.data is None else layout_of(problem)
+    if layout is not None and is_traced(problem.data):
+        # The program that is being traced may later serve data with other labels.
+        layout = dataclasses.replace(layout, labels=Labels())
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
-        data=on_host(problem.data),
+        data=flat_data(problem) if layout and layout.is_tree else on_host(problem.data),
         log_posterior=values.T,
         trace=trace,
         startup=Cost.of(),
@@ -57,6 +63,7 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         plan=plan,
         goal=goal,
         names=parameter_names(problem),
+        layout=layout,
     )
     if not is_traced(probe) and (doubts := precision.data_rounding(record) + precision.prior_rounding(record)):
         caution(f"Rounding may spoil this run: {'; '.join(doubts)}. {precision.remedy(probe.dtype)}")

@@ -2,17 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import host_zeros, take
+from .._base.variables import listed
 from .._engine.state import rebuilt
 from .._problem.posterior import Posterior
-from .._problem.problem import parameter_names
+from .._problem.problem import parameter_names, variables_of
 from .._problem.rounding import inspection
 from .._problem.target import Point
 from .._results.precision import roughness
 from .._results.record import Record
+from .._results.variables import data_of
 
 _PROBED_CHAINS = 3
 # In noise sds. An iterative solver may answer a little differently in a batch, or when differentiated.
@@ -40,8 +43,6 @@ def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
     dtype, names = record.prior_probe.dtype, parameter_names(posterior.problem)
 
     def same(now: Any, before: Any) -> bool:
-        if now is None or before is None:
-            return now is before
         tolerance = float(np.finfo(dtype).eps) ** 0.7
         return now.shape == before.shape and np.allclose(now, before, rtol=tolerance, atol=0, equal_nan=True)
 
@@ -49,7 +50,13 @@ def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
         return f"its parameters are {names}, not {record.names}"
     if not same(inspection(posterior, host_zeros(posterior.size, dtype))[0], record.prior_probe):
         return "its prior is different"
-    return None if same(posterior.problem.data, record.data) else "its data are different"
+    variables, saved = variables_of(posterior.problem), record.layout.variables if record.layout else ()
+    if [place for place, _, _ in variables] != [variable.place for variable in saved]:
+        return "its data are different: they have other variables"
+    for (place, now, _), before in zip(variables, jax.tree.leaves(data_of(record)), strict=True):
+        if not same(now, before):
+            return "its data are different" + f" for {listed([place])}" * bool(place)
+    return None
 
 
 def _change_of_model(posterior: Posterior, record: Record) -> str | None:

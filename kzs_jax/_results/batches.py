@@ -1,0 +1,51 @@
+"""Running a function of the problem over many draws, in batches as wide as the memory allows."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import PyTree
+
+from .._base.arrays import equal_batch, on_host, padded, take
+from .._base.compiling import optimised
+from .._base.host_memory import host_memory
+from .._base.tracing import Traced
+from .._external import Journal, notice_models, recording
+from .._problem.posterior import Posterior
+from .._problem.problem import Problem
+
+_SHARE_OF_MEMORY = 0.25
+
+
+def over_rows(problem: Problem, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`function(problem, *row)` for each row, with the user's functions as they are now. They are traced once."""
+    rows = on_host(rows)
+    count = len(jax.tree.leaves(rows)[0])
+    with recording(Journal()) as journal:
+        traced = Posterior(problem).trace(function, *take(rows, 0))
+        notice_models(traced.jaxpr)
+        # An outside model's executor shares the runs out by itself, and none of them may be padding.
+        width = count if journal.in_use else equal_batch(count, _most_rows(traced))
+        rows = jax.tree.map(lambda leaf: padded(leaf, width), rows)
+        parts = [on_host(_mapped(traced, take(rows, slice(start, start + width)))) for start in range(0, count, width)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+@optimised
+def _mapped(function: Traced, rows: tuple[PyTree, ...]) -> PyTree:
+    return jax.vmap(function)(*rows)
+
+
+def _most_rows(traced: Traced) -> int:
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+    return max(1, int(_SHARE_OF_MEMORY * memory / max(_working_bytes(traced.jaxpr), 1)))
+
+
+def _working_bytes(jaxpr: Any) -> int:
+    """An upper bound for one row: as if every array that is made were kept."""
+    made = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
+    own = sum(math.prod(array.shape) * array.dtype.itemsize for array in made if hasattr(array, "dtype"))
+    return own + sum(_working_bytes(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))

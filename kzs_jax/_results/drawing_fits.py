@@ -1,0 +1,186 @@
+"""The data beside their predictions, and the residuals, drawn on a given figure."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Shaped
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from scipy.special import ndtri
+
+from .._base.coordinates import Coordinate
+from .fits import Fit
+from .residuals import autocorrelation
+
+_CLOSE_UP = 365
+_MOST_VARIABLES, _MOST_COLUMNS, _MOST_TICKS = 6, 6, 25
+_MOST_LAGS, _MOST_POINTS = 40, 20_000
+_PANEL_HEIGHT = 2.2
+
+
+class Panel(NamedTuple):
+    """Some of a variable's flattened data, at `x`."""
+
+    fit: Fit
+    entries: Any
+    x: Shaped[np.ndarray, " points"]
+    xlabel: str
+    ylabel: str
+    title: str
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def chosen_fits(fits: list[Fit], variables: Sequence[str] | None) -> list[Fit]:
+    if variables is None:
+        return fits[:_MOST_VARIABLES]
+    by_name, wanted = {fit.name: fit for fit in fits}, [variables] if isinstance(variables, str) else variables
+    if unknown := [name for name in wanted if name not in by_name]:
+        known = f"Choose from {', '.join(list(by_name)[:10])}" if fits[0].name else "The data are one array"
+        raise ValueError(f"There is no variable {unknown[0]!r}. {known}.")
+    return [by_name[name] for name in wanted]
+
+
+def _time_axis(fit: Fit) -> int:
+    """The axis that holds dates, or else the first."""
+    dated = [c.values is not None and c.values.dtype.kind in "mM" for c in fit.coordinates]
+    return dated.index(True) if any(dated) else 0
+
+
+def _positions(coordinate: Coordinate, size: int) -> tuple[np.ndarray, str]:
+    values, name = coordinate.values, coordinate.name or ""
+    if values is None:
+        return np.arange(size), name or "datum"
+    return (values / np.timedelta64(1, "D"), f"{name} (days)") if values.dtype.kind == "m" else (values, name)
+
+
+def _series(fit: Fit, times: Any) -> list[tuple[np.ndarray, np.ndarray, str, str]]:
+    """Each one's entries, positions, the name of those, and its own name. A labelled table has one for each column."""
+    entries = np.arange(fit.data.size).reshape(fit.data.shape or 1)
+    x, axis = None if times is None else np.asarray(times), _time_axis(fit)
+    if x is not None and x.shape == (entries.size,):
+        return [(entries.ravel(), x, "", "")]
+    if x is not None and x.shape != (entries.shape[axis],):
+        fix = f" of {fit.name!r}, as in times={{{fit.name!r}: ...}}" * bool(fit.name)
+        raise ValueError(f"times has shape {x.shape}. Give one time for each of the {entries.size} data{fix}.")
+    if x is None and not any(c.name or c.values is not None for c in fit.coordinates):
+        return [(entries.ravel(), entries.ravel(), "datum", "")]
+    x, xlabel = _positions(fit.coordinates[axis], entries.shape[axis]) if x is None else (x, "")
+    others = [coordinate for index, coordinate in enumerate(fit.coordinates) if index != axis]
+    rows = np.moveaxis(entries, axis, -1)
+
+    def name(index: tuple[int, ...]) -> str:
+        parts = [(c.name, i if c.values is None else c.values[i]) for c, i in zip(others, index, strict=True)]
+        return ", ".join(f"{title} {value}" if title else str(value) for title, value in parts)
+
+    return [(rows[index], x, xlabel, name(index)) for index in list(np.ndindex(rows.shape[:-1]))[:_MOST_COLUMNS]]
+
+
+def panels_of(
+    fits: list[Fit], variables: Sequence[str] | None, times: Any, label: str, period: str = ""
+) -> list[Panel]:
+    if isinstance(times, Mapping) and (unknown := set(times) - {fit.name for fit in fits}):
+        raise ValueError(f"times has an entry for {unknown.pop()!r}, which is not a variable. Correct its name.")
+    panels = []
+    for fit in chosen_fits(fits, variables):
+        own = times.get(fit.name) if isinstance(times, Mapping) else times
+        series, scores = _series(fit, own), fit.scores
+        title = f"{scores.coverage:.0%} of the data lie in the 95% band" if scores.count else "no data"
+        if own is not None or series[0][1].dtype.kind == "M":
+            title += f"; NSE {scores.nse:.3f}, KGE {scores.kge:.3f}"
+        if (columns := fit.data.size // len(series[0][0])) > len(series):
+            title += f"; the first {len(series)} of {columns:,} series are drawn"
+        title = ": ".join(filter(None, [period, fit.name, title]))
+        for entries, x, xlabel, name in series:
+            order = np.arange(len(x)) if x.dtype.kind in "UO" else np.argsort(x, kind="stable")
+            ylabel = "\n".join(filter(None, [fit.name or label, name]))
+            panels.append(Panel(fit, entries[order], x[order], xlabel, ylabel, title))
+            title = ""
+    if len(panels) == 1 and len(panels[0].x) > 2 * _CLOSE_UP and not period:
+        whole = panels[0]
+        end = np.flatnonzero(np.isfinite(whole.fit.data.ravel()[whole.entries])).max(initial=0) + 1
+        span = slice(max(end - _CLOSE_UP, 0), end)
+        panels.append(whole._replace(entries=whole.entries[span], x=whole.x[span], title=""))
+    return panels
+
+
+def height_of(panels: list[Panel]) -> float:
+    return 0.6 + _PANEL_HEIGHT * len(panels)
+
+
+def bands(figure: Any, panels: list[Panel]) -> None:
+    axes = figure.subplots(len(panels), 1, squeeze=False)[:, 0]
+    for axis, (fit, entries, x, xlabel, ylabel, title) in zip(axes, panels, strict=True):
+        model, new = (band.reshape(3, -1)[:, entries] for band in (fit.model_band, fit.data_band))
+        if is_named := x.dtype.kind == "U":
+            ticks = np.arange(0, len(x), -(-len(x) // _MOST_TICKS))
+            axis.set_xticks(ticks, list(map(literal, x[ticks])), rotation=30 * (len(x) > 8))
+            x = np.arange(len(x))
+        for band, alpha, label in ((new, 0.25, "95% of new observations"), (model, 0.7, "95% of the model")):
+            if is_named or len(x) == 1:
+                width = np.clip(400 / len(x), 1, 12)
+                axis.vlines(x, band[0], band[2], color="C0", alpha=alpha, lw=width, label=label)
+            else:
+                axis.fill_between(x, band[0], band[2], color="C0", alpha=alpha, lw=0, label=label)
+        axis.plot(x, model[1], "_" if is_named or len(x) == 1 else "-", color="C0", lw=0.6)
+        axis.plot(x, fit.data.ravel()[entries], "k.", ms=np.clip(600 / len(x), 0.7, 5), label="observed")
+        axis.set(xlabel=literal(xlabel), ylabel=literal(ylabel), title=literal(title))
+        if x.dtype.kind == "M":
+            axis.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+        elif len(x) == 1 and not is_named:
+            axis.set_xticks(x)
+    axes[0].set_ymargin(0.25)
+    axes[0].legend(frameon=False, loc="upper right", ncols=3, fontsize=9, markerscale=2)
+
+
+def residuals(figure: Any, fits: list[Fit]) -> None:
+    """The dots are one draw's, since an average over draws would scatter less than the noise does."""
+    for (against, lagged, ranked), fit in zip(figure.subplots(len(fits), 3, squeeze=False), fits, strict=True):
+        seen = np.isfinite(fit.data)
+        sound = np.flatnonzero(np.isfinite(fit.residuals[:, seen]).all(axis=1))
+        if not sound.size:
+            raise ValueError(
+                "The model failed at every draw, so there are no residuals. Pass the problem that was run."
+            )
+        rows, typical = fit.residuals[sound], len(sound) // 2
+        step = max(1, seen.sum() // _MOST_POINTS)
+        size = np.clip(60 / np.sqrt(max(seen.sum(), 1)), 1.5, 6)
+        against.plot(fit.predictions[sound[typical]][seen][::step], rows[typical][seen][::step], ".", ms=size)
+        against.axhline(0, color="k", lw=0.8)
+        for level in (-2, 2):
+            against.axhline(level, color="k", ls="--", lw=0.8)
+        against.set(xlabel="prediction", ylabel=literal(f"residual of {fit.name}" if fit.name else "residual"))
+        _autocorrelations(lagged, rows[:: max(1, len(rows) // 20)], _time_axis(fit))
+        _quantiles(ranked, rows[:, seen], size)
+
+
+def _autocorrelations(axis: Any, rows: np.ndarray, along: int) -> None:
+    axis.set(xlabel="lag", ylabel="autocorrelation", ylim=(-1, 1))
+    lags = np.arange(1, min(_MOST_LAGS, rows.shape[along + 1] // 2 if rows.ndim > 1 else 0) + 1)
+    found = [autocorrelation(rows, along, lag) for lag in lags]
+    if not any(pairs for _, pairs in found):
+        axis.text(0.5, 0.5, "too few data", ha="center", transform=axis.transAxes)
+        return
+    chance = np.array([2 / np.sqrt(pairs) if pairs else 1 for _, pairs in found])
+    axis.bar(lags, 2 * chance, 1, -chance, color="0.88", label="95% by chance")
+    axis.bar(lags, [np.median(values) for values, _ in found], 0.6)
+    axis.axhline(0, color="k", lw=0.8)
+    axis.locator_params(axis="x", integer=True)
+    axis.legend(frameon=False, fontsize=9, loc="lower right")
+
+
+def _quantiles(axis: Any, rows: np.ndarray, size: float) -> None:
+    axis.set(xlabel="normal quantile", ylabel="residual quantile")
+    if not (count := rows.shape[1]):
+        return
+    normal = ndtri((np.arange(count) + 0.5) / count)
+    # Even steps in the quantile keep every point of the tails.
+    shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 2000)))
+    low, middle, high = np.quantile(np.sort(rows, axis=1)[:, shown], [0.025, 0.5, 0.975], axis=0)
+    axis.fill_between(normal[shown], low, high, alpha=0.25, lw=0, label="95% of draws")
+    axis.plot(normal[shown], middle, ".", ms=max(size, 3))
+    axis.axline((0, 0), slope=1, color="k", lw=0.8)
+    axis.legend(frameon=False, fontsize=9, loc="lower right")

@@ -1,0 +1,105 @@
+"""Each variable's data beside its predictions, and the scores that hydrologists give such a fit."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.coordinates import Coordinate
+from .._problem.case import Case
+from .._problem.problem import Problem, layout_of
+from .predictive import REPLICATES, pooled_leaves, replicate, spaced
+from .record import Record
+
+Rows = Float[np.ndarray, "draws *data"]
+Band = Float[np.ndarray, "3 *data"]
+
+
+class Scores(NamedTuple):
+    """NSE and KGE are of the median prediction. `coverage` is the share of the data in the band of new observations."""
+
+    count: int
+    nse: float
+    kge: float
+    coverage: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """Attributes:
+    name: Empty if the data are one array.
+    """
+
+    name: str
+    coordinates: tuple[Coordinate, ...]
+    data: Float[np.ndarray, "*data"]
+    predictions: Rows
+    observations: Rows
+    residuals: Rows
+
+    @functools.cached_property
+    def model_band(self) -> Band:
+        return _band(self.predictions, "linear")
+
+    @functools.cached_property
+    def data_band(self) -> Band:
+        """Its ends are values that were drawn, and so are whole numbers for counts."""
+        return _band(self.observations, "inverted_cdf")
+
+    @property
+    def scores(self) -> Scores:
+        seen = np.isfinite(self.data)
+        observed, simulated = self.data[seen].astype(float), self.model_band[1][seen].astype(float)
+        if not observed.size:
+            return Scores(0, np.nan, np.nan, np.nan)
+        inside = (observed >= self.data_band[0][seen]) & (observed <= self.data_band[2][seen])
+        # Data that never vary have no score.
+        spread = observed.std() if np.ptp(observed) else np.nan
+        with np.errstate(divide="ignore", invalid="ignore"):
+            nse = 1 - np.mean((observed - simulated) ** 2) / spread**2
+            covariance = np.mean((observed - observed.mean()) * (simulated - simulated.mean()))
+            ratios = (
+                covariance / (spread * simulated.std()),
+                simulated.std() / spread,
+                simulated.mean() / observed.mean(),
+            )
+        return Scores(
+            observed.size, float(nse), float(1 - np.linalg.norm(np.subtract(ratios, 1))), float(inside.mean())
+        )
+
+
+def _band(rows: Rows, method: Any) -> Band:
+    """Failed runs are left out."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        quantile: Any = np.quantile if np.isfinite(rows).all() else np.nanquantile
+        return quantile(np.where(np.isfinite(rows), rows, np.nan), [0.025, 0.5, 0.975], axis=0, method=method)
+
+
+def fits_of(problem: Problem, record: Record | None) -> list[Fit]:
+    """At posterior draws, or without a record at prior draws. In the order in which the variables were written."""
+    leaves = None if record is None else spaced(pooled_leaves(problem, record.draws), REPLICATES)
+    rows = replicate(problem, leaves, REPLICATES, key=0)
+    layout, (_, observations, residuals, _) = layout_of(problem), rows.predictive
+    recorded = jax.tree.map(lambda data, noise: np.asarray(noise.as_recorded(data)), problem.data, problem.noise)
+    return [
+        Fit(variable.name * layout.is_tree, layout.coordinates(variable), *parts)
+        for variable, *parts in layout.each(recorded, rows.in_units_of_data, observations, residuals)
+    ]
+
+
+class Period(NamedTuple):
+    name: str
+    case: Case
+    fits: list[Fit]
+
+
+def periods_of(case: Case | None, record: Record) -> list[Period]:
+    """The case's own data, and any that it holds back. None if there is nothing to predict."""
+    if case is None or case.problem.forward is None or not record.kept_draws:
+        return []
+    parts = {"calibration": case, "validation": case.validation}
+    return [Period(name, part, fits_of(part.problem, record)) for name, part in parts.items() if part is not None]
