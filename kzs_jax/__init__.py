@@ -9,6 +9,8 @@ from ._engine.start import HeadStart
 from ._external import ExternalModel
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
+from ._problem.censoring import CensoredNoise
+from ._problem.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
 from ._problem.noise import GaussianNoise
 from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
 from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
@@ -26,8 +28,10 @@ __all__ = [
     "AM",
     "DRAM",
     "AR1Noise",
+    "BinomialNoise",
     "BoxCoxNoise",
     "Case",
+    "CensoredNoise",
     "ConvergenceWarning",
     "DreamKZS",
     "DreamZS",
@@ -42,7 +46,9 @@ __all__ = [
     "LogUniform",
     "ManifoldHMC",
     "MultivariateNormal",
+    "NegativeBinomialNoise",
     "Normal",
+    "PoissonNoise",
     "Problem",
     "Result",
     "StudentTNoise",
