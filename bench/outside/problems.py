@@ -93,21 +93,14 @@ def michaelis_menten() -> Benchmark:
 def gaussian_process() -> Benchmark:
     file = np.load(OUTSIDE / "gp_pois_regr.npz")
     squares, counts = (file["x"][:, None] - file["x"]) ** 2.0, file["k"]
-    # rho's Gamma prior is this log-normal, with the ratio of their densities in the likelihood.
-    centre, width = np.log(25 / 4), 0.25
-    prior = {"rho": kzs.LogNormal(centre, width), "alpha": dist.HalfNormal(2.0), "z": kzs.Normal(0, 1, shape=11)}
+    prior = {"rho": dist.Gamma(25.0, 4.0), "alpha": dist.HalfNormal(2.0), "z": kzs.Normal(0, 1, shape=11)}
 
     def log_rates(p: dict[str, Array]) -> Array:
         covariance = p["alpha"] ** 2 * jnp.exp(-squares / (2 * p["rho"] ** 2)) + 1e-10 * np.eye(len(counts))
         return jnp.linalg.cholesky(covariance) @ p["z"]
 
-    def log_likelihood(p: dict[str, Array]) -> Array:
-        f, log_rho = log_rates(p), jnp.log(p["rho"])
-        ratio = stats.gamma.logpdf(p["rho"], 25, scale=1 / 4) - stats.norm.logpdf(log_rho, centre, width) + log_rho
-        return jnp.sum(counts * f - jnp.exp(f)) + ratio
-
     return Benchmark(
-        kzs.Problem(prior=prior, log_likelihood=log_likelihood),
+        kzs.Problem(lambda p: jnp.exp(log_rates(p)), prior, counts, kzs.PoissonNoise()),
         lambda: references.of_chains(file["draws"][None]),
         lambda p: side_by_side(p["rho"], p["alpha"], jax.jit(jax.vmap(jax.vmap(log_rates)))(p)),
     )
