@@ -121,7 +121,7 @@ class CensoredNoise(Noise):
             log_tail = _log_normal_tail(size)
         root = jnp.sqrt(floor - 2 * jnp.where(depth < 0, log_tail, jnp.log1p(-jnp.exp(log_tail))))
         residual = jnp.where(below, -root, root)
-        beyond = (residual, -HALF_LOG_TWO_PI, residual)
+        beyond = Errors(residual, jnp.full_like(residual, -HALF_LOG_TWO_PI), residual)
         return Errors(*(jnp.where(censored, part, other) for part, other in zip(beyond, plain, strict=True)))
 
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:

@@ -67,7 +67,7 @@ def _is_one_array(node: Any) -> bool:
     """A table is, and so is a list whose parts stack, unless the noise has a model for each part."""
     if not isinstance(node, list | tuple):
         return hasattr(type(node), "columns") or branches(node) is None
-    arrays = [part for part in node if isinstance(part, list | tuple | Mapping) or getattr(part, "shape", ())]
+    arrays = [part for part in node if isinstance(part, list | tuple | Mapping) or _shape(part)]
     return not arrays or (all(map(_is_one_array, arrays)) and len({_shape(part) for part in node}) == 1)
 
 

@@ -120,7 +120,8 @@ def _variables(
     replicates with the log-likelihood, so unless the group is `whole` it leaves that datum out.
     """
     names = variable_names(tuple(variable.name for (variable,) in layout.each()))
-    axes, arrays, coords = _axes(layout, names), {}, {}
+    axes, arrays = _axes(layout, names), {}
+    coords: dict[str, Any] = {}
     for variable, observed, array in layout.each(data, tree):
         name, own, array = names[variable.name], axes[variable.name], np.asarray(array)
         present = np.flatnonzero(~np.isnan(observed))

@@ -88,7 +88,7 @@ def panels_of(
     for fit in chosen_fits(fits, variables):
         own = times.get(fit.name) if isinstance(times, Mapping) else times
         series, scores = _series(fit, own), fit.scores
-        title = f"{scores.coverage:.0%} of the data lie in the 95% band" if scores.count else "no data"
+        title = f"{scores.coverage:.0%} of the data lie in the 95% band" if scores.size else "no data"
         if own is not None or series[0][1].dtype.kind == "M":
             title += f"; NSE {scores.nse:.3f}, KGE {scores.kge:.3f}"
         if (columns := fit.data.size // len(series[0][0])) > len(series):

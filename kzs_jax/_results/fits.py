@@ -22,7 +22,7 @@ Band = Float[np.ndarray, "3 *data"]
 class Scores(NamedTuple):
     """NSE and KGE are of the median prediction. `coverage` is the share of the data in the band of new observations."""
 
-    count: int
+    size: int
     nse: float
     kge: float
     coverage: float

@@ -1,6 +1,7 @@
 """Running the model, or another of the same parameters, over posterior or prior draws."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,8 +69,8 @@ def spaced(leaves: list[Any], count: int) -> list[Any]:
 
 
 def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise: PyTree) -> PyTree:
-    structure = jax.tree.structure(prediction)
-    keys = [key] if structure.num_leaves == 1 else list(jax.random.split(key, structure.num_leaves))
+    parts, structure = jax.tree.flatten(prediction)
+    keys = [key] if len(parts) == 1 else list(jax.random.split(key, len(parts)))
     keys = jax.tree.unflatten(structure, keys)
     return jax.tree.map(lambda part, key, model: model.simulate(key, parameters, part), prediction, keys, noise)
 
@@ -97,7 +98,7 @@ def _of_other(forward: Forward, noise: PyTree, problem: Problem, parameters: PyT
 
 
 def _as_array(path: tuple[Any, ...], part: Any) -> Array:
-    if not isinstance(part, jax.typing.ArrayLike):
+    if not isinstance(part, jax.Array | np.ndarray | np.number | np.bool_ | numbers.Number):
         with naming(place_of(path)):
             raise TypeError(
                 f"forward returns a {type(part).__name__}. Return arrays, or a dict or another tree of them."

@@ -30,7 +30,7 @@ class _Last(NamedTuple):
     variable: Variable
     residuals: Residuals
     """NaN at missing data."""
-    count: int
+    size: int
     misfit: float
 
 
@@ -106,16 +106,16 @@ def _correlated(last: _Last) -> list[str]:
 
 def _heavy_tailed(last: _Last) -> list[str]:
     outliers = int(np.median(_sums(np.abs(last.residuals) > _OUTLIER * max(last.misfit, 1))))
-    if not last.variable.is_normal or outliers < _LEAST_OUTLIERS + _LEAST_SHARE * last.count:
+    if not last.variable.is_normal or outliers < _LEAST_OUTLIERS + _LEAST_SHARE * last.size:
         return []
     return [
-        f"{outliers:,} of {last.count:,} lie beyond {_OUTLIER} sds, where it expects {_NORMAL_SHARE * last.count:.1g}. "
+        f"{outliers:,} of {last.size:,} lie beyond {_OUTLIER} sds, where it expects {_NORMAL_SHARE * last.size:.1g}. "
         "These few pull hard on the fit. Check those data, or use heavy-tailed noise such as StudentTNoise."
     ]
 
 
 def _too_large(last: _Last) -> list[str]:
     """The misfit of all the data together can hide that of a small variable."""
-    if not last.variable.is_normal or last.misfit <= 1.1 + _SURE / math.sqrt(2 * last.count):
+    if not last.variable.is_normal or last.misfit <= 1.1 + _SURE / math.sqrt(2 * last.size):
         return []
     return [f"their misfit is {last.misfit:.3g}, where it expects 1. Improve the model, or raise or infer their sd."]

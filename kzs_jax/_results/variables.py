@@ -20,7 +20,8 @@ def data_of(record: Record) -> PyTree:
 def encode_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """For the header, and the arrays of labels."""
     written = [variable for (variable,) in layout.each()]
-    entries, arrays = [], {}
+    entries = []
+    arrays: dict[str, np.ndarray] = {}
     for number, variable in enumerate(written):
         coordinates = layout.coordinates(variable)
         axes = [coordinate.name for coordinate in coordinates]
