@@ -104,6 +104,13 @@ def _marks_shown_by(cells: Iterable[str]) -> set[str]:
 def _decimal_mark(table: Table, column: int, row: int) -> str:
     """Settle a value such as 1,234 by the other numbers in its column, or else in its table."""
     cell = table.rows[row].cells[column]
+    ambiguity = table.error(
+        row,
+        f"{quoted(cell)} is ambiguous: its mark could separate decimals or thousands. "
+        f"Set {option('decimal')} to '.' or ','.",
+    )
+    if table.is_sheet:
+        raise ambiguity
     marks = _marks_shown_by(table.column(column))
     if not marks and "." in cell and table.delimiter == ",":
         return "."
@@ -112,8 +119,4 @@ def _decimal_mark(table: Table, column: int, row: int) -> str:
         return marks.pop()
     if not marks and "." in cell and table.delimiter != ";":
         return "."
-    raise table.error(
-        row,
-        f"{quoted(cell)} is ambiguous: its mark could separate decimals or thousands. "
-        f"Set {option('decimal')} to '.' or ','.",
-    )
+    raise ambiguity

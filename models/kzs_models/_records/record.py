@@ -8,18 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .columns import LABELS, check_one_gauge, date_columns, value_column
+from .columns import LABELS, date_columns, value_column
 from .conversion import Conversion, conversion_of
 from .dates import Dates, read_dates
-from .delimited import delimited_table
 from .depths import read_depths
+from .files import read_table
 from .headings import named
-from .layouts import headerless_table
-from .nrfa import nrfa_table
 from .options import Options, option
-from .stated_elsewhere import with_decimal_stated_above, with_units_stated_elsewhere
-from .table import Table, error_at, quoted
-from .text import read_lines
+from .table import Table, quoted
 
 _Depths = Float[np.ndarray, " days"]
 
@@ -59,14 +55,16 @@ def read_record(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
+    discharge_sheet: str | None = None,
 ) -> Record:
-    """Read daily precipitation, potential evaporation and discharge from a MOPEX, CSV or TSV file.
+    """Read daily precipitation, potential evaporation and discharge from a MOPEX, CSV, TSV or .xlsx file.
 
     Days without forcing at the start or the end are left out, with a warning.
 
     Args:
         path: The file with the forcing, and with the discharge unless `discharge_file` is given.
-        discharge_file: A USGS RDB, CAMELS streamflow, NRFA, GRDC, MOPEX, CSV or TSV file, joined by date.
+        discharge_file: A USGS RDB, CAMELS streamflow, NRFA, GRDC, MOPEX, CSV, TSV or .xlsx file, joined by date.
         area_km2: The basin's area, needed for a discharge that is a flow, such as m3/s.
         discharge_unit: Such as mm/day, m3/s or ML/day, needed if the file states none. It cannot overrule the file.
         date_column: The heading of the dates, in whichever file has it.
@@ -76,6 +74,8 @@ def read_record(
         date_order: "dmy" or "mdy", for dates such as 01/02/2012.
         decimal: "." or ",", for discharges such as 1,234.
         encoding: For a file that is not in UTF-8, UTF-16 or cp1252.
+        sheet: The sheet with the forcing, if several of a workbook have precipitation.
+        discharge_sheet: The sheet with the discharge: of `discharge_file`, or else another of the same workbook.
 
     Raises:
         ValueError: The message gives the file, the line, the value and the fix.
@@ -84,8 +84,9 @@ def read_record(
     named_columns = {quantity: name for quantity, name in names.items() if name is not None}
     options = Options(area_km2, discharge_unit, named_columns, date_order, decimal, encoding)
 
-    forcing = _read_table(path, options)
-    gauge = forcing if discharge_file is None else _read_table(discharge_file, options)
+    forcing = gauge = read_table(path, options, "precip", sheet)
+    if discharge_file is not None or discharge_sheet is not None:
+        gauge = read_table(path if discharge_file is None else discharge_file, options, "discharge", discharge_sheet)
     dated_by = _date_columns(forcing, gauge, options)
     dates = read_dates(forcing, dated_by, date_order)
     gauge_dates = dates if gauge is forcing else read_dates(gauge, _date_columns(gauge, forcing, options), date_order)
@@ -121,26 +122,6 @@ def read_record(
 def _columns_described(table: Table, columns: list[int]) -> str:
     headings = ", ".join(quoted(table.headings[column]) for column in columns)
     return f"{headings} of the {table.layout} layout" if table.layout else headings
-
-
-def _read_table(file: str | os.PathLike[str], options: Options) -> Table:
-    path = Path(file).expanduser()
-    lines = read_lines(path, options.encoding)
-    table = (
-        nrfa_table(path, lines) or delimited_table(path, lines, options.named_columns) or headerless_table(path, lines)
-    )
-    if table is None:
-        number, line = next((number, line) for number, line in enumerate(lines, 1) if line.strip())
-        raise error_at(
-            path,
-            number,
-            f"found no rows of data under a header, and {quoted(line)} is not a MOPEX or CAMELS row. "
-            "Head the columns like 'date,precip,pet,discharge (mm/day)', with a row for each day.",
-        )
-    check_one_gauge(table)
-    if table.layout:
-        return table
-    return with_decimal_stated_above(with_units_stated_elsewhere(table, lines), lines)
 
 
 def _date_columns(table: Table, other: Table, options: Options) -> list[int]:

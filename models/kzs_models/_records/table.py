@@ -23,6 +23,8 @@ class Table:
     layout: str | None = None
     # The decimal mark, if the file shows it outside its rows.
     decimal: str | None = None
+    # A workbook's numbers have no decimal mark, so they say nothing of the mark in its text.
+    is_sheet: bool = False
 
     @property
     def headings(self) -> list[str]:

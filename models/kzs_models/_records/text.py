@@ -18,8 +18,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _BINARY_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PK\x03\x04": "a zip archive, or a workbook that is damaged or not .xlsx",
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"\x1f\x8b": "a gzip archive",
     b"CDF\x01": "a netCDF file",
     b"CDF\x02": "a netCDF file",
@@ -31,7 +31,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]+")
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
+def read_bytes(path: Path) -> bytes:
     limit = MAX_MEGABYTES * 10**6
     try:
         with path.open("rb") as file:
@@ -40,11 +40,18 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
         raise ValueError(f"{path}: {error.strerror}. Give the path of a readable file.") from error
     if len(raw) > limit:
         raise ValueError(f"{path} is over the limit of {MAX_MEGABYTES} MB. Keep one basin, and one row for each day.")
+    return raw
+
+
+def decoded(path: Path, raw: bytes, encoding: str | None) -> str:
     for signature, kind in _BINARY_SIGNATURES.items():
         if raw.startswith(signature):
-            raise ValueError(f"{path} is {kind}, not text. Save or unpack the record as CSV.")
+            raise ValueError(f"{path} is {kind}, not text. Save or unpack the record as CSV or .xlsx.")
+    return _decode(path, raw, encoding)
 
-    text = _INVISIBLE.sub("", _decode(path, raw, encoding))
+
+def lines_of(path: Path, text: str) -> list[str]:
+    text = _INVISIBLE.sub("", text)
     text = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
     # A stray zero byte does no harm in a note, and is reported with its line in a value.
     if text.count("\0") > max(10, len(text) / 1000):
