@@ -8,6 +8,7 @@ from typing import Any
 from .._base.files import atomically
 from .._problem.case import Case
 from .._results.fits import Period, periods_of
+from .._results.residuals import CONTRADICTION
 from .._results.result import Result, record_of
 from .._results.tables import write_draws
 from . import pest, scores
@@ -82,7 +83,8 @@ def report(folder: Path, result: Result, case: Case) -> None:
     print(summary, flush=True)
     step = write_draws(folder / DRAWS, record_of(result))
     periods = draw(folder / FIGURE, result, case)
-    fit = scores.report(periods)
+    fit = [case.noise_advice] if case.noise_advice and CONTRADICTION in summary else []
+    fit += scores.report(periods)
     if isinstance(case, pest.PestCase) and periods:
         fit += pest.report(folder, result, case, periods[0].fits[0].predictions)
     with atomically(folder / SUMMARY) as file:

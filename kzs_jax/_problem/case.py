@@ -22,6 +22,7 @@ class Case:
         lengths: The command's `chains`, `warmup` and `draws` for the default sampler, where its own do not suit.
         notes: Lines that the command prints before it samples and keeps in the summary, such as how data were read.
         validation: A case of the same parameters, with data that are held back. The command scores and draws it too.
+        noise_advice: A line that the command adds when the residuals contradict the noise model.
     """
 
     problem: Problem
@@ -32,6 +33,7 @@ class Case:
     lengths: Mapping[str, int] = dataclasses.field(default_factory=dict, kw_only=True)
     notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
     validation: "Case | None" = dataclasses.field(default=None, kw_only=True)
+    noise_advice: str = dataclasses.field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.notes, str):

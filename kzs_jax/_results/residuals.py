@@ -14,6 +14,7 @@ from .._problem.layout import Variable
 from .record import Record
 from .variables import data_of
 
+CONTRADICTION = "contradict the noise model"
 Residuals = Float[np.ndarray, "chains *data"]
 # A finding must be beyond chance, in standard errors, and large enough to matter: this correlation leaves
 # the variance of a mean 40% too small.
@@ -80,7 +81,7 @@ def contradictions(record: Record, converged: bool) -> list[str]:
         if converged or last.misfit <= _FAR_MISFIT:
             subject = "The residuals" + f" of {last.variable.name}" * bool(last.variable.place)
             doubts = _correlated(last) + _heavy_tailed(last) + (_too_large(last) if len(each) > 1 else [])
-            found += [f"WARNING: {subject} contradict the noise model: {doubt}" for doubt in doubts]
+            found += [f"WARNING: {subject} {CONTRADICTION}: {doubt}" for doubt in doubts]
     return found[:_MOST_NAMED] + [f"There are {len(found) - _MOST_NAMED:,} more such warnings."] * (
         len(found) > _MOST_NAMED
     )

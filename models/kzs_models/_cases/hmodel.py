@@ -1,12 +1,13 @@
 """Calibrating the hmodel: on generated data as in section 3.1, or on a real record."""
 
+import dataclasses
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 import kzs_jax as kzs
 
@@ -14,6 +15,9 @@ from .._hmodel.forcing import synthetic_forcing
 from .._hmodel.model import HModel
 from .._model import Model
 from .._records import Record, read_record
+from .._records.options import option
+from .discharge_noise import discharge_noise, growing_sd, growing_sd_prior
+from .periods import Days, periods_of
 from .synthetic import as_arrays, simulate
 
 _BOUNDS = ((0.5, 10), (10, 1000), (0, 100), (1e-6, 100), (-10, 10), (0, 10), (0, 150))
@@ -37,19 +41,17 @@ class Calibration(Model):
         return self.model(jnp.stack([parameters[name] for name in HModel.parameter_names]))[self.spin_up :]
 
 
-def _growing_sd(parameters: dict[str, Array], discharge: Float[Array, " days"]) -> Float[Array, " days"]:
-    return parameters["a"] + parameters["b"] * discharge
-
-
-def _prior(inferred_noise: bool) -> dict[str, kzs.Uniform]:
-    prior = {name: kzs.Uniform(*bounds) for name, bounds in zip(HModel.parameter_names, _BOUNDS, strict=True)}
-    return prior | {"a": kzs.Uniform(0, 1), "b": kzs.Uniform(0, 1)} if inferred_noise else prior
+def _prior() -> dict[str, kzs.Uniform]:
+    return {name: kzs.Uniform(*bounds) for name, bounds in zip(HModel.parameter_names, _BOUNDS, strict=True)}
 
 
 def hmodel(
     seed: int = 0,
     *,
     data: str | os.PathLike[str] | Record | None = None,
+    calibration: str | None = None,
+    validation: str | None = None,
+    noise: str | None = None,
     spin_up: int | None = None,
     infer_noise: bool = False,
     truth: Any = None,
@@ -63,12 +65,18 @@ def hmodel(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
+    discharge_sheet: str | None = None,
 ) -> kzs.Case:
     """Section 3.1: seven parameters from five years of generated discharge with 5% noise, or from a record.
 
     Args:
         data: A `Record`, or a file for `read_record`, which takes the keywords after `truth`. The noise is then
             always inferred.
+        calibration: The days to fit, as FIRST:LAST, such as 1990:1999 or 1990-10-01:1999-09-30. By default all
+            but the validation's.
+        validation: Days to hold back and score the fit on, written in the same way.
+        noise: For a record: gaussian (the default), ar1, student, log, box-cox or generalised.
         spin_up: Days left out of the fit while the stores fill. By default 730, or a third of a shorter record.
         infer_noise: Infer the noise sd as a + b × the simulated discharge, each uniform from 0 to 1.
         truth: Seven values to generate the data from, in place of the paper's Table 1.
@@ -84,19 +92,23 @@ def hmodel(
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,
+        sheet=sheet,
+        discharge_sheet=discharge_sheet,
     )
     reading = {name: value for name, value in reading.items() if value is not None}
+    job = {"calibration": calibration, "validation": validation, "noise": noise}
+    chosen = {name: value for name, value in job.items() if value is not None}
     if data is not None:
-        return _calibrate(data if isinstance(data, Record) else read_record(data, **reading), spin_up)
-    if reading:
-        raise ValueError(f"{', '.join(reading)} can only describe a record. Give its file as data= (--data).")
+        return _calibrate(data if isinstance(data, Record) else read_record(data, **reading), spin_up, **chosen)
+    if given := [*chosen, *reading]:
+        raise ValueError(f"{', '.join(given)} can only describe a record. Give its file as data= (--data).")
     forward = Calibration(HModel(*synthetic_forcing(_DAYS, seed)), _checked_spin_up(spin_up, _DAYS))
     values = dict(zip(HModel.parameter_names, _TABLE_1 if truth is None else truth, strict=True))
     clean = np.asarray(simulate(forward, as_arrays(values)))
     observed = clean * (1 + _RELATIVE_SD * np.random.default_rng([seed, 1]).normal(size=clean.shape))
-    noise = kzs.GaussianNoise(_growing_sd if infer_noise else _RELATIVE_SD * clean)
+    errors = kzs.GaussianNoise(growing_sd if infer_noise else _RELATIVE_SD * clean)
     values |= {"a": 0.0, "b": _RELATIVE_SD} if infer_noise else {}
-    problem = kzs.Problem(forward, _prior(infer_noise), observed, noise)
+    problem = kzs.Problem(forward, _prior() | (growing_sd_prior() if infer_noise else {}), observed, errors)
     return kzs.Case(problem, as_arrays(values), times=np.arange(forward.spin_up, _DAYS), label=_LABEL, lengths=_LENGTHS)
 
 
@@ -106,16 +118,63 @@ def _checked_spin_up(spin_up: int | None, days: int) -> int:
     return min(_SPIN_UP, days // 3) if spin_up is None else spin_up
 
 
-def _calibrate(record: Record, spin_up: int | None) -> kzs.Case:
+def _calibrate(
+    record: Record,
+    spin_up: int | None,
+    calibration: str | None = None,
+    validation: str | None = None,
+    noise: str | None = None,
+) -> kzs.Case:
     spin_up = _checked_spin_up(spin_up, len(record.dates))
-    observed = record.discharge[spin_up:]
-    if (count := np.isfinite(observed).sum()) < _LEAST_OBSERVATIONS:
-        raise ValueError(
-            f"The record has {count} days of discharge after {spin_up} days of spin-up, and a calibration needs "
-            f"{_LEAST_OBSERVATIONS}. Give a longer record, add discharge_file= (--discharge-file), "
-            "or lower spin_up= (--spin-up)."
+    fitted, held = periods_of(np.asarray(record.dates, "datetime64[D]"), calibration, validation)
+    parts = [_period(record, fitted, spin_up, "calibration", is_chosen=not fitted.all())]
+    parts += [] if held is None else [_period(record, held, spin_up, "validation", is_chosen=True)]
+    errors = discharge_noise("gaussian" if noise is None else noise, float(np.nanmean(parts[0].observed)))
+    own, *checks = (
+        kzs.Case(
+            kzs.Problem(part.forward, _prior() | errors.prior, part.observed, errors.noise),
+            times=part.dates,
+            label=_LABEL,
         )
-    forward = Calibration(HModel(record.precip, record.pet), spin_up)
-    problem = kzs.Problem(forward, _prior(inferred_noise=True), observed, kzs.GaussianNoise(_growing_sd))
-    lengths = _LENGTHS | {"draws": _DRAWS_IF_LONG} if len(record.dates) > _LONG_RECORD else _LENGTHS
-    return kzs.Case(problem, times=record.dates[spin_up:], label=_LABEL, lengths=lengths, notes=record.description)
+        for part in parts
+    )
+    choices = [part.description for part in parts if not fitted.all()] + [errors.description] * (noise is not None)
+    is_long = len(parts[0].forward.model.precip) > _LONG_RECORD
+    return dataclasses.replace(
+        own,
+        lengths=_LENGTHS | {"draws": _DRAWS_IF_LONG} if is_long else _LENGTHS,
+        notes=(*record.description, *choices),
+        noise_advice=f"To calibrate with another noise model, give --noise: {errors.others}.",
+        validation=checks[0] if checks else None,
+    )
+
+
+class _Period(NamedTuple):
+    forward: Calibration
+    dates: Shaped[np.ndarray, " days"]
+    observed: Float[np.ndarray, " days"]
+    description: str
+
+
+def _period(record: Record, days: Days, spin_up: int, name: str, is_chosen: bool) -> _Period:
+    """The record's first `spin_up` days are never scored."""
+    scored = days & (np.arange(len(days)) >= spin_up)
+    if (count := np.isfinite(record.discharge[scored]).sum()) < _LEAST_OBSERVATIONS:
+        subject, fix = "record", "Give a longer record, add discharge_file= (--discharge-file)"
+        if is_chosen:
+            subject, fix = f"{name} period", f"Choose another {option(name)}"
+        raise ValueError(
+            f"The {subject} has {count} days of discharge after {spin_up} days of spin-up from {record.dates[0]}, and "
+            f"a {name} needs {_LEAST_OBSERVATIONS}. {fix}, or lower spin_up= (--spin-up)."
+        )
+    first, last = map(int, np.flatnonzero(scored)[[0, -1]])
+    # The stores forget their start, so a late period need not pay for all the years before it.
+    start = max(0, first - max(spin_up, _SPIN_UP))
+    run, span = slice(start, last + 1), slice(first, last + 1)
+    forward = Calibration(HModel(record.precip[run], record.pet[run]), first - start)
+    description = (
+        f"{name.capitalize()}: {record.dates[first]} to {record.dates[last]}"
+        + " less the validation period" * (not scored[span].all())
+        + f", {count:,} days with discharge, after {first - start:,} days of spin-up"
+    )
+    return _Period(forward, record.dates[span], np.where(scored, record.discharge, np.nan)[span], description)
