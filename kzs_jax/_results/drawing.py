@@ -47,6 +47,9 @@ def progress(figure: Any, record: Record) -> None:
     left.plot(runs[shown], values[:, shown].T, color="C0", alpha=0.35, lw=0.7)
     left.axvline(record.total("evaluations", record.warmup), color="0.4", ls=":", label="end of warm-up")
     left.set(xscale="log", xlabel="model runs", ylabel="misfit of each chain" if has_data else "log density")
+    if len(runs) and runs[-1] > 4 * runs[0]:
+        # Between the powers of ten, labels would run into one another.
+        left.tick_params(axis="x", which="minor", labelbottom=False)
     if has_data:
         left.set_yscale("log")
         left.axhline(1, color="k", ls="--", lw=0.8, label="noise level")

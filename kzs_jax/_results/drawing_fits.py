@@ -132,7 +132,8 @@ def bands(figure: Any, panels: list[Panel]) -> None:
             axis.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
         elif len(x) == 1 and not is_named:
             axis.set_xticks(x)
-    axes[0].set_ymargin(0.25)
+    low, high = axes[0].get_ylim()
+    axes[0].set_ylim(low, high + 0.2 * (high - low))
     axes[0].legend(frameon=False, loc="upper right", ncols=3, fontsize=9, markerscale=2)
 
 

@@ -17,6 +17,7 @@ from .record import Record
 
 Rows = Float[np.ndarray, "draws *data"]
 Band = Float[np.ndarray, "3 *data"]
+_TAIL = 0.025
 
 
 class Scores(NamedTuple):
@@ -43,12 +44,13 @@ class Fit:
 
     @functools.cached_property
     def model_band(self) -> Band:
-        return _band(self.predictions, "linear")
+        return _quantiles(self.predictions, [_TAIL, 0.5, 1 - _TAIL], "linear")
 
     @functools.cached_property
     def data_band(self) -> Band:
         """Its ends are values that were drawn, and so are whole numbers for counts."""
-        return _band(self.observations, "inverted_cdf")
+        low, middle = _quantiles(self.observations, [_TAIL, 0.5], "lower")
+        return np.stack([low, middle, _quantiles(self.observations, [1 - _TAIL], "higher")[0]])
 
     @property
     def scores(self) -> Scores:
@@ -72,11 +74,11 @@ class Fit:
         )
 
 
-def _band(rows: Rows, method: Any) -> Band:
+def _quantiles(rows: Rows, levels: list[float], method: Any) -> Float[np.ndarray, "levels *data"]:
     """Failed runs are left out."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         quantile: Any = np.quantile if np.isfinite(rows).all() else np.nanquantile
-        return quantile(np.where(np.isfinite(rows), rows, np.nan), [0.025, 0.5, 0.975], axis=0, method=method)
+        return quantile(np.where(np.isfinite(rows), rows, np.nan), levels, axis=0, method=method)
 
 
 def fits_of(problem: Problem, record: Record | None) -> list[Fit]:

@@ -21,9 +21,9 @@ _MONTH = (
     "jan|ene|gen|feb|f[eé]v|mar|mär|mrz|mrt|apr|avr|abr|ma[yig]|mei|ju[nil]|giu|lug|aug|ago|ao[uû]|se[pt]|o[ckut]t"
     "|nov|d[eéi][cz]"
 )
-# What begins with a letter and is still not kept as text: MARCH1, Sept-2, R 5, TRUE.
+# What begins with a letter and is still not kept as text: MARCH1, Sept-2, the price R 5, TRUE.
 _CONVERTED = re.compile(
-    rf"({_MONTH})[^\W\d_]*[-./,\s]*\d[-./,:\s\d]*([ap]m)?|[^\W\d_]{{1,3}}\W+[\d.,]+"
+    rf"({_MONTH})[^\W\d_]*[-./,\s]*\d[-./,:\s\d]*([ap]m)?|(r|rs|kr|fr|chf|eur|usd)[.\s]+[\d.,]+"
     r"|(true|false|wahr|falsch|vrai|faux|verdadero|falso|vero|waar|onwaar|nan|inf|infinity)\s*",
     re.IGNORECASE,
 )
