@@ -1,6 +1,5 @@
 """A cover of the posterior by patches, on the host: its density, draws from it, and its fit to weighted points."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,7 +101,7 @@ class Cover(NamedTuple):
     def on_device(self, dtype: Any, least: int) -> Patches:
         """With weightless patches added up to one of a few sizes, so that a growing cover seldom compiles anew."""
         count = len(self.modes)
-        rows = np.arange(next(least * 5**power for power in itertools.count() if least * 5**power >= count))
+        rows = np.arange(next((least * factor for factor in (1, 5, 10, 25) if least * factor >= count), count))
         cover = take(self, np.minimum(rows, count - 1))
         cover = cover._replace(log_masses=np.where(rows < count, cover.log_masses, -np.inf))
         return Patches._make((*(np.asarray(leaf, dtype) for leaf in cover[:4]), cover.modes.astype(np.int32)))

@@ -18,9 +18,9 @@ from .model import Model, Rows, joined
 from .modes import Modes
 
 MOST_PARAMETERS = 20
-# With the prior as one more patch, a cover is compiled for this many, or for 5 or 25 times as many. The last is
-# too slow with more parameters than this.
-FEW_PATCHES, _SMALL = 64, 9
+# With the prior as one more patch, a cover is compiled for this many, or for 5, 10 or 25 times as many. The last is
+# too slow with more parameters than this. The one before is then for a cover that has lacked less than this share.
+FEW_PATCHES, _SMALL, _NEARLY_WHOLE = 64, 9, 0.05
 # An axis is shortened until, this many sds out, the density is within this much of the Gaussian's on some side.
 _REACH, _TOLERATED_DROP, _SHORTENINGS = 1.5, 1.0, 6
 # An axis that ends up below this share of the local Gaussian's lies along a valley, which is followed in strides of
@@ -111,7 +111,7 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
         fitted = cover.refitted(pooled, softmax(log_weights), logsumexp(log_weights) - np.log(len(pooled)))
         candidates, scouts = joined([points, known]), _scouts(model, fitted, points, random)
         leads = joined([_leads(fitted, some, model.width) for some in (candidates, scouts)])
-        cover, followed = _followed(model, fitted, leads)
+        cover, followed = _followed(model, fitted, leads, min((lacked, *growth.lacked)) < _NEARLY_WHOLE)
         # The ESS per proposal that the cover itself would give.
         efficiency = 1 / (weights @ np.exp(np.minimum(_excess(fitted, points), 50)))
         growth = growth.after(_claimed(fitted, cover), lacked) if efficiency > _HOPELESS else _Growth((1.0,), (1.0,))
@@ -167,9 +167,9 @@ def _leads(cover: Cover, points: Point, most: int) -> _Leads:
     return take(_Leads(positions, positions - parents.centres, parents.modes), chosen)
 
 
-def _followed(model: Model, cover: Cover | None, leads: _Leads) -> tuple[Cover, bool]:
+def _followed(model: Model, cover: Cover | None, leads: _Leads, is_nearly_whole: bool = False) -> tuple[Cover, bool]:
     """With patches at the leads, and along every valley that they turn out to lie in."""
-    first, frontier, room = True, 0, FEW_PATCHES * (25 if model.k <= _SMALL else 5) - 1
+    first, frontier, room = True, 0, FEW_PATCHES * (25 if model.k <= _SMALL else 10 if is_nearly_whole else 5) - 1
     while len(leads.modes):
         if cover is not None and (len(cover.modes) + len(leads.modes) > room or model.is_pressed):
             return cover, not first and softmax(cover.log_masses)[len(cover.modes) - frontier :].sum() < _FADED
