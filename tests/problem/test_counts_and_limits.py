@@ -185,7 +185,7 @@ def test_infer_gives_the_posterior_by_quadrature():
 def test_surrogate_serves_an_outside_model_of_counts():
     outside = kzs.ExternalModel(functools.partial(model, np), dict.fromkeys(DATA, 5), batched=True)
     result = kzs.infer(survey(outside), 0, batch=64, progress=False)
-    assert result.converged and "Moves: surrogate" in result.summary() and result.evaluations < 4000
+    assert result.converged and list(result.acceptance) == ["surrogate"] and result.evaluations < 4000
     assert_means(features(result.draws), moments())
 
 
