@@ -87,7 +87,7 @@ def predictive(
 def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | None = None) -> Figure:
     """Each variable's residuals: against the prediction, their autocorrelation, and against normal quantiles."""
     fits = drawing_fits.chosen_fits(fits_of(problem, record_of(result)), variables)
-    figure = plt.figure(figsize=(11, 0.4 + 2.8 * len(fits)), layout="constrained")
+    figure = plt.figure(layout="constrained")
     drawing_fits.residuals(figure, fits)
     return figure
 

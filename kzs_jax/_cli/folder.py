@@ -14,7 +14,8 @@ from .._results.tables import write_draws
 from . import pest, scores
 
 REQUEST, RESULT, SUMMARY, FIGURE, DRAWS = "run.json", "result.npz", "summary.txt", "figure.png", "draws.csv"
-_OUTPUTS = (RESULT, SUMMARY, FIGURE, DRAWS, *pest.ENSEMBLES)
+RESIDUALS = "residuals.png"
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, *pest.ENSEMBLES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -78,16 +79,30 @@ def draw(path: Path, result: Result, case: Case | None) -> list[Period]:
     return periods
 
 
+def _draw_residuals(path: Path, period: Period) -> None:
+    from matplotlib.figure import Figure
+
+    from .._results import drawing_fits
+
+    figure = Figure(layout="constrained")
+    drawing_fits.residuals(figure, drawing_fits.chosen_fits(period.fits, None))
+    with atomically(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
 def report(folder: Path, result: Result, case: Case) -> None:
     summary = result.summary()
     print(summary, flush=True)
     step = write_draws(folder / DRAWS, record_of(result))
     periods = draw(folder / FIGURE, result, case)
     fit = [case.noise_advice] if case.noise_advice and CONTRADICTION in summary else []
-    fit += scores.report(periods)
+    fit += (scored := scores.report(periods))
     if isinstance(case, pest.PestCase) and periods:
         fit += pest.report(folder, result, case, periods[0].fits[0].predictions)
     with atomically(folder / SUMMARY) as file:
         file.write("\n".join([*case.notes, summary, *fit, ""]).encode())
-    table = f"{folder / DRAWS}" + f" (one draw in {step:,})" * (step > 1)
-    print(*fit, f"Wrote {folder / RESULT} (the draws), {table}, {folder / SUMMARY} and {folder / FIGURE}", sep="\n")
+    written = [f"{folder / RESULT} (the draws)", f"{folder / DRAWS}" + f" (one draw in {step:,})" * (step > 1)]
+    if periods and (scored or CONTRADICTION in summary):
+        _draw_residuals(folder / RESIDUALS, periods[0])
+        written.append(str(folder / RESIDUALS))
+    print(*fit, f"Wrote {', '.join(written)}, {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import inspect
 import os
+import re
 import sys
 import typing
 from importlib.metadata import entry_points
@@ -87,11 +88,19 @@ def arguments_of(found: Any) -> list[str]:
     return list(inspect.signature(found).parameters) if callable(found) else []
 
 
+def _descriptions(function: Any) -> dict[str, str]:
+    """Of its arguments, from the `Args:` section of its docstring."""
+    section = (inspect.getdoc(function) or "").partition("Args:\n")[2].partition("\n\n")[0]
+    entries = re.findall(r"^    (\w+): (.*(?:\n     .*)*)", section, re.MULTILINE)
+    return {name: " ".join(text.split()).replace("`", "").replace("%", "%%") for name, text in entries}
+
+
 def add_options(parser: argparse.ArgumentParser, found: Any) -> list[str]:
     """A flag for each plain argument of a function that makes a case. Gives the arguments' names."""
     if not callable(found):
         return []
     group, names = parser.add_argument_group("options of this case"), []
+    descriptions = _descriptions(found)
     for name, parameter in inspect.signature(found, eval_str=True).parameters.items():
         kinds = typing.get_args(parameter.annotation) or (parameter.annotation, type(parameter.default))
         required = parameter.default is parameter.empty
@@ -105,6 +114,7 @@ def add_options(parser: argparse.ArgumentParser, found: Any) -> list[str]:
         else:
             continue
         if name != "seed":
+            options["help"] = descriptions.get(name)
             group.add_argument("--" + name.replace("_", "-"), dest=f"case_{name}", required=required, **options)
         names.append(name)
     return names

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.checks import require
-from .noise import HALF_LOG_TWO_PI, Errors, axes_of_settings
+from .noise import HALF_LOG_TWO_PI, POISSON, Errors, axes_of_settings
 from .noise_families import WithSettings
 from .noise_settings import Data, Setting, as_sd, as_setting
 
@@ -90,6 +90,10 @@ class PoissonNoise(_Counts):
 
     def __init__(self) -> None:
         self._axes = ()
+
+    @property
+    def family(self) -> str:
+        return POISSON
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         mean, count = _observed(prediction, data)

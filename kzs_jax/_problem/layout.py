@@ -25,12 +25,12 @@ class Labels:
 @dataclasses.dataclass(frozen=True)
 class Variable:
     """Attributes:
-    is_normal: Whether its noise model makes its residuals standard normal.
+    family: Its noise model's, by which its residuals are judged.
     """
 
     place: Place
     shape: tuple[int, ...]
-    is_normal: bool = False
+    family: str = ""
 
     @property
     def name(self) -> str:

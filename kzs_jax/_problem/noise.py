@@ -17,6 +17,7 @@ from .._base.reading import on_device, read, read_axes
 from .noise_settings import Data, Setting, as_sd, check_setting, doubt_axis, resolve
 
 SettingAxes = tuple[tuple[str, Axes], ...]
+NORMAL, POISSON = "normal", "poisson"
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -59,9 +60,9 @@ class Noise(eqx.Module):
         """A new set of observations around `prediction`."""
 
     @property
-    def is_normal(self) -> bool:
-        """Whether the residuals of a sound model are standard normal."""
-        return False
+    def family(self) -> str:
+        """`NORMAL` or `POISSON` where that says what a sound model's residuals are like, and otherwise empty."""
+        return ""
 
     def in_units_of_data(self, parameters: PyTree, prediction: Data) -> Data:
         """The prediction as it is drawn beside the data."""
@@ -151,8 +152,8 @@ class GaussianNoise(Noise):
         return callable(self.sd)
 
     @property
-    def is_normal(self) -> bool:
-        return True
+    def family(self) -> str:
+        return NORMAL
 
     def check_data(self, data: Data) -> None:
         super().check_data(data)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.checks import is_traced, require
 from .._base.reading import read_axes
-from .noise import HALF_LOG_TWO_PI, Errors, Noise, SettingAxes, axes_of_settings, difference
+from .noise import HALF_LOG_TWO_PI, NORMAL, Errors, Noise, SettingAxes, axes_of_settings, difference
 from .noise_settings import Data, Setting, as_sd, as_setting, resolve
 from .observations import doubt_time_axis
 
@@ -84,8 +84,8 @@ class AR1Noise(WithSettings):
         self._axes = axes_of_settings(sd=sd, phi=phi)
 
     @property
-    def is_normal(self) -> bool:
-        return True
+    def family(self) -> str:
+        return NORMAL
 
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, phi = self._values(parameters, prediction, data, "sd", "phi")
@@ -121,8 +121,8 @@ class BoxCoxNoise(WithSettings):
         self._axes = axes_of_settings(sd=sd, power=power, shift=shift)
 
     @property
-    def is_normal(self) -> bool:
-        return True
+    def family(self) -> str:
+        return NORMAL
 
     def check_data(self, data: Data) -> None:
         super().check_data(data)

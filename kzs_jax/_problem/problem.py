@@ -121,7 +121,7 @@ def variables_of(problem: Problem) -> list[tuple[Place, Data, Noise]]:
 
 
 def layout_of(problem: Problem) -> Layout:
-    variables = tuple(Variable(place, data.shape, noise.is_normal) for place, data, noise in variables_of(problem))
+    variables = tuple(Variable(place, data.shape, noise.family) for place, data, noise in variables_of(problem))
     return Layout(jax.tree.structure(problem.data), variables, problem._labels)
 
 

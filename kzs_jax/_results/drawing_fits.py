@@ -139,6 +139,7 @@ def bands(figure: Any, panels: list[Panel]) -> None:
 
 def residuals(figure: Any, fits: list[Fit]) -> None:
     """The dots are one draw's, since an average over draws would scatter less than the noise does."""
+    figure.set_size_inches(11, 0.4 + 2.8 * len(fits))
     for (against, lagged, ranked), fit in zip(figure.subplots(len(fits), 3, squeeze=False), fits, strict=True):
         seen = np.isfinite(fit.data)
         sound = np.flatnonzero(np.isfinite(fit.residuals[:, seen]).all(axis=1))

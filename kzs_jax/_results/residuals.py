@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem.layout import Variable
+from .._problem.noise import NORMAL, POISSON
 from .record import Record
 from .variables import data_of
 
@@ -24,6 +25,8 @@ _OUTLIER = 4
 _NORMAL_SHARE, _LEAST_SHARE, _LEAST_OUTLIERS = math.erfc(_OUTLIER / math.sqrt(2)), 0.003, 4
 # Chains that have not converged, and fit worse than this, may not have found the data yet.
 _FAR_MISFIT = 1.5
+# The most that the residuals of a sound fit show. Under other noise, such as Cauchy's, they can come near the second.
+_SOUND_MISFIT, _SOUND_OTHER_MISFIT = 1.1, 2.0
 _MOST_VALUES, _MOST_NAMED = 2**22, 8
 
 
@@ -80,7 +83,7 @@ def contradictions(record: Record, converged: bool) -> list[str]:
     for last in each:
         if converged or last.misfit <= _FAR_MISFIT:
             subject = "The residuals" + f" of {last.variable.name}" * bool(last.variable.place)
-            doubts = _correlated(last) + _heavy_tailed(last) + (_too_large(last) if len(each) > 1 else [])
+            doubts = _correlated(last) + _heavy_tailed(last) + _too_large(last, is_alone=len(each) == 1)
             found += [f"WARNING: {subject} {CONTRADICTION}: {doubt}" for doubt in doubts]
     return found[:_MOST_NAMED] + [f"There are {len(found) - _MOST_NAMED:,} more such warnings."] * (
         len(found) > _MOST_NAMED
@@ -107,7 +110,7 @@ def _correlated(last: _Last) -> list[str]:
 
 def _heavy_tailed(last: _Last) -> list[str]:
     outliers = int(np.median(_sums(np.abs(last.residuals) > _OUTLIER * max(last.misfit, 1))))
-    if not last.variable.is_normal or outliers < _LEAST_OUTLIERS + _LEAST_SHARE * last.size:
+    if last.variable.family != NORMAL or outliers < _LEAST_OUTLIERS + _LEAST_SHARE * last.size:
         return []
     return [
         f"{outliers:,} of {last.size:,} lie beyond {_OUTLIER} sds, where it expects {_NORMAL_SHARE * last.size:.1g}. "
@@ -115,8 +118,12 @@ def _heavy_tailed(last: _Last) -> list[str]:
     ]
 
 
-def _too_large(last: _Last) -> list[str]:
-    """The misfit of all the data together can hide that of a small variable."""
-    if not last.variable.is_normal or last.misfit <= 1.1 + _SURE / math.sqrt(2 * last.size):
+def _too_large(last: _Last, is_alone: bool) -> list[str]:
+    """The verdict remarks on the misfit of all the data together, which can hide that of a small variable."""
+    family = last.variable.family
+    limit = (_SOUND_MISFIT if family else _SOUND_OTHER_MISFIT) + _SURE / math.sqrt(2 * last.size)
+    if last.misfit <= limit or (is_alone and family != POISSON):
         return []
-    return [f"their misfit is {last.misfit:.3g}, where it expects 1. Improve the model, or raise or infer their sd."]
+    fixes = {NORMAL: "raise or infer their sd", POISSON: "let the counts scatter more with NegativeBinomialNoise"}
+    fix = fixes.get(family, "allow more noise")
+    return [f"their misfit is {last.misfit:.3g}, where it expects 1. Improve the model, or {fix}."]

@@ -25,7 +25,7 @@ def encode_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, np.ndarray]
     for number, variable in enumerate(written):
         coordinates = layout.coordinates(variable)
         axes = [coordinate.name for coordinate in coordinates]
-        entries.append({"place": variable.place, "shape": variable.shape, "normal": variable.is_normal, "axes": axes})
+        entries.append({"place": variable.place, "shape": variable.shape, "family": variable.family, "axes": axes})
         arrays |= {f"labels/{number}/{axis}": c.values for axis, c in enumerate(coordinates) if c.values is not None}
     return {"tree": _encode(jax.tree.unflatten(layout.structure, [0] * len(written))), "variables": entries}, arrays
 
@@ -36,7 +36,7 @@ def decode_layout(saved: dict[str, Any] | None, arrays: dict[str, np.ndarray]) -
     variables, labels = {}, {}
     for number, entry in enumerate(saved["variables"]):
         place, axes = tuple(entry["place"]), enumerate(entry["axes"])
-        variables[place] = Variable(place, tuple(entry["shape"]), entry["normal"])
+        variables[place] = Variable(place, tuple(entry["shape"]), entry["family"])
         labels[place] = tuple(Coordinate(name, arrays.get(f"labels/{number}/{axis}")) for axis, name in axes)
     paths, structure = jax.tree.flatten_with_path(_decode(saved["tree"]))
     return Layout(structure, tuple(variables[place_of(path)] for path, _ in paths), Labels(labels))

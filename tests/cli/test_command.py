@@ -99,7 +99,8 @@ def test_mistake_gets_one_message_and_leaves_nothing(words, message, capsys):
 def test_help_lists_a_cases_own_flags(capsys):
     with pytest.raises(SystemExit):
         main(["run", "hmodel", "--help"])
-    assert "--area-km2" in capsys.readouterr().out
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "--area-km2" in printed and "--calibration STR The days to fit" in printed and "the validation's." in printed
 
 
 @pytest.mark.slow

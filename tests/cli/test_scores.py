@@ -52,7 +52,7 @@ def test_report_scores_each_period_and_warns_of_correlation(tmp_path):
 
     correlation = float(re.search(r"WARNING.*lag-one correlation is ([\d.]+\d).*too narrow", text)[1])
     assert correlation == pytest.approx(np.corrcoef(CORRELATED[1:], CORRELATED[:-1])[0, 1], abs=0.02)
-    assert "Try another." in text
+    assert "Try another." in text and (tmp_path / "residuals.png").exists()
 
     with (tmp_path / "draws.csv").open() as file:
         assert next(csv.reader(file)) == ["chain", "draw_", "'=1+1", "draw"]
@@ -70,6 +70,14 @@ def test_sound_noise_gets_no_warning_and_outliers_do():
 def test_the_right_noise_model_answers_the_warning():
     summary = fit(series(WAVE + 0.1 * CORRELATED, kzs.AR1Noise(0.1, 0.7))).summary()
     assert "Converged" in summary and "WARNING" not in summary
+
+
+@pytest.mark.slow
+def test_overdispersed_counts_get_a_warning_and_poisson_counts_do_not():
+    rng = np.random.default_rng(0)
+    assert "WARNING" not in fit(series(rng.poisson(WAVE), kzs.PoissonNoise())).summary()
+    clumped = rng.poisson(WAVE * rng.gamma(2, 1 / 2, DAYS))
+    assert "NegativeBinomialNoise" in fit(series(clumped, kzs.PoissonNoise())).summary()
 
 
 def test_names_stay_text_in_a_spreadsheet():
