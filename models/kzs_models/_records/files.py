@@ -27,16 +27,17 @@ def read_table(file: str | os.PathLike[str], options: Options, quantity: str, sh
         if sheet is not None:
             raise ValueError(f"{path} is not an .xlsx workbook. Leave out {option(_SHEET_OPTIONS[quantity])}.")
         return _table_in(path, decoded(path, raw, options.encoding), options)
-    sheets, hidden = read_sheets(path, raw)
+    sheets = read_sheets(path, raw)
     if sheet is None:
-        visible = {name: text for name, text in sheets.items() if text.strip() and name not in hidden}
+        visible = {name: each.text for name, each in sheets.items() if each.is_visible and each.text.strip()}
         name = _only_sheet(path, visible, options, quantity)
     elif (name := next((name for name in sheets if name.strip().lower() == sheet.strip().lower()), "")) == "":
         raise ValueError(
             f"{path} has no sheet {quoted(sheet)}. Set {option(_SHEET_OPTIONS[quantity])} to one of "
             f"{', '.join(map(quoted, sheets))}."
         )
-    return dataclasses.replace(_table_in(Path(f"{path}[{name}]"), sheets[name], options), is_sheet=True)
+    table = _table_in(Path(f"{path}[{name}]"), sheets[name].text, options)
+    return dataclasses.replace(table, is_sheet=True, decimal=table.decimal or sheets[name].decimal)
 
 
 def _only_sheet(path: Path, sheets: dict[str, str], options: Options, quantity: str) -> str:

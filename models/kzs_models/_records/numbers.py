@@ -97,7 +97,7 @@ def _readings(text: str) -> dict[str, float]:
     }
 
 
-def _marks_shown_by(cells: Iterable[str]) -> set[str]:
+def marks_shown_by(cells: Iterable[str]) -> set[str]:
     return {mark for cell in cells if len(readings := _readings(_normalised(cell))) == 1 for mark in readings}
 
 
@@ -111,10 +111,10 @@ def _decimal_mark(table: Table, column: int, row: int) -> str:
     )
     if table.is_sheet:
         raise ambiguity
-    marks = _marks_shown_by(table.column(column))
+    marks = marks_shown_by(table.column(column))
     if not marks and "." in cell and table.delimiter == ",":
         return "."
-    marks = marks or _marks_shown_by(other for each in table.rows for other in each.cells)
+    marks = marks or marks_shown_by(other for each in table.rows for other in each.cells)
     if len(marks) == 1:
         return marks.pop()
     if not marks and "." in cell and table.delimiter != ";":

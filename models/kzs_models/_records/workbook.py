@@ -5,11 +5,11 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from .numbers import marks_shown_by
 from .text import MAX_MEGABYTES
 
 # A sheet's XML takes several times the room of the same cells as text.
@@ -17,6 +17,13 @@ _MOST_UNPACKED, _MOST_CELLS = 4 * MAX_MEGABYTES * 10**6, 10**7
 # A number such as 1.234, which in text could also be over a thousand.
 _LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 _TOO_LARGE = "is too large for a record. Keep one basin, and one row for each day."
+
+
+class Sheet(NamedTuple):
+    text: str
+    is_visible: bool
+    decimal: str | None
+    """The mark, if the numbers that are stored as text show it."""
 
 
 class _TooLarge(Exception):
@@ -30,8 +37,7 @@ def is_workbook(raw: bytes) -> bool:
         return False
 
 
-def read_sheets(path: Path, raw: bytes) -> tuple[dict[str, str], set[str]]:
-    """Each sheet's text by its name, and the names of those that are hidden."""
+def read_sheets(path: Path, raw: bytes) -> dict[str, Sheet]:
     try:
         import openpyxl
     except ModuleNotFoundError as error:
@@ -48,26 +54,29 @@ def read_sheets(path: Path, raw: bytes) -> tuple[dict[str, str], set[str]]:
             raise _TooLarge
         # openpyxl warns of styles and extensions that it would lose on saving.
         with warnings.catch_warnings(action="ignore"), opened(True) as values, opened(False) as formulas:
-            sheets = {sheet.title: _text(list(_rows(sheet, formulas[sheet.title]))) for sheet in values.worksheets}
-            return sheets, {sheet.title for sheet in values.worksheets if sheet.sheet_state != "visible"}
+            return {sheet.title: _sheet(sheet, formulas[sheet.title]) for sheet in values.worksheets}
     except _TooLarge:
         raise ValueError(f"{path} {_TOO_LARGE}") from None
     except Exception as error:  # A damaged file can fail in the zip, the XML or any of openpyxl's readers.
         raise ValueError(f"{path} is a damaged workbook ({error}). Save it again, or save the sheet as CSV.") from error
 
 
-def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
+def _sheet(values: Any, formulas: Any) -> Sheet:
     # Some programs state a wrong size, at which openpyxl would cut the sheet off.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    count = 0
+    rows, count = [], 0
+    texts: set[str] = set()
     for computed, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
         if (count := count + len(computed) + 1) > _MOST_CELLS:
             raise _TooLarge
         cells = list(map(_cell, computed, written))
         while cells and not cells[-1]:
             cells.pop()
-        yield cells
+        rows.append(cells)
+        texts.update(cell.value.strip() for cell in computed if isinstance(cell.value, str))
+    marks = marks_shown_by(texts)
+    return Sheet(_text(rows), values.sheet_state == "visible", marks.pop() if len(marks) == 1 else None)
 
 
 def _text(rows: list[list[str]]) -> str:

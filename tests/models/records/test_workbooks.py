@@ -56,6 +56,7 @@ READ = {
     ),
     "calculated formula": (edited(with_discharge("=1+1"), rb"</f><v ?/>|</f><v></v>", b"</f><v>2</v>"), {}),
     "wrong size": (edited(book(Data=[HEADER, *ROWS]), rb'ref="A1:D4"', b'ref="A1:B2"'), {}),
+    "number as text": (book(Data=[HEADER, [*ROWS[0][:3], "1,234"], *ROWS[1:]]), {}),
     "decimal comma": (book(Data=[HEADER, *ROWS]), {"decimal": ","}),
 }
 
@@ -75,7 +76,7 @@ REFUSED = {
     "empty": (book(A=[]), {}, "is empty"),
     "error cell": (with_discharge("#DIV/0!"), {}, r"\[Data\], line 4: '#DIV/0!'"),
     "pending formula": (with_discharge("=1+1"), {}, "line 4: .*never calculated"),
-    "ambiguous text": (with_discharge("1,234"), {}, "line 4: .*--decimal"),
+    "ambiguous text": (book(Data=[HEADER, *ROWS[:2], [DAYS[2], 1, 1, "1,234"]]), {}, "line 4: .*--decimal"),
     "broken XML": (edited(with_discharge(1), rb"</sheetData>", b""), {}, "damaged"),
     "cut short": (with_discharge(1)[:2000], {}, "damaged"),
     "text": (b"date,P,PET,Q (mm)\n2012-01-01,1,1,1\n", {"sheet": "A"}, "Leave out sheet="),
