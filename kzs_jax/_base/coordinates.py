@@ -31,7 +31,12 @@ def coordinates_of(value: Any) -> tuple[Coordinate, ...]:
 
 def _as_array(labels: tuple[Hashable, ...]) -> Shaped[np.ndarray, " size"]:
     if all(isinstance(label, datetime.date) for label in labels):
-        return np.array([_without_zone(label) for label in labels], "datetime64[us]")
+        local, universal = (
+            np.array([_without_zone(label, zone) for label in labels], "datetime64[us]")
+            for zone in (None, datetime.UTC)
+        )
+        # NumPy has no time zones, and local times repeat when the clocks go back.
+        return local if len(np.unique(local)) == len(np.unique(universal)) else universal
     if all(isinstance(label, datetime.timedelta) for label in labels):
         return np.array(labels, "timedelta64[us]")
     if all(isinstance(label, numbers.Real) for label in labels) and np.array(labels).dtype != object:
@@ -39,8 +44,9 @@ def _as_array(labels: tuple[Hashable, ...]) -> Shaped[np.ndarray, " size"]:
     return np.array([", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels])
 
 
-def _without_zone(moment: Any) -> Any:
-    """NumPy has no time zones, and local times repeat when the clocks go back."""
+def _without_zone(moment: Any, zone: datetime.tzinfo | None) -> Any:
     if moment != moment:
         return None
-    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
+    if getattr(moment, "tzinfo", None) is None:
+        return moment
+    return (moment if zone is None else moment.astimezone(zone)).replace(tzinfo=None)

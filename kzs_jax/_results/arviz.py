@@ -130,7 +130,8 @@ def _variables(
             continue
         labelled = [coordinate.values is not None for coordinate in layout.coordinates(variable)]
         # Other variables may have the whole of a named dimension.
-        flat = next(iter(own)) if len(own) == 1 and not layout.is_tree else f"{name}_dim_0"
+        flat = next(iter(own)) if len(own) == 1 else "dim_0"
+        flat = flat if len(own) == 1 and not layout.is_tree else f"{name}_{flat.removeprefix(name + '_')}"
         arrays[name] = ([*lead, flat], array.reshape(*array.shape[: len(lead)], -1)[..., present])
         coords[flat] = next(iter(own.values()))[present] if len(own) == 1 else present
         if len(own) > 1:

@@ -114,7 +114,8 @@ def _heavy_tailed(last: _Last) -> list[str]:
         return []
     return [
         f"{outliers:,} of {last.size:,} lie beyond {_OUTLIER} sds, where it expects {_NORMAL_SHARE * last.size:.1g}. "
-        "These few pull hard on the fit. Check those data, or use heavy-tailed noise such as StudentTNoise."
+        "These few pull hard on the fit. Check those data, or use heavy-tailed noise: StudentTNoise, or "
+        "GeneralisedNoise if it is correlated too."
     ]
 
 

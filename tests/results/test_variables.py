@@ -15,6 +15,7 @@ from scipy import stats
 
 import kzs_jax as kzs
 from kzs_jax import plots
+from kzs_jax._base.coordinates import coordinates_of
 from kzs_jax._results import batches
 from posteriors import assert_normal, linear_posterior, sample
 
@@ -83,6 +84,13 @@ def test_a_dataset_or_a_table_can_hold_the_variables():
         problem = wells(data=data, noise=models)
         np.testing.assert_equal({name: np.asarray(x) for name, x in problem.data.items()}, HEAD.to_dict("list"))
     assert wells(data=HEAD, noise=noise["north"]).data.shape == (4, 2)
+
+
+@pytest.mark.parametrize(("step", "first"), [("D", "2020-10-25T00"), ("h", "2020-10-24T22")])
+def test_times_stay_local_unless_they_repeat(step, first):
+    series = pd.Series(1.0, pd.date_range("2020-10-25", periods=5, freq=step, tz="Europe/Paris"))
+    (times,) = coordinates_of(series)
+    assert times.values[0] == np.datetime64(first) and len(set(times.values)) == 5
 
 
 def outside(function, shapes=None):
