@@ -156,7 +156,7 @@ def residuals(figure: Any, fits: list[Fit]) -> None:
             against.axhline(level, color="k", ls="--", lw=0.8)
         against.set(xlabel="prediction", ylabel=literal(f"residual of {fit.name}" if fit.name else "residual"))
         _autocorrelations(lagged, rows[:: max(1, len(rows) // 20)], _time_axis(fit))
-        _quantiles(ranked, rows[:, seen], size)
+        _quantiles(ranked, rows[:, seen], fit.sound_residuals[sound][:, seen], size)
 
 
 def _autocorrelations(axis: Any, rows: np.ndarray, along: int) -> None:
@@ -174,15 +174,17 @@ def _autocorrelations(axis: Any, rows: np.ndarray, along: int) -> None:
     axis.legend(frameon=False, fontsize=9, loc="lower right")
 
 
-def _quantiles(axis: Any, rows: np.ndarray, size: float) -> None:
-    axis.set(xlabel="normal quantile", ylabel="residual quantile")
+def _quantiles(axis: Any, rows: np.ndarray, sound: np.ndarray, size: float) -> None:
+    """Against those of simulated data, since the residuals of counts or of heavy tails are not normal."""
+    axis.set(xlabel="quantile under the noise model", ylabel="residual quantile")
     if not (count := rows.shape[1]):
         return
     normal = ndtri((np.arange(count) + 0.5) / count)
-    # Even steps in the quantile keep every point of the tails.
+    # Even steps in the normal quantile keep every point of the tails.
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 2000)))
-    low, middle, high = np.quantile(np.sort(rows, axis=1)[:, shown], [0.025, 0.5, 0.975], axis=0)
-    axis.fill_between(normal[shown], low, high, alpha=0.25, lw=0, label="95% of draws")
-    axis.plot(normal[shown], middle, ".", ms=max(size, 3))
+    ranked = np.sort(np.nan_to_num(sound, nan=-np.inf, posinf=np.inf, neginf=-np.inf), axis=1)[:, shown]
+    low, expected, high = np.quantile(ranked, [0.025, 0.5, 0.975], axis=0, method="nearest")
+    axis.fill_between(expected, low, high, color="0.88", lw=0, label="95% by chance")
+    axis.plot(expected, np.median(np.sort(rows, axis=1)[:, shown], axis=0), ".", ms=max(size, 3))
     axis.axline((0, 0), slope=1, color="k", lw=0.8)
     axis.legend(frameon=False, fontsize=9, loc="lower right")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from .._base.coordinates import Coordinate
 from .._problem.case import Case
-from .._problem.problem import Problem, layout_of
+from .._problem.problem import Problem, layout_of, variables_of
 from .predictive import REPLICATES, pooled_leaves, replicate, spaced
 from .record import Record
 
@@ -33,6 +34,7 @@ class Scores(NamedTuple):
 class Fit:
     """Attributes:
     name: Empty if the data are one array.
+    as_recorded: Holds values within any detection limits.
     """
 
     name: str
@@ -41,6 +43,8 @@ class Fit:
     predictions: Rows
     observations: Rows
     residuals: Rows
+    sound_residuals: Rows
+    as_recorded: Callable[[Any], Any]
 
     @functools.cached_property
     def model_band(self) -> Band:
@@ -55,7 +59,8 @@ class Fit:
     @property
     def scores(self) -> Scores:
         seen = np.isfinite(self.data)
-        observed, simulated = self.data[seen].astype(float), self.model_band[1][seen].astype(float)
+        median = np.asarray(self.as_recorded(self.model_band[1]))
+        observed, simulated = self.data[seen].astype(float), median[seen].astype(float)
         if not observed.size:
             return Scores(0, np.nan, np.nan, np.nan)
         inside = (observed >= self.data_band[0][seen]) & (observed <= self.data_band[2][seen])
@@ -84,12 +89,14 @@ def _quantiles(rows: Rows, levels: list[float], method: Any) -> Float[np.ndarray
 def fits_of(problem: Problem, record: Record | None) -> list[Fit]:
     """At posterior draws, or without a record at prior draws. In the order in which the variables were written."""
     leaves = None if record is None else spaced(pooled_leaves(problem, record.draws), REPLICATES)
-    rows = replicate(problem, leaves, REPLICATES, key=0)
+    rows = replicate(problem, leaves, REPLICATES, key=0, for_figures=True)
     layout, (_, observations, residuals, _) = layout_of(problem), rows.predictive
     recorded = jax.tree.map(lambda data, noise: np.asarray(noise.as_recorded(data)), problem.data, problem.noise)
+    limits = {place: noise.as_recorded for place, _, noise in variables_of(problem)}
+    trees = (recorded, rows.in_units_of_data, observations, residuals, rows.sound_residuals)
     return [
-        Fit(variable.name * layout.is_tree, layout.coordinates(variable), *parts)
-        for variable, *parts in layout.each(recorded, rows.in_units_of_data, observations, residuals)
+        Fit(variable.name * layout.is_tree, layout.coordinates(variable), *(*parts, limits[variable.place]))
+        for variable, *parts in layout.each(*trees)
     ]
 
 

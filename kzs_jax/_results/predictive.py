@@ -1,8 +1,8 @@
 """Running the model, or another of the same parameters, over posterior or prior draws."""
 
-import functools
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from .._base.keys import KeyWords, key_of, key_words
 from .._base.trees import named_leaves
 from .._base.variables import naming, place_of
 from .._problem.data_tree import read_variables
+from .._problem.noise import Noise
 from .._problem.parameters import parameter_shapes, with_functions
 from .._problem.posterior import require_problem
 from .._problem.problem import Problem, errors_at, flat_data, layout_of, pointwise_log_likelihood, predict
@@ -41,8 +42,12 @@ class Predictive(NamedTuple):
 
 
 class Replicates(NamedTuple):
+    """The last two are made only for figures."""
+
     predictive: Predictive
     in_units_of_data: PyTree = None
+    sound_residuals: PyTree = None
+    """Of the simulated observations: what the residuals would be like if the model were right."""
 
 
 def require_draws(draws: PyTree) -> None:
@@ -75,14 +80,20 @@ def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise
     return jax.tree.map(lambda part, key, model: model.simulate(key, parameters, part), prediction, keys, noise)
 
 
-def _of_data(problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
+def _of_data(for_figures: bool, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
     prediction, tree = predict(problem, parameters), layout_of(problem).tree
     errors = errors_at(problem, parameters, prediction)
     residual = jnp.where(jnp.isnan(flat_data(problem)), jnp.nan, errors.residual)
     noisy = _with_noise(key, parameters, prediction, problem.noise)
     predictive = Predictive(prediction, noisy, tree(residual), tree(pointwise_log_likelihood(problem, errors)))
+    if not for_figures:
+        return Replicates(predictive)
+
+    def sound_residuals(part: Array, simulated: Array, data: Array, noise: Noise) -> Array:
+        return noise.errors(parameters, part, jnp.where(jnp.isnan(data), jnp.nan, simulated)).residual
+
     drawn = jax.tree.map(lambda part, noise: noise.in_units_of_data(parameters, part), prediction, problem.noise)
-    return Replicates(predictive, drawn)
+    return Replicates(predictive, drawn, jax.tree.map(sound_residuals, prediction, noisy, problem.data, problem.noise))
 
 
 def _of_other(forward: Forward, noise: PyTree, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
@@ -113,6 +124,7 @@ def replicate(
     key: Any,
     forward: Forward | None = None,
     noise: PyTree = None,
+    for_figures: bool = False,
 ) -> Replicates:
     """At the draws in `leaves`, or without them at `count` draws from the prior."""
     require_problem(problem)
@@ -122,7 +134,7 @@ def replicate(
         raise ValueError("noise= is for another model's output. Give forward= too, which may be problem.forward.")
     if forward is not None and not callable(forward):
         raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
-    outputs = _of_data if forward is None else functools.partial(_of_other, forward, noise)
+    outputs = partial(_of_data, for_figures) if forward is None else partial(_of_other, forward, noise)
 
     def one(problem: Problem, values: list[Array] | None, words: KeyWords) -> Replicates:
         if values is not None:

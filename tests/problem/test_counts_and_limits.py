@@ -9,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 import kzs_jax as kzs
+from kzs_jax._results.fits import fits_of
+from kzs_jax._results.result import record_of
 from posteriors import Z_LIMIT, assert_means, features, sample, z_scores
 
 COUNTS = np.array([0, 0, 1, 3, 20, 20, 1000, np.nan])
@@ -193,6 +195,11 @@ def test_surrogate_serves_an_outside_model_of_counts():
 def test_kalman_moves_serve_counts():
     result = sample(survey(), kzs.ExactKalman())
     assert result.acceptance["exact Kalman"] > 0.5
+    # A prediction below the limit is no error beside a non-detect.
+    median = np.median(model(np, result.draws)["level"], axis=(0, 1))
+    observed, simulated = np.maximum([DATA["level"], median], LIMIT)
+    nse = 1 - np.mean((observed - simulated) ** 2) / observed.var()
+    assert fits_of(survey(), record_of(result))[-1].scores.nse == pytest.approx(nse, abs=0.05)
     assert_means(features(result.draws), moments())
 
 

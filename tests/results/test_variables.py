@@ -17,7 +17,7 @@ import kzs_jax as kzs
 from kzs_jax import plots
 from kzs_jax._base.coordinates import coordinates_of
 from kzs_jax._results import batches
-from posteriors import assert_normal, linear_posterior, sample
+from posteriors import Z_LIMIT, assert_normal, linear_posterior, sample
 
 DAYS = pd.date_range("2020-01-01", periods=4, name="day")
 HEAD = pd.DataFrame({"north": [1.1, 1.4, np.nan, 2.1], "south": [0.2, 0.9, 1.0, 1.7]}, DAYS).rename_axis(columns="well")
@@ -198,7 +198,9 @@ def test_figures_carry_the_labels():
     against, _, ranked = plots.residuals(wells(), fitted(), variables=["flow"]).axes
     predicted, residual = against.lines[0].get_data()
     np.testing.assert_allclose(residual, (FLOW - predicted) / FLOW_SD)
-    np.testing.assert_allclose(ranked.lines[0].get_xdata(), stats.norm.ppf([1 / 6, 1 / 2, 5 / 6]), atol=1e-12)
+    # The medians of three ordered normals, each from 200 draws and so with an error of 0.07.
+    medians = stats.norm.ppf(stats.beta([1, 2, 3], [3, 2, 1]).median())
+    np.testing.assert_allclose(ranked.lines[0].get_xdata(), medians, atol=0.07 * Z_LIMIT)
     with pytest.raises(ValueError, match=r"no variable 'level'.*head, flow"):
         plots.residuals(wells(), fitted(), variables=["level"])
     plt.close("all")
