@@ -118,7 +118,9 @@ def test_real_record_is_calibrated(published, capsys):
         "30",
     ]
     assert main([*words, "--quiet"]) == 0
-    assert float(capsys.readouterr().out.split("NSE of the median prediction: ")[1].split()[0]) > 0.6
+    printed = capsys.readouterr().out
+    assert float(printed.split("NSE of the median prediction: ")[1].split()[0]) > 0.6
+    assert 0.6 < float(printed.split("lag-one correlation is ")[1].split(",")[0]) < 0.8 and "--noise: ar1" in printed
     assert {"a", "b", "K_F"} <= set(kzs.load("kzs-out/hmodel/result.npz").draws)
 
 

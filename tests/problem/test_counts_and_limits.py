@@ -176,6 +176,7 @@ def moments(with_limit=True):
     return special.softmax(np.nansum(np.hstack(terms), axis=1)) @ features(grid)
 
 
+@pytest.mark.slow
 def test_infer_gives_the_posterior_by_quadrature():
     result = kzs.infer(survey(), 0, ess=2000, progress=False)
     assert result.converged and "WARNING" not in result.summary()
@@ -191,7 +192,6 @@ def test_surrogate_serves_an_outside_model_of_counts():
     assert_means(features(result.draws), moments())
 
 
-@pytest.mark.slow
 def test_kalman_moves_serve_counts():
     result = sample(survey(), kzs.ExactKalman())
     assert result.acceptance["exact Kalman"] > 0.5
