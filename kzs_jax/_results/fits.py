@@ -39,12 +39,12 @@ class Fit:
 
     name: str
     coordinates: tuple[Coordinate, ...]
+    as_recorded: Callable[[Any], Any]
     data: Float[np.ndarray, "*data"]
     predictions: Rows
     observations: Rows
     residuals: Rows
     sound_residuals: Rows
-    as_recorded: Callable[[Any], Any]
 
     @functools.cached_property
     def model_band(self) -> Band:
@@ -95,7 +95,7 @@ def fits_of(problem: Problem, record: Record | None) -> list[Fit]:
     limits = {place: noise.as_recorded for place, _, noise in variables_of(problem)}
     trees = (recorded, rows.in_units_of_data, observations, residuals, rows.sound_residuals)
     return [
-        Fit(variable.name * layout.is_tree, layout.coordinates(variable), *(*parts, limits[variable.place]))
+        Fit(variable.name * layout.is_tree, layout.coordinates(variable), limits[variable.place], *parts)
         for variable, *parts in layout.each(*trees)
     ]
 
