@@ -72,16 +72,6 @@ def progress(figure: Any, record: Record) -> None:
     right.legend(frameon=False)
 
 
-def _bins(draws: np.ndarray) -> Any:
-    if not np.ptp(draws) > 1e-12 * abs(draws).max():
-        return 1
-    if (draws != np.round(draws)).any():
-        return 40
-    # Each bin must hold as many whole numbers as the next.
-    width = np.ceil((np.ptp(draws) + 1) / 40)
-    return draws.min() - 0.5 + width * np.arange(np.ptp(draws) // width + 2)
-
-
 def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     chosen = chosen_draws(record, None, 10)
     true = {}
@@ -97,7 +87,7 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     for axis in axes[len(chosen) :]:
         axis.remove()
     for axis, (name, draws) in zip(axes, chosen.items(), strict=False):
-        counts, edges = np.histogram(draws.astype(float), bins=_bins(draws))
+        counts, edges = np.histogram(draws.astype(float), bins=40 if np.ptp(draws) > 1e-12 * abs(draws).max() else 1)
         axis.stairs(counts, edges, fill=True, alpha=0.7)
         if name in true:
             axis.axvline(true[name], color="k", lw=1)
