@@ -9,8 +9,11 @@ from ._engine.start import HeadStart
 from ._external import ExternalModel
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
+from ._problem.conditional import Conditional, Fixed
+from ._problem.discrete import Categorical, Integer
 from ._problem.noise import GaussianNoise
 from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
+from ._problem.prior_families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
 from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
 from ._problem.problem import Problem
 from ._results.result import Result, load, predictive
@@ -25,16 +28,24 @@ __all__ = [
     "AM",
     "DRAM",
     "AR1Noise",
+    "Beta",
     "BoxCoxNoise",
     "Case",
+    "Categorical",
+    "Conditional",
     "ConvergenceWarning",
+    "Dirichlet",
     "DreamKZS",
     "DreamZS",
     "ExactKalman",
     "ExternalModel",
+    "Fixed",
+    "Gamma",
     "GaussianNoise",
     "GeneralisedNoise",
     "HeadStart",
+    "Integer",
+    "InverseGamma",
     "KalmanHMC",
     "KalmanJump",
     "LogNormal",
@@ -44,6 +55,7 @@ __all__ = [
     "Normal",
     "Problem",
     "Result",
+    "StudentT",
     "StudentTNoise",
     "TruncatedNormal",
     "Uniform",

@@ -14,7 +14,7 @@ from .._base.checks import is_traced
 from .._base.labels import Axes
 from .._base.reading import USE_FLOAT64, float_type, read
 from .numpyro_families import bounds_of, has_closed_form, is_known, log_densities, quantile, support_of, unwrapped
-from .prior_settings import FARTHEST_COORDINATE, check_finite_width, inner_bounds
+from .prior_settings import FARTHEST_COORDINATE, NOT_CONTINUOUS, check_finite_width, inner_bounds
 from .priors import Prior
 from .quantiles import NORMAL, Values
 
@@ -126,10 +126,7 @@ def _require_continuous(distribution: Any) -> None:
         except NotImplementedError:
             discrete = False
         if discrete:
-            raise TypeError(
-                f"{type(part).__name__} is discrete, and a prior must be continuous. For a whole number from low to "
-                "high, use kzs.Uniform(low, high + 1) and take jnp.floor of it in the model."
-            )
+            raise TypeError(f"{type(part).__name__} {NOT_CONTINUOUS}")
         part = getattr(part, "base_dist", None)
 
 

@@ -12,12 +12,16 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.scipy.special import erfinv, ndtr
 
+from . import bells
+from .bells import LogGamma, LogitBeta
+from .prior_families import log_over, scaled_exp, share_at
 from .quantiles import (
     CAUCHY,
     HYPERBOLIC_SECANT,
     LAPLACE,
     LOGISTIC,
     NORMAL,
+    Symmetric,
     Truncated,
     Values,
     between,
@@ -44,14 +48,14 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
-def _is_numpyros(thing: Any) -> bool:
+def is_numpyros(thing: Any) -> bool:
     return getattr(thing, "__module__", "").startswith("numpyro.")
 
 
 def _family(distribution: Any) -> str:
     """The NumPyro class whose `icdf` this distribution has. A subclass with its own has none."""
     icdf = distribution.icdf
-    return icdf.__qualname__.partition(".")[0] if _is_numpyros(icdf) else ""
+    return icdf.__qualname__.partition(".")[0] if is_numpyros(icdf) else ""
 
 
 def _log_minus_log(log_below: Values, log_above: Values) -> Values:
@@ -98,13 +102,46 @@ def _levy(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
     return d.loc + d.scale * jnp.exp(-2 * jnp.where(far, log_above + math.log(math.pi / 2) / 2, log_root))
 
 
+def _standard(d: Any) -> Symmetric:
+    return bells.student(jnp.asarray(d.df, float)) if _family(d) == "StudentT" else _SYMMETRIC[_family(d)]
+
+
+def _is_symmetric(d: Any) -> bool:
+    return _family(d) in (*_SYMMETRIC, "StudentT")
+
+
 def _symmetric(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
-    return d.loc + d.scale * _SYMMETRIC[_family(d)].quantile(log_below, log_above)
+    return d.loc + d.scale * _standard(d).quantile(log_below, log_above)
+
+
+def _gamma(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
+    bell = LogGamma(jnp.asarray(d.concentration, float))
+    return scaled_exp(d.concentration / d.rate, bells.quantile(bell, log_below, log_above))
+
+
+def _truncated_gamma(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
+    base = unwrapped(d.base_dist)
+    bell, mean = LogGamma(jnp.asarray(base.concentration, float)), base.concentration / base.rate
+    low, high = (
+        bells.log_tails(bell, log_over(within(jnp.asarray(bound, float), least_positive(), largest_value()), mean))
+        for bound in (getattr(d, "low", 0), getattr(d, "high", jnp.inf))
+    )
+    has_low = getattr(d, "low", 0) > 0
+    low = jnp.where(has_low, low[0], -largest_value()), jnp.where(has_low, low[1], 0)
+    return _gamma(base, u, *(jnp.logaddexp(low[side] + log_above, high[side] + log_below) for side in (0, 1)))
+
+
+def _beta(d: Any, u: Values, log_below: Values, log_above: Values) -> Values:
+    bell = LogitBeta(jnp.asarray(d.concentration1, float), jnp.asarray(d.concentration0, float))
+    return share_at(bell, bells.quantile(bell, log_below, log_above))
 
 
 # Each takes the distribution, the normal coordinate, and the logs of the masses below and above it.
 _QUANTILES: dict[str, Callable[[Any, Values, Values, Values], Values]] = {
-    **dict.fromkeys(_SYMMETRIC, _symmetric),
+    **dict.fromkeys((*_SYMMETRIC, "StudentT"), _symmetric),
+    **dict.fromkeys(("LeftTruncatedGamma", "RightTruncatedGamma", "TwoSidedTruncatedGamma"), _truncated_gamma),
+    "Gamma": _gamma,
+    "Beta": _beta,
     "Normal": lambda d, u, below, above: d.loc + d.scale * u,
     "Uniform": lambda d, u, below, above: between(u, d.low, d.high),
     "Exponential": lambda d, u, below, above: -above / d.rate,
@@ -122,11 +159,11 @@ _QUANTILES: dict[str, Callable[[Any, Values, Values, Values], Values]] = {
 
 
 def _as_truncated(d: Any) -> Truncated | None:
-    if _family(d) not in _TRUNCATED or _family(d.base_dist) not in _SYMMETRIC:
+    if _family(d) not in _TRUNCATED or not _is_symmetric(d.base_dist):
         return None
     base = d.base_dist
     bounds = (getattr(d, "low", -jnp.inf), getattr(d, "high", jnp.inf))
-    return Truncated(_SYMMETRIC[_family(base)], *(jnp.asarray(x, float) for x in (base.loc, base.scale, *bounds)))
+    return Truncated(_standard(base), *(jnp.asarray(x, float) for x in (base.loc, base.scale, *bounds)))
 
 
 def _is_transformed(d: Any) -> bool:
@@ -138,12 +175,12 @@ def has_closed_form(distribution: Any) -> bool:
     d = unwrapped(distribution)
     if _is_transformed(d):
         return has_closed_form(d.base_dist)
-    return _family(d) in _QUANTILES or (_family(d) in _TRUNCATED and _family(d.base_dist) in _SYMMETRIC)
+    return _family(d) in _QUANTILES or (_family(d) in _TRUNCATED and _is_symmetric(d.base_dist))
 
 
 def is_known(distribution: Any) -> bool:
     """Whether every part of it is NumPyro's own, put together by NumPyro, with a closed form here."""
-    own = _is_numpyros(type(distribution)) and type(distribution).__name__ != "TransformedDistribution"
+    own = is_numpyros(type(distribution)) and type(distribution).__name__ != "TransformedDistribution"
     return own and has_closed_form(distribution)
 
 
@@ -206,13 +243,13 @@ def log_densities(distribution: Any, value: Values) -> Values:
     """One for each entry, or for each event of a multivariate distribution."""
     d = unwrapped(distribution)
     inside, outside = _inside(value, support_of(d)), beyond(value, *bounds_of(support_of(d)))
-    if (truncated := _as_truncated(d)) is not None and _is_numpyros(d.log_prob):
+    if (truncated := _as_truncated(d)) is not None and is_numpyros(d.log_prob):
         return truncated.log_densities(value)
-    if _family(d) in _SYMMETRIC and _is_numpyros(d.log_prob):
-        return _SYMMETRIC[_family(d)].log_density((value - d.loc) / d.scale) - jnp.log(d.scale)
-    if _family(d) == "HalfCauchy" and _is_numpyros(d.log_prob):
+    if _is_symmetric(d) and is_numpyros(d.log_prob):
+        return _standard(d).log_density((value - d.loc) / d.scale) - jnp.log(d.scale)
+    if _family(d) == "HalfCauchy" and is_numpyros(d.log_prob):
         return jnp.where(outside, -jnp.inf, CAUCHY.log_density(value / d.scale) - jnp.log(d.scale / 2))
-    if _is_transformed(d) and _is_numpyros(d.log_prob):
+    if _is_transformed(d) and is_numpyros(d.log_prob):
         return jnp.where(outside, -jnp.inf, _transformed_log_densities(d.base_dist, _steps(d.transforms), inside))
     each = d.log_prob(inside)
     outside = outside.any(axis=tuple(range(jnp.ndim(each), outside.ndim)))

@@ -1,18 +1,19 @@
 """From standard normal coordinates to the tree of parameters that a model expects, and back."""
 
-import math
-from typing import Any, Protocol
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.reading import float_type
+from .conditional import Fixed, kind_of, size
+from .discrete import Discrete
+from .prior_links import at_normal, filled, in_turn, priors_in
 from .prior_names import NamedPrior, spelt_out
 from .prior_tree import is_prior
-from .prior_values import values_of
+from .prior_values import named_priors, values_of
 from .priors import Prior
 
 
@@ -22,39 +23,50 @@ class HasPrior(Protocol):
 
 
 def size_of(problem: HasPrior) -> int:
-    return sum(math.prod(prior.shape) for prior in priors_of(problem))
+    return sum(map(size, priors_of(problem)))
 
 
 def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
-    return as_parameters(problem, _values_at(problem, u))
+    return as_parameters(problem, at_normal(problem.prior, u)[1])
 
 
-def to_normal(problem: HasPrior, parameters: PyTree) -> Float[Array, " k"]:
-    pairs = zip(priors_of(problem), values_of(problem.prior, parameters, stacked=True), strict=True)
-    return jnp.concatenate([prior.to_normal(value).ravel() for prior, value in pairs])
+def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] | None = None) -> Float[Array, " k"]:
+    """A whole number has a stretch of coordinates. `shares` says how far through each to go; by default half."""
+    pieces = coordinates(problem.prior, values_of(problem.prior, parameters, stacked=True), shares)
+    return jnp.concatenate(pieces)
+
+
+def coordinates(tree: PyTree, values: list[Array], shares: Float[Array, " k"] | None = None) -> list[Array]:
+    """A flat array for each prior."""
+    pieces, start = [], 0
+    for prior, value in zip(*_given(tree, values), strict=True):
+        if shares is not None and isinstance(prior, Discrete):
+            pieces.append(prior.across(value, shares[start : start + size(prior)].reshape(prior.shape)).ravel())
+        else:
+            pieces.append(prior.to_normal(value).ravel())
+        start += size(prior)
+    return pieces
+
+
+def _given(tree: PyTree, values: list[Array]) -> tuple[list[Prior], list[Array]]:
+    def value_of(number: int, prior: Prior) -> Array:
+        return prior.from_normal(jnp.zeros(0)) if isinstance(prior, Fixed) else prior.typed(values[number])
+
+    return in_turn(tree, value_of)[0], values
 
 
 def priors_of(problem: HasPrior) -> list[Prior]:
-    return [node for node in jax.tree.leaves(problem.prior, is_leaf=is_prior) if is_prior(node)]
-
-
-def _values_at(problem: HasPrior, u: Float[Array, " k"]) -> list[Array]:
-    """An array for each prior."""
-    priors = priors_of(problem)
-    pieces = jnp.split(u, np.cumsum([math.prod(prior.shape) for prior in priors])[:-1].tolist())
-    return [prior.from_normal(piece.reshape(prior.shape)) for prior, piece in zip(priors, pieces, strict=True)]
+    return priors_in(problem.prior)
 
 
 def as_parameters(problem: HasPrior, values: list[Array]) -> PyTree:
     """The tree that the model expects, from an array for each prior."""
-    rest = iter(values)
+    return filled(problem.prior, values)
 
-    def parameters(node: Any) -> PyTree:
-        if isinstance(node, NamedPrior):
-            return node.as_dict(next(rest))
-        return next(rest) if is_prior(node) else node
 
-    return jax.tree.map(parameters, problem.prior, is_leaf=is_prior)
+def fixed_names(problem: HasPrior) -> list[str]:
+    """Of the parameters that have no coordinates of their own."""
+    return [name for name, prior in named_priors(problem.prior).items() if kind_of(prior) is Fixed]
 
 
 def prior_description(problem: HasPrior) -> str:
@@ -64,18 +76,17 @@ def prior_description(problem: HasPrior) -> str:
 
 def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    return _log_density(problem, values_of(problem.prior, parameters))
+    return _log_density(*_given(problem.prior, values_of(problem.prior, parameters)))
 
 
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
-    values = _values_at(problem, u)
-    return eqx.filter(as_parameters(problem, values), eqx.is_array), _log_density(problem, values)
+    priors, values = at_normal(problem.prior, u)
+    return eqx.filter(as_parameters(problem, values), eqx.is_array), _log_density(priors, values)
 
 
-def _log_density(problem: HasPrior, values: list[Array]) -> Float[Array, ""]:
-    pairs = zip(priors_of(problem), values, strict=True)
-    return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
+def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
+    return sum((prior.log_density(value) for prior, value in zip(priors, values, strict=True)), jnp.zeros(()))
 
 
 def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"]) -> PyTree:

@@ -8,18 +8,20 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import is_traced
 from .._base.reading import on_device
+from .conditional import kind_of
+from .discrete import Discrete
+from .parameters import coordinates
+from .prior_links import priors_in
 from .prior_values import by_name, in_order, named_priors
-from .priors import Prior
 from .problem import Problem, parameter_names
 
 
 @eqx.filter_jit
-def _coordinates(priors: list[Prior], values: list[Array], chains: int) -> tuple[Float[Array, "chains k"], Array]:
+def _coordinates(tree: PyTree, values: list[Array], chains: int) -> tuple[Float[Array, "chains k"], Array]:
     """With whether each prior's coordinates are all finite."""
-    columns = [
-        jax.vmap(prior.to_normal)(jnp.broadcast_to(value, (chains, *prior.shape))).reshape(chains, -1)
-        for prior, value in zip(priors, values, strict=True)
-    ]
+    pairs = zip(priors_in(tree), values, strict=True)
+    rows = [jnp.broadcast_to(value, (chains, *prior.shape)) for prior, value in pairs]
+    columns = jax.vmap(lambda row: coordinates(tree, row))(rows)
     return jnp.concatenate(columns, axis=1), jnp.stack([jnp.isfinite(column).all() for column in columns])
 
 
@@ -43,8 +45,10 @@ def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "
                 f"or {(chains, *prior.shape)} for one point each."
             )
         values.append(on_device(array))
-    positions, finite = _coordinates(list(priors.values()), values, chains)
+    positions, finite = _coordinates(problem.prior, values, chains)
     if not is_traced(finite) and not np.asarray(finite).all():
         name = list(priors)[np.asarray(finite).argmin()]
+        if issubclass(kind_of(priors[name]), Discrete):
+            raise ValueError(f"start for {name!r} is not a whole number that its prior allows. Give one that it does.")
         raise ValueError(f"start for {name!r} is not finite or not strictly inside the prior's bounds. Move it inside.")
     return positions

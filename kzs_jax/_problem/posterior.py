@@ -103,7 +103,7 @@ class Posterior:
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:
         priors = priors_of(self.problem)
-        flat = np.concatenate([np.full(p.shape, p.is_uniform).ravel() for p in priors])
+        flat = np.concatenate([np.full(p.normal_shape, p.is_uniform).ravel() for p in priors])
         return flat if flat.any() else flat[:0]
 
 

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Array, Int
 
 from .._base.caution import caution
 from .._base.checks import (
@@ -19,6 +21,10 @@ from .quantiles import largest_value, least_positive
 
 Shape = int | tuple[int, ...] | None
 FARTHEST_COORDINATE = 40
+NOT_CONTINUOUS = (
+    "is discrete. Use kzs.Integer(low, high) for equally likely whole numbers, or kzs.Categorical(probabilities) "
+    "for 0, 1, 2 and so on with any probabilities."
+)
 _OFFSET = "subtract an offset from the parameter and add it back in the model"
 
 
@@ -57,6 +63,26 @@ def check_location_and_scale(name: str, loc: Floats, scale: Floats) -> None:
         loc,
         scale,
     )
+
+
+def check_positive(name: str, **settings: Floats) -> None:
+    for key, setting in settings.items():
+        require_positive(setting, f"{name}'s {key}")
+        require_no_underflow(setting, f"{name}'s {key}")
+        require_no_overflow(setting, f"{name}'s {key}")
+
+
+def as_whole(value: Floats, name: str) -> Int[Array, "..."]:
+    """In JAX's current integer type."""
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    if is_traced(value):
+        return jax.numpy.round(value).astype(dtype)
+    require(lambda x: np.isfinite(x) & (x == np.round(x)), f"{name} must be a whole number, but is {{}}", value)
+    # Values pass through floats on their way to and from the coordinates.
+    message = f"{name} is {{}}, too large to be held exactly {in_float32(_OFFSET)}"
+    require(lambda x: np.abs(x) <= 2 / np.finfo(float_type()).eps, message, value)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value, dtype))
 
 
 def check_log_scale(loc: Floats, scale: Floats) -> None:

@@ -8,34 +8,39 @@ from jaxtyping import PyTree
 
 from .._base.caution import caution
 from .._base.trees import path_name
-from .inverse_cdf import InverseCdf
-from .priors import Prior
+from .conditional import Conditional
+from .prior_links import linked
+from .prior_sources import as_prior, is_distribution
+from .priors import is_prior
+
+__all__ = ["as_prior_tree", "is_distribution", "is_prior"]
 
 _USE_A_PRIOR = "Use kzs.Normal(loc, scale), kzs.Uniform(low, high) or the like"
+_IF_IT_GIVES_ONE = "If it returns a prior, wrap it in kzs.Conditional"
 _FOR_A_DENSITY = "For a density of your own, give a wide prior and add the log density to log_likelihood"
 
 
-def is_prior(node: Any) -> bool:
-    return isinstance(node, Prior)
-
-
-def is_distribution(node: Any) -> bool:
-    return is_prior(node) or (not isinstance(node, type) and hasattr(node, "icdf") and hasattr(node, "batch_shape"))
-
-
 def as_prior_tree(prior: PyTree) -> PyTree:
-    return jax.tree.map_with_path(_as_prior, prior, is_leaf=is_distribution)
+    return linked(jax.tree.map_with_path(_as_prior, prior, is_leaf=is_distribution))
 
 
 def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
-    if is_distribution(node):
-        return node if is_prior(node) else InverseCdf(node)
     subject = f"The prior for {path_name(path)!r} is"
+    if isinstance(node, Conditional):
+        return node
+    if is_distribution(node):
+        try:
+            return as_prior(node)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{subject} not usable. {error}") from error
     if isinstance(node, type):
         raise TypeError(f"{subject} the class {node.__name__}. Call it with its arguments, as in kzs.Normal(0, 1).")
-    if not callable(node) or hasattr(node, "rvs"):
+    if hasattr(node, "rvs") and callable(node):
+        raise TypeError(f"{subject} a family of distributions. Call it with its arguments, as in stats.norm(0, 1).")
+    if not callable(node):
         raise TypeError(
-            f"{subject} {node!r:.60}, which is not a prior. {_USE_A_PRIOR}, and put fixed values in the model."
+            f"{subject} {node!r:.60}, which is not a prior. {_USE_A_PRIOR}, or kzs.Fixed(value) to hold a parameter."
         )
     # A function, such as a network's activation, is one that the model gets back unchanged.
     in_a_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
@@ -43,7 +48,9 @@ def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
     if not path or _draws(node):
         raise TypeError(f"{function}. {_USE_A_PRIOR}. {_FOR_A_DENSITY}.")
     if not in_a_module and not _is_activation(node):
-        caution(f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}.")
+        caution(
+            f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}. {_IF_IT_GIVES_ONE}."
+        )
     return node
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from .._base.labels import Axis, aligned, has_labels
 from .._base.reading import Floats, on_device, read, read_axes
 from .._base.trees import named_leaves
+from .conditional import Fixed
 from .prior_names import gathered, spelt_out
 from .prior_tree import is_prior
 from .priors import Prior
@@ -40,6 +41,7 @@ def _leaves_by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
     # As with a dict for a named tuple, or an OrderedDict in another order.
     given = {name: value for name, value in named_leaves(values).items() if _is_value(value)}
     names = named_priors(tree)
+    given = {name: prior.value for name, prior in names.items() if isinstance(prior, Fixed)} | given
     return [given[name] for name in names] if given.keys() == names.keys() else None
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,6 +55,15 @@ class Prior(eqx.Module):
         """Whether it is flat between bounds, in the parameters or in their logs."""
         return isinstance(self, Uniform | LogUniform)
 
+    @property
+    def normal_shape(self) -> tuple[int, ...]:
+        """Of its coordinates, which are fewer than its values if some of those are determined."""
+        return self.shape
+
+    def typed(self, value: Array) -> Array:
+        """A value that was read as floats, in the type that the model gets."""
+        return value
+
     @abc.abstractmethod
     def from_normal(self, u: Values) -> Values:
         """The parameters at standard normal coordinates `u`."""
@@ -70,12 +80,12 @@ class Prior(eqx.Module):
 class FixedSupportPrior(Prior):
     """A prior whose settings do not move its support, so its density is differentiable in them."""
 
-    @abc.abstractmethod
-    def log_volume(self) -> Float[Array, ""]:
-        """The part of the log determinant of `from_normal` that depends on the settings."""
+
+def is_prior(node: Any) -> bool:
+    return isinstance(node, Prior)
 
 
-def _total_within(log_density: Values, value: Values, low: ArrayLike, high: ArrayLike) -> Float[Array, ""]:
+def total_within(log_density: Values, value: Values, low: ArrayLike, high: ArrayLike) -> Float[Array, ""]:
     return jnp.where(beyond(value, low, high), -jnp.inf, log_density).sum()
 
 
@@ -99,10 +109,7 @@ class Normal(FixedSupportPrior):
         return (value - self.loc) / self.scale
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return NORMAL.log_density(self.to_normal(value)).sum() - self.log_volume()
-
-    def log_volume(self) -> Float[Array, ""]:
-        return jnp.broadcast_to(jnp.log(self.scale), self.shape).sum()
+        return (NORMAL.log_density(self.to_normal(value)) - jnp.log(self.scale)).sum()
 
 
 class LogNormal(FixedSupportPrior):
@@ -129,10 +136,7 @@ class LogNormal(FixedSupportPrior):
     def log_density(self, value: Values) -> Float[Array, ""]:
         positive = jnp.maximum(value, least_positive())
         each = NORMAL.log_density(self.to_normal(positive)) - jnp.log(positive)
-        return _total_within(each, value, 0, jnp.inf) - self.log_volume()
-
-    def log_volume(self) -> Float[Array, ""]:
-        return jnp.broadcast_to(jnp.log(self.scale), self.shape).sum()
+        return total_within(each - jnp.log(self.scale), value, 0, jnp.inf)
 
 
 class Uniform(Prior):
@@ -157,7 +161,7 @@ class Uniform(Prior):
         return normal_between((value - self.low) / width, (self.high - value) / width)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return _total_within(-jnp.log(self.high - self.low), value, self.low, self.high)
+        return total_within(-jnp.log(self.high - self.low), value, self.low, self.high)
 
 
 class LogUniform(Prior):
@@ -188,7 +192,7 @@ class LogUniform(Prior):
         return normal_between(log_ratio(value, self.low) / width, log_ratio(self.high, value) / width)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return _total_within(-jnp.log(value) - jnp.log(log_ratio(self.high, self.low)), value, self.low, self.high)
+        return total_within(-jnp.log(value) - jnp.log(log_ratio(self.high, self.low)), value, self.low, self.high)
 
 
 class TruncatedNormal(Prior):
@@ -259,7 +263,4 @@ class MultivariateNormal(FixedSupportPrior):
         return solve_triangular(self.factor, value - self.mean, lower=True)
 
     def log_density(self, value: Values) -> Float[Array, ""]:
-        return NORMAL.log_density(self.to_normal(value)).sum() - self.log_volume()
-
-    def log_volume(self) -> Float[Array, ""]:
-        return jnp.log(jnp.diag(self.factor)).sum()
+        return NORMAL.log_density(self.to_normal(value)).sum() - jnp.log(jnp.diag(self.factor)).sum()

@@ -36,7 +36,8 @@ def _inspection(problem: Problem, position: Array) -> tuple[Array, Array]:
 def _prior_probe(problem: Problem) -> Float[Array, "3 k"]:
     """The parameters at three fixed points, by which a saved run recognises its prior."""
     points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
-    return jnp.concatenate([leaf.reshape(3, -1) for leaf in jax.tree.leaves(parameter_arrays(problem, points))], axis=1)
+    leaves = jax.tree.leaves(parameter_arrays(problem, points))
+    return jnp.concatenate([leaf.reshape(3, -1) for leaf in leaves], axis=1, dtype=float)
 
 
 def _data_rounding(problem: Problem, position: Float[Array, " k"]) -> Float[Array, ""]:

@@ -17,10 +17,11 @@ from jaxtyping import Array, Float, PyTree
 from .._base.arrays import matmul
 from .._base.keys import key_of, key_words
 from .._base.tracing import Moment
-from .._problem.parameters import as_parameters, priors_of
+from .._problem.parameters import as_parameters, to_normal
 from .._problem.posterior import require_problem
+from .._problem.prior_links import in_turn
 from .._problem.prior_values import values_of
-from .._problem.priors import FixedSupportPrior
+from .._problem.priors import FixedSupportPrior, Prior
 from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
 from .._problem.target import point_at
 from .._results.predictive import map_rows, pooled_leaves
@@ -52,17 +53,18 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
     Where a prior's settings move its bounds, its density has no derivative in them. The draw then holds
     still in standard normal coordinates instead, and the settings act through the model.
     """
-    moved, log_prior = [], jnp.zeros(())
-    for prior, value in zip(priors_of(problem), values_of(problem.prior, values), strict=True):
-        u = prior.to_normal(value)
+    given, log_priors = values_of(problem.prior, values), []
+
+    def moved(number: int, prior: Prior) -> Array:
+        value = given[number]
         if isinstance(prior, FixedSupportPrior):
-            log_prior -= jnp.sum(u**2) / 2 + prior.log_volume()
-            moved.append(value)
-        else:
-            following = prior.from_normal(_finite(stop_gradient(u)))
-            moved.append(value + (following - stop_gradient(following)))
-    parameters = as_parameters(problem, moved)
-    return parameters, log_prior + log_likelihood_at(problem, parameters)
+            log_priors.append(prior.log_density(value))
+            return prior.typed(value)
+        following = prior.from_normal(_finite(stop_gradient(prior.to_normal(value))))
+        return prior.typed(value + (following - stop_gradient(following)))
+
+    parameters = as_parameters(problem, in_turn(problem.prior, moved)[1])
+    return parameters, sum(log_priors) + log_likelihood_at(problem, parameters)
 
 
 def _finite(u: Array) -> Array:
@@ -117,7 +119,9 @@ def _bridge(problem: Problem, leaves: list[Array], key: Array) -> Float[Array, "
     k, half = problem.size, len(leaves[0]) // 2
     if half < 2 * k:
         return jnp.full((), jnp.nan)
-    u = _finite(jax.vmap(problem.to_normal)(leaves))
+    # A whole number's coordinate may be anywhere in that value's stretch.
+    shares = jax.random.uniform(jax.random.fold_in(key, 1), (len(leaves[0]), k))
+    u = _finite(jax.vmap(lambda values, share: to_normal(problem, values, share))(leaves, shares))
     # Fitting the Gaussian and judging it on the same draws would bias the estimate.
     fitting, judged = u[:half], u[half : 2 * half]
     mean = fitting.mean(axis=0)
