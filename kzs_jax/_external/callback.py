@@ -21,13 +21,15 @@ from .journal import current_journal, journal_of
 class FlatModel:
     """An outside model as a function of one float64 vector.
 
-    `fixed` has each leaf that is not a number, and None for the others. `shapes` has the shapes of those others.
+    `fixed` has each leaf that is not a number, and None for the others. `shapes` has the shapes of those others,
+    and `whole` says which of them are integers.
     """
 
     host: Host
     structure: Any
     fixed: tuple[Any, ...] = dataclasses.field(hash=False)
     shapes: tuple[tuple[int, ...], ...]
+    whole: tuple[bool, ...]
 
     def predict(
         self, batch: Float[np.ndarray, "batch k"], stopped: threading.Event, *keep: Keeper
@@ -35,13 +37,13 @@ class FlatModel:
         return self.host.predict([self._tree(vector) for vector in batch], stopped, *keep)
 
     def _tree(self, vector: Float[np.ndarray, " k"]) -> PyTree:
-        leaves, start, shapes = [], 0, iter(self.shapes)
+        leaves, start, shapes = [], 0, zip(self.shapes, self.whole, strict=True)
         for leaf in self.fixed:
             if leaf is None:
-                shape = next(shapes)
+                shape, whole = next(shapes)
                 end = start + math.prod(shape)
                 # A copy, because a model may write to its input.
-                leaf, start = vector[start:end].reshape(shape).copy()[()], end
+                leaf, start = vector[start:end].reshape(shape).astype(int if whole else float)[()], end
             leaves.append(leaf)
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -99,7 +101,8 @@ def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
     if not arrays or any(jnp.iscomplexobj(array) for array in arrays):
         raise TypeError(f"An ExternalModel takes real numbers, or a tree of them, not {parameters!r:.60}.")
     fixed = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
-    model = FlatModel(host, structure, fixed, tuple(array.shape for array in arrays))
+    whole = tuple(array.dtype.kind == "i" for array in arrays)
+    model = FlatModel(host, structure, fixed, tuple(array.shape for array in arrays), whole)
     model.join_call()
 
     dtype = jnp.result_type(float)
