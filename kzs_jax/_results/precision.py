@@ -45,7 +45,9 @@ def is_plainly_rounded(record: Record) -> bool:
 
 def _parameter_rounding(record: Record) -> list[str]:
     stride = max(1, record.kept_draws * record.plan.chains // _COUNTED_DRAWS)
-    columns = record.columns({name: leaf[:, ::stride] for name, leaf in record.named(record.draws).items()})
+    leaves = {name: leaf[:, ::stride] for name, leaf in record.named(record.draws).items()}
+    columns = record.columns(leaves).astype(record.prior_probe.dtype, copy=False)
+    continuous = np.concatenate([np.full(leaf[0, 0].size, record.continuous[name]) for name, leaf in leaves.items()])
     log_density, values = record.at_draws(record.trace.log_density)[:, ::stride], columns.reshape(-1, columns.shape[2])
     moves = np.asarray(record.trace.accepted)[record.warmup :].sum()
     if min(moves, log_density.size) < 10 * _FEW_VALUES:
@@ -53,7 +55,7 @@ def _parameter_rounding(record: Record) -> list[str]:
     values = np.sort(values, axis=0)
     distinct = 1 + np.count_nonzero(np.diff(values, axis=0), axis=0)
     coarse = np.spacing(np.abs(values[len(values) // 2])) > TOLERATED_SHIFT * values.std(axis=0, dtype=float)
-    if not (found := np.flatnonzero(coarse | (distinct < _FEW_VALUES))).size:
+    if not (found := np.flatnonzero(continuous & (coarse | (distinct < _FEW_VALUES)))).size:
         return []
     return [f"{values.dtype} has too few digits to resolve the posterior of {record.labels[found[0]]}"]
 

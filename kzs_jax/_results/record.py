@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .. import diagnostics
 from .._base.arrays import numpy_for
@@ -134,8 +134,31 @@ class Record:
         return crowd.superchains(self.plan.chains) if isinstance(self.plan.sampler, Automatic) else None
 
     @functools.cached_property
+    def continuous(self) -> dict[str, bool]:
+        """Whether each parameter has continuous coordinates of its own: it is not a whole number, nor `Fixed`."""
+        fixed = np.broadcast_to(self.findings.get("fixed", False), len(self.names))
+        leaves = self.named(self.draws).items()
+        return {name: leaf.dtype.kind == "f" and not held for (name, leaf), held in zip(leaves, fixed, strict=True)}
+
+    @functools.cached_property
+    def settled(self) -> dict[str, Bool[np.ndarray, "..."]]:
+        """The entries that have one value in all the draws, and may: in any other, that shows a stuck chain."""
+        return {
+            name: np.zeros(leaf.shape[2:], bool) if self.continuous[name] else (leaf == leaf[:1, :1]).all(axis=(0, 1))
+            for name, leaf in self.named(self.draws).items()
+        }
+
+    @property
+    def settled_columns(self) -> Bool[np.ndarray, " k"]:
+        return np.concatenate([np.ravel(entries) for entries in self.settled.values()])
+
+    @functools.cached_property
     def convergence_by_name(self) -> dict[str, diagnostics.Convergence]:
-        return {name: diagnostics.convergence(leaf, self.superchains) for name, leaf in self.named(self.draws).items()}
+        def of(name: str, leaf: np.ndarray) -> diagnostics.Convergence:
+            found = diagnostics.convergence(leaf, self.superchains)
+            return found._replace(rhat=np.where(self.settled[name], 1, found.rhat))
+
+        return {name: of(name, leaf) for name, leaf in self.named(self.draws).items()}
 
     @property
     def convergence(self) -> diagnostics.Convergence:
@@ -151,9 +174,12 @@ class Record:
 
     def rhat_trace(self, points: int) -> diagnostics.RhatTrace:
         parts = [self.columns(tree) for tree in (self.warmup_draws, self.draws) if tree is not None]
-        trace = diagnostics.rhat_trace(np.concatenate(parts, axis=1), points)
+        moving = ~self.settled_columns | self.settled_columns.all()
+        trace = diagnostics.rhat_trace(np.concatenate(parts, axis=1)[..., moving], points)
+        univariate = np.ones((len(trace.generations), len(moving)))
+        univariate[:, moving] = np.where(self.settled_columns[moving], 1, trace.univariate)
         skipped = self.warmup if self.warmup_draws is None else self.plan.warmup % self.plan.thin
-        return trace._replace(generations=skipped + trace.generations * self.plan.thin)
+        return trace._replace(generations=skipped + trace.generations * self.plan.thin, univariate=univariate)
 
 
 def plain(count: Any) -> Any:

@@ -126,8 +126,13 @@ def plainly_unconverged(record: Record) -> bool:
         return bool(objections(record))
     if record.kept_draws < LEAST_DRAWS:
         return False
-    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in record.named(record.draws).values()]
+    named = record.named(record.draws)
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in named.values()]
     stride = max(1, record.kept_draws // 200)
     every = 1 + sum(leaf[:, ::stride].size for leaf in leaves) // _SCREENED_VALUES
     sample = np.concatenate([leaf[:, ::stride, ::every] for leaf in leaves], axis=2)
-    return not np.all(diagnostics.rhat(sample) <= 1.1) or precision.is_plainly_rounded(record)
+    may_rest = [
+        np.full(leaf[0, 0, ::every].size, not record.continuous[n]) for n, leaf in zip(named, leaves, strict=True)
+    ]
+    settled = np.concatenate(may_rest) & (sample == sample[:1, :1]).all(axis=(0, 1))
+    return not np.all((diagnostics.rhat(sample) <= 1.1) | settled) or precision.is_plainly_rounded(record)

@@ -14,7 +14,7 @@ from .._engine.generations import Trace
 from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
-from .._problem.parameters import prior_description
+from .._problem.parameters import fixed_names, prior_description
 from .._problem.posterior import Posterior
 from .._problem.problem import parameter_names
 from .._problem.rounding import inspection
@@ -42,6 +42,8 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     if description := prior_description(problem):
         # Findings are saved as arrays.
         findings["prior_description"] = np.frombuffer(description.encode(), np.uint8)
+    if fixed := fixed_names(problem):
+        findings["fixed"] = np.isin(parameter_names(problem), fixed)
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,

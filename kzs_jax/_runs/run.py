@@ -118,5 +118,5 @@ def _traced(posterior: Posterior, course: Course, start: Start, empty: Record) -
         trace=whole.trace,
         startup=whole.startup,
         state=named_leaves(whole.state),
-        findings={"data_rounding": inspection(posterior, last.position)[1]},
+        findings=empty.findings | {"data_rounding": inspection(posterior, last.position)[1]},
     )
