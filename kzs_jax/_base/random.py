@@ -18,7 +18,7 @@ from .keys import PARITY, ROTATIONS, KeyWords
 
 Bits = UInt32[Array, "*shape"]
 # Generation g draws from stream g. These lie beyond any generation, and take a count on top.
-START, ARCHIVE, ROUGHNESS, SCATTER, SKETCH = (np.uint32(2**31 + 2**24 * number) for number in range(5))
+START, ARCHIVE, ROUGHNESS, SCATTER, SKETCH, CHOICES = (np.uint32(2**31 + 2**24 * number) for number in range(6))
 
 
 def random_bits(key: KeyWords, stream: Any, shape: tuple[int, ...]) -> Bits:

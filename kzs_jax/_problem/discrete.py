@@ -80,7 +80,7 @@ class Integer(Discrete):
 
 
 class Categorical(Discrete):
-    """A choice among 0, 1, 2 and so on, with these `probabilities` along the last axis. The model gets integer arrays."""
+    """One of 0, 1, 2 and so on, with these `probabilities` along the last axis. The model gets integer arrays."""
 
     probabilities: Array
     shape: tuple[int, ...] = eqx.field(static=True)

@@ -16,7 +16,6 @@ from .priors import is_prior
 __all__ = ["as_prior_tree", "is_distribution", "is_prior"]
 
 _USE_A_PRIOR = "Use kzs.Normal(loc, scale), kzs.Uniform(low, high) or the like"
-_IF_IT_GIVES_ONE = "If it returns a prior, wrap it in kzs.Conditional"
 _FOR_A_DENSITY = "For a density of your own, give a wide prior and add the log density to log_likelihood"
 
 
@@ -49,7 +48,8 @@ def _as_prior(path: tuple[Any, ...], node: Any) -> Any:
         raise TypeError(f"{function}. {_USE_A_PRIOR}. {_FOR_A_DENSITY}.")
     if not in_a_module and not _is_activation(node):
         caution(
-            f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}. {_IF_IT_GIVES_ONE}."
+            f"{function}: nothing is inferred for it, and the model gets it as it is. {_USE_A_PRIOR}. "
+            "If it returns a prior, wrap it in kzs.Conditional."
         )
     return node
 

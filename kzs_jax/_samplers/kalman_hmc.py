@@ -14,7 +14,7 @@ from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Positions, Target
+from .._problem.target import Batched, Cost, Point, Positions, Target
 from .._warmup.fit import FitSettings, Learned
 from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.linearise import Lineariser
@@ -214,6 +214,9 @@ def _straight_with_newton_step(geometry: Geometry, position: Array, gradient: Ar
 def _follow(target: Target, geometry: Geometry, rows: tuple[Any, ...], size: Array, steps: Array) -> Trajectories:
     """Each device follows its own chains' whole paths, with no exchange between the steps."""
     assert target.derivatives is not None
+    if not isinstance(target.derivatives, Batched):
+        # It holds something for each chain, and so shares out each step itself.
+        return hamiltonian(target.derivatives, geometry, *rows, size, steps)
     common, own = (None, geometry) if geometry.is_per_chain else (geometry, None)
 
     def local(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Trajectories:

@@ -58,16 +58,20 @@ class Patches(NamedTuple):
 
 def patch_move(patches: Patches, bits: Bits, position: Vector, refreshed: Array, leaves: Bool[Array, ""]) -> Proposal:
     """`refreshed` is the share of z's variance that is drawn anew, and `leaves` whether to draw another patch."""
-    k, nu = len(position), freedom(len(position))
-    (reading, writing), normals = unit_interval(bits[:2]), as_normal(bits[2 : patch_words(k)])
+    reading, writing = unit_interval(bits[:2])
     here = patches.log_densities(position)
     source = pick(reading, jax.nn.softmax(here))
     destination = jnp.where(leaves, pick(writing, jnp.exp(patches.log_weights)), source)
-    old, new = take(patches, source), take(patches, destination)
-    z = old.scaled(-1, position - old.centres)
+    candidate = carried_over(take(patches, source), take(patches, destination), bits[2:], position, refreshed)
+    return Proposal(candidate, jax.nn.logsumexp(here) - jax.nn.logsumexp(patches.log_densities(candidate)))
+
+
+def carried_over(old: Patches, new: Patches, bits: Bits, position: Vector, refreshed: Array) -> Vector:
+    """From one patch to another."""
+    k, nu = len(position), freedom(len(position))
+    normals, z = as_normal(bits[: nu + 2 * k]), old.scaled(-1, position - old.centres)
     # A t is a normal whose variance is random. That is drawn given z, or afresh if nothing of z is kept.
     squares, more = jnp.sum(normals[:nu] ** 2), jnp.sum(normals[nu : nu + k] ** 2)
     variance = jnp.where(refreshed == 1, nu / squares, (nu + jnp.sum(z**2)) / (squares + more))
     z = jnp.sqrt(1 - refreshed) * z + jnp.sqrt(refreshed * variance) * normals[nu + k :]
-    candidate = new.centres + new.scaled(1, z)
-    return Proposal(candidate, jax.nn.logsumexp(here) - jax.nn.logsumexp(patches.log_densities(candidate)))
+    return new.centres + new.scaled(1, z)
