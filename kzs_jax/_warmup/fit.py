@@ -108,7 +108,9 @@ class Fitter:
         """The `number`th fit, counted from zero."""
         xp, lineariser, most, first = numpy_for(chains), self.lineariser, self.counts[-1], number == 0
         count = xp.asarray(self.counts, "int32")[xp.minimum(number, 2)]
-        chart, positions, best = _places(key, learned, target.uniform, chains, number, count, most=most)
+        chart, positions, best = _places(
+            key, learned, target.uniform, lineariser.held, chains, number, count, most=most
+        )
         ruler = Ruler(chart, learned.geometry.metric)
         # Until the first fit, the metric is the prior's.
         scales = (xp.asarray(scale, positions.dtype) for scale in (prior_scale(), _POSTERIOR_SCALE))
@@ -148,7 +150,15 @@ def rehosted(archive: Archive, hosts: Int[Array, " chains"]) -> Archive:
 
 @quick
 def _places(
-    key: KeyWords, learned: Learned, uniform: Array, chains: Point, number: Array, count: Array, *, most: int
+    key: KeyWords,
+    learned: Learned,
+    uniform: Array,
+    held: Array,
+    chains: Point,
+    number: Array,
+    count: Array,
+    *,
+    most: int,
 ) -> tuple[Chart, Positions, Float[Array, " k"]]:
     """A chart, and in it where to take Jacobians, and the best chain."""
     positions = _recent(learned.archive, len(chains.position), count, most)
@@ -159,7 +169,7 @@ def _places(
         reach = jnp.mean(jnp.abs(positions), axis=0, where=jnp.arange(most)[:, None] < count)
         chart = Chart(uniform & sensitive & (reach < _FLAT_REACH))
     scatter = learned.geometry.metric.power(0.5, normal(key, SCATTER, number, positions.shape))
-    scatter *= (number > 0) * (_SCATTER if many else _SCATTER / 2)
+    scatter *= (number > 0) * (_SCATTER if many else _SCATTER / 2) * (~held if held.size else 1)
     return chart, chart.enter(positions) + scatter, chart.enter(chains.position[chains.log_density.argmax()])
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import equal_batch, host_zeros, in_groups, largest_divisor, merged, numpy_for, padded, take
 from .._base.compiling import quick
@@ -15,6 +15,7 @@ from .._base.control import stacked
 from .._base.keys import KeyWords
 from .._base.random import SKETCH, normal
 from .._problem.posterior import Posterior, floats
+from .._problem.slots import whole_coordinates
 from .._problem.target import Batched, Cost, Point, Positions
 from ..moves._geometry import Chart, Metric
 from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, outputs
@@ -54,12 +55,14 @@ class Lineariser:
     """Attributes:
     evaluate: The model, for finite differences.
     derivative: The point and its Jacobian, or None where finite differences serve.
+    held: Which coordinates are of whole numbers, and so have no slope to find. Empty if none is.
     rows, rank: The rows of a whole Jacobian, and those that are kept.
     passes: The columns or rows that one Jacobian computes, and `padded_passes` with those that fill a batch.
     """
 
     evaluate: Batched
     derivative: Batched | None
+    held: Bool[Array, " k_or_0"]
     rows: int = _static()
     rank: int = _static()
     passes: int = _static()
@@ -77,7 +80,7 @@ class Lineariser:
         else:
             # A CPU gains nothing from a wider batch, and this one is compiled already.
             width = chains
-        return Lineariser(posterior.evaluator(width), None, rows, rows, k, k)
+        return Lineariser(posterior.evaluator(width), None, _held(posterior), rows, rows, k, k)
 
     @staticmethod
     def by_derivatives(posterior: Posterior, chains: int, max_rank: int) -> "Lineariser":
@@ -98,7 +101,7 @@ class Lineariser:
         together = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
         derivative = posterior.batched(jacobian, together, None if rank == rows else floats(rows, rank))
         evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, devices))
-        return Lineariser(evaluate, derivative, rows, rank, jacobian.passes, jacobian.padded_passes)
+        return Lineariser(evaluate, derivative, _held(posterior), rows, rank, jacobian.passes, jacobian.padded_passes)
 
     def most_runs(self, points: int) -> int:
         """A bound on the model runs of one `view` and one `at`."""
@@ -133,13 +136,21 @@ class Lineariser:
         width, xp = self.evaluate.width, numpy_for(given)
 
         def batch(number: Array, _: Array) -> Point:
-            points = self.evaluate(
-                positions_of(xp.minimum(number * width + xp.arange(width, dtype="int32"), count - 1))
-            )
+            indices = xp.minimum(number * width + xp.arange(width, dtype="int32"), count - 1)
+            positions = positions_of(indices)
+            if self.held.size:
+                origins = given if given.ndim == 1 else given[indices // (count // len(given))]
+                positions = xp.where(self.held, origins, positions)
+            points = self.evaluate(positions)
             # Together the positions might be k × k.
             return points._replace(position=points.position[:, :0])
 
         return merged(stacked(batch, given, -(-count // width)))
+
+
+def _held(posterior: Posterior) -> Any:
+    whole = whole_coordinates(posterior.problem)
+    return whole if whole.any() else whole[:0]
 
 
 def _spread(count: int, devices: int) -> int:
