@@ -17,16 +17,19 @@ from .._base.control import repeat
 from .._base.devices import on_every_device
 from .._base.keys import KeyWords
 from .._problem.posterior import Posterior
+from .._problem.slots import Slots
 from .._problem.target import Cost, Point, Target
+from .._samplers import alternating
 from .._samplers.base import Sampler, SelfTuning, Staged, Walkers
 from .._warmup import strays
 from .._warmup.fit import Fitter, archive_of, rehosted
 from .._warmup.search import DONE, MOST_ROUNDS, Progress, Searcher
+from .._warmup.survey import Surveyor
 from .generations import Rows, advance, advance_warming
 from .memory import chunk_capacity
 from .plan import Plan
 from .state import Clock, State, Warmup
-from .tune import block_length, tuned
+from .tune import adapted, block_length, tuned
 
 # Of the warm-up: the most that the search takes, and what the archive should span.
 _SEARCH_SHARE, _ARCHIVED_SHARE = 0.15, 0.7
@@ -57,6 +60,7 @@ class Course:
     target: Target
     searcher: Searcher | None
     fitter: Fitter | None
+    surveyor: Surveyor | None
     key: KeyWords
     sampler: Sampler = dataclasses.field(metadata={"static": True})
     warmup: int = dataclasses.field(metadata={"static": True})
@@ -66,12 +70,14 @@ class Course:
     @staticmethod
     def of(posterior: Posterior, plan: Plan, key: KeyWords, warming: bool = True) -> "Course":
         sampler, chains, k = plan.sampler, plan.chains, posterior.size
-        target, searcher, fitter = sampler.target(posterior, chains), None, None
+        target, searcher, fitter, surveyor = sampler.target(posterior, chains), None, None, None
         if isinstance(sampler, Staged) and warming:
             searcher = Searcher.of(posterior, chains, sampler.lineariser(posterior, chains))
             if settings := sampler.fit_settings(k, chains, plan.warmup):
                 fitter = Fitter.of(searcher.lineariser, settings, k, chains, posterior.devices)
-        return Course(target, searcher, fitter, key, sampler, plan.warmup, chunk_capacity(chains, k))
+            if slots := Slots.of(posterior.problem):
+                surveyor = Surveyor(searcher, slots)
+        return Course(target, searcher, fitter, surveyor, key, sampler, plan.warmup, chunk_capacity(chains, k))
 
     def begin(self, chains: Point) -> State:
         """The state before the first generation. It runs no model."""
@@ -84,7 +90,14 @@ class Course:
         else:
             assert isinstance(self.sampler, SelfTuning)
             kernel, walkers = self.sampler.begin(self.key, chains, self.warmup)
-        return State(int32(0), *walkers, kernel, warmup, host_zeros((), chains.position.dtype))
+        atlas = self.surveyor.start(chains) if self.surveyor else None
+        return State(int32(0), *walkers, kernel, warmup, host_zeros((), chains.position.dtype), atlas)
+
+    def mover(self, state: State) -> tuple[Sampler, Any]:
+        """The sampler and kernel that make a generation."""
+        if state.atlas is None:
+            return self.sampler, state.kernel
+        return alternating.Alternating(self._staged), alternating.Kernel(state.atlas, state.kernel)
 
     def frozen(self, state: State) -> State:
         """For the draw stage, with nothing left of the warm-up."""
@@ -104,7 +117,9 @@ class Course:
         def tune_runs(state: State) -> int:
             return int(self._block_length(state)) * self.generation_runs(state)
 
+        survey = self.surveyor and Part(_is_unsurveyed, self._survey, lambda _: _surveyor(self).most_runs(chains))
         return (
+            *([survey] if survey else []),
             Part(_is_searching, self._search, lambda _: self._rounds_each * searcher.most_runs(chains)),
             Part(lambda state: ~_is_searching(state) & (state.generation >= _clock(state).until), self._fit, fit_runs),
             Part(lambda state: _clock(state).rest > 0, self._rest, lambda _: 0),
@@ -116,19 +131,20 @@ class Course:
         )
 
     def generation_runs(self, state: State) -> int:
-        return self.target.chains * self.sampler.most_runs(state.kernel)
+        sampler, kernel = self.mover(state)
+        return self.target.chains * sampler.most_runs(kernel)
 
     def draw(self, state: State, count: Int[Array, ""]) -> Leg:
-        walkers, rows = advance(*self._arguments(state, count), sampler=self.sampler, capacity=self.capacity)
+        walkers, rows = advance(*self._arguments(state, count), sampler=self.mover(state)[0], capacity=self.capacity)
         return Leg(state.with_walkers(walkers)._replace(generation=state.generation + count), rows, count)
 
     def prepare_draws(self, state: State) -> None:
         """Compile the draw stage on another thread. The state may be shapes alone."""
         if self.target.mesh is None:
-            advance.prepare(*self._arguments(state, np.int32(0)), sampler=self.sampler, capacity=self.capacity)
+            advance.prepare(*self._arguments(state, np.int32(0)), sampler=self.mover(state)[0], capacity=self.capacity)
 
     def _arguments(self, state: State, count: Any) -> tuple[Target, Any, Walkers, KeyWords, Any, Any]:
-        arguments = (self.target, state.kernel, state.walkers, self.key, state.generation, count)
+        arguments = (self.target, self.mover(state)[1], state.walkers, self.key, state.generation, count)
         return arguments if self.target.mesh is None else on_every_device(arguments, self.target.mesh)
 
     def _warm(self, state: State, wanted: Int[Array, ""]) -> Leg:
@@ -145,6 +161,16 @@ class Course:
     def _rounds_each(self) -> int:
         """Of the search in one generation, so that it ends within its share of the warm-up."""
         return -(-MOST_ROUNDS // max(1, int(_SEARCH_SHARE * self.warmup)))
+
+    def _survey(self, state: State, _: Any) -> Leg:
+        warmup, xp = _warmup(state), numpy_for(state)
+        assert state.atlas is not None
+        atlas, chains, starts, cost = _surveyor(self).survey(self.target, self.key, state.atlas, state.chains)
+        # The chains are at peaks already, which a tempered descent could lose.
+        descent = warmup.search.descent._replace(weight=xp.ones_like(chains.log_density))
+        search = warmup.search._replace(starts=starts, descent=descent)
+        warmup = warmup._replace(search=search, owed=warmup.owed.plus(cost))
+        return self._idle(state._replace(atlas=atlas, chains=chains, warmup=warmup), 0 * state.generation)
 
     def _search(self, state: State, _: Any) -> Leg:
         searcher, warmup = self.searcher, state.warmup
@@ -197,7 +223,8 @@ class Course:
         after, rows, count = self.draw(state, self._block_length(state))
         visits = len(learned.archive.states) / self.target.chains if learned else 1
         stride = max(1, round(_ARCHIVED_SHARE * self.warmup / visits))
-        kernel = tuned(self._staged, state.kernel, state.walkers, after.walkers, rows, count, clock.moves, stride)
+        tuning = adapted(*self.mover(state), state.walkers, after.walkers, rows, count)
+        kernel = tuned(state.kernel, tuning, rows, count, clock.moves, stride)
         after = _with_clock(after._replace(kernel=kernel), moves=clock.moves + count, age=clock.age + count)
         return _settled(after, Rows(on_host(rows.trace), rows.positions), count)
 
@@ -219,6 +246,16 @@ def _warmup(state: State) -> Warmup:
 
 def _clock(state: State) -> Clock:
     return _warmup(state).clock
+
+
+def _surveyor(course: Course) -> Surveyor:
+    assert course.surveyor is not None
+    return course.surveyor
+
+
+def _is_unsurveyed(state: State) -> Bool[Array, ""]:
+    assert state.atlas is not None
+    return ~state.atlas.hits.any() & (_warmup(state).search.rounds == 0)
 
 
 def _is_searching(state: State) -> Bool[Array, ""]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from .._problem.target import Cost, Point
 from .._samplers.base import Generation, Sampler, Walkers
 from .._warmup.search import Search
+from ..moves._whole_numbers import Atlas
 
 
 class Clock(NamedTuple):
@@ -42,6 +43,8 @@ class State(NamedTuple):
     """Only while a staged sampler warms up."""
     roughness: Float[Array, ""]
     """Of the model's output in noise sds, as last measured."""
+    atlas: Atlas | None = None
+    """Only where a staged sampler has whole numbers to move."""
 
     @property
     def walkers(self) -> Walkers:

@@ -19,11 +19,9 @@ def block_length(sampler: Staged, age: Int[Array, ""]) -> Int[Array, ""]:
     return xp.minimum(1 + xp.sqrt(2.25 * age.astype("float32")).astype("int32"), sampler.longest_block)
 
 
-def tuned(
-    sampler: Staged, kernel: Any, before: Walkers, after: Walkers, rows: Rows, count: Array, moves: Array, stride: int
-) -> Any:
+def tuned(kernel: Any, tuning: Any, rows: Rows, count: Array, moves: Array, stride: int) -> Any:
     """The kernel after a block. The fit's archive takes every `stride`th of all the `moves` that were made."""
-    kernel = kernel._replace(tuning=adapted(sampler, kernel, before, after, rows, count))
+    kernel = kernel._replace(tuning=tuning)
     if kernel.learned is None:
         return kernel
     due = (moves + count - 1) // stride > (moves - 1) // stride

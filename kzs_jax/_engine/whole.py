@@ -67,10 +67,10 @@ def _warm_up(course: Course, state: State, keep_positions: bool) -> tuple[State,
 
 
 def _draw(course: Course, state: State, draws: int, thin: int) -> tuple[State, Trace, Array]:
-    kept = draws // thin
+    kept, (sampler, kernel) = draws // thin, course.mover(state)
 
     def one(carry: tuple[Walkers, Array], number: Generation) -> tuple[Any, Trace]:
-        walkers, step = course.sampler.move(course.target, state.kernel, carry[0], course.key, course.warmup + number)
+        walkers, step = sampler.move(course.target, kernel, carry[0], course.key, course.warmup + number)
         # Whatever is not kept goes to a spare last row.
         row = jnp.where((number + 1) % thin == 0, number // thin, kept)
         positions = jax.lax.dynamic_update_index_in_dim(carry[1], walkers.chains.position, row, 0)
