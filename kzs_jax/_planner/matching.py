@@ -34,7 +34,7 @@ def matched(model: Model, before: Geometry, states: Rows, random: np.random.Gene
     """Of `before`, and of new metrics with and without its shear, whichever best predicts the gradients."""
     count = gradient_count(model)
     states = states[np.sort(np.resize(random.permutation(len(states)), count))]
-    noise = host_array(_SCATTER * random.normal(size=states.shape), model.dtype)
+    noise = host_array(_SCATTER * random.normal(size=states.shape) * model.smooth, model.dtype)
     points, gradients = model.slopes(np.asarray(_scattered(before, host_array(states, model.dtype), noise)))
     before = before._replace(metric=_of_rank(before.metric, min(model.k, CURVATURE_RANK)))
     sound = np.asarray(points.log_density > np.median(points.log_density) - 10 - 3 * model.k**0.5)

@@ -12,6 +12,7 @@ from .._base.arrays import host_array, in_groups, int32, joined, on_host, padded
 from .._base.keys import KeyWords
 from .._base.tally import Tally
 from .._problem.posterior import Posterior
+from .._problem.slots import Slots, whole_coordinates
 from .._problem.target import Batched, Cost, Point
 from .._warmup.jacobians import scores
 from .._warmup.linearise import Lineariser, Ruler, local_step
@@ -64,6 +65,7 @@ class Model:
     """Attributes:
     width: The points that are worked on together. Where there are more `chains`, many points go as many at a time.
     is_frugal: Whether it has no derivatives, and is small enough for the methods that spare its runs.
+    smooth: Which coordinates are not of whole numbers, and so may be nudged to find a slope.
     """
 
     def __init__(
@@ -81,7 +83,8 @@ class Model:
         self.chains = chains
         self._wide = None if derivatives else WideRunner(posterior, tally, chains, batch)
         self.is_frugal = not derivatives and 0 < posterior.rows * posterior.size <= MOST_VALUES
-        self.is_frugal &= posterior.size <= _MOST_FRUGAL_PARAMETERS
+        self.slots, self.smooth = Slots.of(posterior.problem), ~whole_coordinates(posterior.problem)
+        self.is_frugal &= posterior.size <= _MOST_FRUGAL_PARAMETERS and self.slots is None
         self.settled: list[Line] = []
         self.k, self.dtype = posterior.size, jnp.result_type(float)
         self.has_residuals = posterior.rows > 0
@@ -166,12 +169,13 @@ class Model:
             points, gradients = self._in_batches(self._differentiated, positions)
         else:
             points = self.run(positions)
-            steps = self.difference * np.stack([np.eye(self.k), -np.eye(self.k)])
+            steps = self.difference * np.stack([np.eye(self.k), -np.eye(self.k)]) * self.smooth
             groups = np.array_split(positions, min(len(positions), 1 + steps.size * len(positions) // MOST_VALUES))
             parts = [self.run((rows[:, None, None] + steps).reshape(-1, self.k)).log_density for rows in groups]
             sides = np.concatenate(parts).reshape(len(positions), -1)
             with np.errstate(invalid="ignore"):
                 gradients = np.subtract(*np.split(sides.astype(float), 2, axis=1)) / (2 * self.difference)
+            gradients = np.where(self.smooth, gradients, -positions)
         return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
 
     def _differentiated(self, batch: Any) -> tuple[Point, Any, Cost]:
@@ -228,19 +232,20 @@ class Model:
         offsets = offsets * self.difference
 
         def one(position: Any, gradient: Any) -> tuple[Any, Any]:
-            near, slopes = self.slopes(position + offsets)
+            near, slopes = self.slopes(position + offsets * self.smooth)
+            slopes = slopes - offsets * ~self.smooth
             return metric_from(offsets, np.where(np.asarray(near.failed)[:, None], -offsets, slopes - gradient))
 
         return Shapes(points, gradients, *map(np.stack, zip(*map(one, positions, gradients), strict=True)))
 
     def check_derivatives(self, positions: Rows) -> None:
         """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient."""
-        if not self.uses_derivatives:
+        if not (self.uses_derivatives and self.smooth.any()):
             return
         if self.has_residuals:
             positions = positions[: self.jacobian_group]
         gradients = self.shapes(positions).gradients if self.has_residuals else self.slopes(positions)[1]
-        steps = self.random(1).normal(size=positions.shape)
+        steps = self.random(1).normal(size=positions.shape) * self.smooth
         steps *= 10 * local_step() / np.linalg.norm(steps, axis=1, keepdims=True)
         after, before = np.split(log_likelihood(self.run(np.concatenate([positions + steps, positions - steps]))), 2)
         with np.errstate(invalid="ignore"):

@@ -20,6 +20,7 @@ from .fitting import Work, can_grow, fit_cost
 from .model import CURVATURE_RANK, MAX_RANK, Model
 from .stages import Stages
 from .state import Method, Planned, Stage
+from .whole_numbers import WholeNumberStages
 from .wide import MOST_VALUES
 
 # Each method's generations of tuning, and of draws before they are judged. Both double with each of its trials.
@@ -65,7 +66,8 @@ class Assessment(NamedTuple):
 
 class Planner:
     def __init__(self, model: Model, chains: int):
-        self.model, self.chains, self.stages = model, chains, Stages(model, chains)
+        self.model, self.chains = model, chains
+        self.stages = (WholeNumberStages if model.slots else Stages)(model, chains)
         self.tuning, self.first_check, self.order = _TUNING, _FIRST_CHECK, list(Method)
         if self.stages.superchains:
             self.tuning, self.first_check = _CROWD_TUNING, _CROWD_CHECK

@@ -85,7 +85,7 @@ class Stages:
         if self.superchains:
             rows = np.reshape(rows, (-1, self.superchains)).T.ravel().tolist()
         chains = model.run(modes.members[rows])
-        capacity = max(min(_HISTORY_ROWS, _HISTORY_VALUES // model.k), 4 * self.chains)
+        capacity = history_capacity(model.k, self.chains)
         members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)
         state = state._replace(modes=modes, cover=cover, chains=chains, roughness=np.asarray(roughness))
         state = state._replace(history=Archive.starting_with(members, capacity))
@@ -291,6 +291,10 @@ class Stages:
         cost = float(trace.cost.evaluations[:count].sum()) + float(trace.cost.derivatives[:count].sum())
         rows = Rows(trace._replace(move=host_array(moves, np.int32)), rows.positions)
         return Leg(state.noting(cost=state.ledger.cost + cost), rows, int32(count))
+
+
+def history_capacity(k: int, chains: int) -> int:
+    return max(min(_HISTORY_ROWS, _HISTORY_VALUES // k), 4 * chains)
 
 
 def _spread(rows: Rows, cost: Cost) -> Rows:

@@ -14,6 +14,7 @@ from .._samplers.base import Generation, Staged, Walkers
 from .._samplers.patchwork import PatchTuning
 from .._warmup.fit import Learned
 from ..moves._archive import Archive
+from ..moves._whole_numbers import Atlas
 from .apprentice import Apprentice
 from .cover import Cover
 from .modes import Modes
@@ -103,6 +104,7 @@ class Planned(NamedTuple):
     labels: Int[Array, "chains draws"] | None = None
     """The mode of each draw, if there are several."""
     apprentice: Apprentice | None = None
+    atlas: Atlas | None = None
 
     @property
     def walkers(self) -> Walkers:
