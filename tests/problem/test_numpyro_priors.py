@@ -81,6 +81,10 @@ CASES = {
         Cut(stats.hypsecant(1, 2), -3, np.inf),
         30,
     ),
+    "InverseGamma": (lambda: dist.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2), 11),
+    "Beta": (lambda: dist.Beta(2.0, 5.0), stats.beta(2, 5), 11),
+    "TruncatedGamma": (lambda: dist.TruncatedGamma(2.0, 0.5, low=1.0), Cut(stats.gamma(2, scale=2), 1, np.inf), 11),
+    "StudentT": (lambda: dist.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2), 11),
     "own icdf": (lambda: Triangle(), stats.powerlaw(2), 4),
     "decreasing": (
         lambda: transformed(dist.Exponential(1.0), transforms.AffineTransform(0.0, -1.0)),
@@ -203,7 +207,7 @@ def test_an_inverse_cdf_is_enough():
 
 
 REFUSED = {
-    "DiscreteUniform": (lambda: dist.DiscreteUniform(1, 5), "DiscreteUniform is discrete.*floor"),
+    "DiscreteUniform": (lambda: dist.DiscreteUniform(1, 5), "DiscreteUniform is discrete.*kzs.Integer"),
     "expanded": (lambda: dist.Poisson(2.0).expand([2]).to_event(1), "Poisson is discrete"),
     "scaled": (
         lambda: transformed(dist.DiscreteUniform(1, 5), transforms.AffineTransform(0, 2)),

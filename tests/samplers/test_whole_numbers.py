@@ -1,0 +1,119 @@
+"""Whole numbers beside continuous parameters, against the exact posterior."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import kzs_jax as kzs
+import whole_numbers
+from kzs_jax import plots
+from kzs_jax._samplers import alternating
+from kzs_jax.moves import Proposal
+from posteriors import assert_same_run
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("derivatives", [None, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("name", ["one_peak", "two_peaks", "one_value", pytest.param("far_choices", marks=slow)])
+def test_infer_finds_the_probabilities(name, derivatives):
+    known = getattr(whole_numbers, name)()
+    for key in range(2):
+        result = kzs.infer(known.problem(), key, derivatives=derivatives, progress=False)
+        assert result.converged
+        known.check(result)
+        assert len(result.modes) == (1 if name.startswith("one") else 2)
+
+
+@slow
+def test_infer_climbs_where_the_choices_are_too_many_to_list():
+    known = whole_numbers.two_changes()
+    result = kzs.infer(known.problem(), progress=False)
+    assert result.converged
+    known.check(result)
+
+
+@slow
+@pytest.mark.parametrize("name", ["one_peak", "two_peaks"])
+def test_hamiltonian_steps_between_the_jumps(name):
+    known = getattr(whole_numbers, name)()
+    result = kzs.sample(known.problem(), 0, kzs.KalmanHMC(), progress=False)
+    assert result.converged and result.acceptance["Hamiltonian"] > 0.6
+    known.check(result)
+
+
+@slow
+def test_run_under_jit_with_a_held_parameter():
+    known = whole_numbers.two_peaks()
+    result = jax.jit(lambda problem: kzs.run(problem, 1, kzs.KalmanHMC()))(known.problem(held=kzs.Fixed(2.5)))
+    assert result.converged
+    known.check(result)
+
+
+@slow
+def test_chains_that_cannot_jump_between_the_peaks_are_not_called_converged(monkeypatch):
+    class Stuck(alternating.Alternating):
+        """Its own class, so that it shares no compiled code."""
+
+    monkeypatch.setattr(alternating, "_jumps", lambda atlas, words, at: Proposal(at, jnp.zeros(len(at))))
+    monkeypatch.setattr("kzs_jax._planner.whole_numbers.Alternating", Stuck)
+    with pytest.warns(kzs.ConvergenceWarning):
+        result = kzs.infer(whole_numbers.two_peaks().problem(), max_evaluations=14_000, progress=False)
+    assert not result.converged
+
+
+def test_best_and_log_posterior_count_the_probability_of_a_whole_number():
+    known = whole_numbers.one_peak()
+    result = kzs.infer(known.problem(), progress=False)
+    best = result.best
+    log_prior = stats.norm(0, whole_numbers.SCALE).logpdf(best["levels"]).sum() - np.log(100)
+    assert result.log_posterior.max() == pytest.approx(
+        log_prior + stats.norm(known.predict(best, np)).logpdf(known.data).sum()
+    )
+    with pytest.raises(ValueError, match="start for 'choice' is not a whole number"):
+        kzs.infer(known.problem(), start={"choice": 3.5, "levels": [0, 0]}, progress=False)
+
+
+@slow
+def test_evidence_and_its_gradient_in_a_categoricals_probabilities():
+    known = whole_numbers.far_choices()
+    result, (posterior, _, evidence) = kzs.infer(known.problem(), progress=False), known.exact()
+
+    def log_evidence(tilt):
+        tilted = known.prior.probabilities * jnp.exp(tilt * (np.arange(12) == 9))
+        return kzs.log_evidence(
+            known._replace(prior=kzs.Categorical(tilted / tilted.sum())).problem(), 0, result=result
+        )
+
+    value, gradient = jax.jit(jax.value_and_grad(log_evidence))(0.0)
+    error = float(kzs.diagnostics.mcse_mean(result.draws["choice"] == 9))
+    assert gradient == pytest.approx(posterior[9] - known.prior.probabilities[9], abs=4.5 * error)
+    # The bridge's Gaussian overlaps these two narrow peaks in only a few of its draws.
+    assert value == pytest.approx(evidence, abs=1.5)
+
+
+@slow
+def test_outside_model_files_predictions_and_figures(tmp_path):
+    known, kinds = whole_numbers.two_peaks(), set()
+
+    def simulator(p):
+        kinds.add((type(p["choice"]), type(p["cells"]), type(p["held"])))
+        return np.repeat(p["levels"], [p["choice"], p["cells"] - p["choice"]])
+
+    problem = known.problem(kzs.ExternalModel(simulator, 101), cells=kzs.Fixed(101), held=kzs.Fixed(2.5))
+    result = kzs.infer(problem, checkpoint=tmp_path / "run.npz", progress=False)
+    assert result.converged and not result.failures and kinds == {(np.int64, np.int64, np.float64)}
+    known.check(result)
+
+    loaded = kzs.load(tmp_path / "run.npz")
+    assert loaded.converged and loaded.draws["choice"].dtype.kind == "i"
+    assert_same_run(*(kzs.resume(problem, one, draws=5, progress=False) for one in (result, loaded)))
+    first = jax.tree.map(lambda leaf: leaf[0, 0], loaded.draws)
+    np.testing.assert_allclose(kzs.predictive(problem, loaded, 10).predictions[0], known.predict(first, np))
+    pytest.importorskip("arviz")
+    assert loaded.to_arviz().posterior["choice"].dtype.kind == "i"
+    assert [axis.get_title() for axis in plots.marginals(loaded).axes] == ["choice", "levels[0]", "levels[1]"]
+    plt.close("all")
