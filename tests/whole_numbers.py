@@ -66,7 +66,7 @@ def change_point(signal, sd=1.0, noise=1.0):
     data = signal + noise * sd * np.random.default_rng(5).normal(size=len(DAYS))
 
     def design(day, xp):
-        return xp.stack([DAYS < day, DAYS >= day], axis=1).astype(float)
+        return xp.stack([day > DAYS, day <= DAYS], axis=1).astype(float)
 
     return Known(kzs.Integer(1, 100), DAYS[1:], np.full(100, -np.log(100)), design, data, sd)
 
@@ -103,7 +103,7 @@ def two_changes():
     data = 2.0 * (DAYS >= 30) - 3.0 * (DAYS >= 70) + np.random.default_rng(2).normal(size=len(DAYS))
 
     def design(days, xp):
-        return xp.stack([DAYS >= 0, DAYS >= days[0], DAYS >= days[1]], axis=1).astype(float)
+        return xp.stack([DAYS >= 0, days[0] <= DAYS, days[1] <= DAYS], axis=1).astype(float)
 
     return Known(kzs.Integer(1, 100, shape=2), pairs, np.full(len(pairs), -np.log(len(pairs))), design, data, 1.0)
 

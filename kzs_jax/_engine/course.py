@@ -23,8 +23,9 @@ from .._samplers import alternating
 from .._samplers.base import Sampler, SelfTuning, Staged, Walkers
 from .._warmup import strays
 from .._warmup.fit import Fitter, archive_of, rehosted
+from .._warmup.linearise import Lineariser
 from .._warmup.search import DONE, MOST_ROUNDS, Progress, Searcher
-from .._warmup.survey import Surveyor
+from .._warmup.survey import ByAxes, ByJacobians, Surveyor
 from .generations import Rows, advance, advance_warming
 from .memory import chunk_capacity
 from .plan import Plan
@@ -75,8 +76,10 @@ class Course:
             searcher = Searcher.of(posterior, chains, sampler.lineariser(posterior, chains))
             if settings := sampler.fit_settings(k, chains, plan.warmup):
                 fitter = Fitter.of(searcher.lineariser, settings, k, chains, posterior.devices)
-            if slots := Slots.of(posterior.problem):
-                surveyor = Surveyor(searcher, slots)
+        if warming and (slots := Slots.of(posterior.problem)):
+            if posterior.rows:
+                own = searcher or Searcher.of(posterior, chains, Lineariser.by_differences(posterior, chains))
+            surveyor = Surveyor(ByJacobians(own) if posterior.rows else ByAxes(target.evaluate), slots)
         return Course(target, searcher, fitter, surveyor, key, sampler, plan.warmup, chunk_capacity(chains, k))
 
     def begin(self, chains: Point) -> State:
@@ -97,7 +100,7 @@ class Course:
         """The sampler and kernel that make a generation."""
         if state.atlas is None:
             return self.sampler, state.kernel
-        return alternating.Alternating(self._staged), alternating.Kernel(state.atlas, state.kernel)
+        return alternating.Alternating(self.sampler), alternating.Kernel(state.atlas, state.kernel)
 
     def frozen(self, state: State) -> State:
         """For the draw stage, with nothing left of the warm-up."""
@@ -107,9 +110,10 @@ class Course:
     @property
     def warmup_parts(self) -> tuple[Part, ...]:
         """The first that is due comes next."""
-        if self.searcher is None:
-            return (Part(lambda state: flag(True), self._warm, None),)
-        searcher, fitter, chains = self.searcher, self.fitter, self.target.chains
+        searcher, fitter, surveyor, chains = self.searcher, self.fitter, self.surveyor, self.target.chains
+        survey = [Part(_is_unsurveyed, self._survey, lambda _: surveyor.most_runs(chains))] if surveyor else []
+        if searcher is None:
+            return (*survey, Part(lambda state: flag(True), self._warm, None))
 
         def fit_runs(state: State) -> int:
             return fitter.most_runs(int(_clock(state).fits)) if fitter else 0
@@ -117,9 +121,8 @@ class Course:
         def tune_runs(state: State) -> int:
             return int(self._block_length(state)) * self.generation_runs(state)
 
-        survey = self.surveyor and Part(_is_unsurveyed, self._survey, lambda _: _surveyor(self).most_runs(chains))
         return (
-            *([survey] if survey else []),
+            *survey,
             Part(_is_searching, self._search, lambda _: self._rounds_each * searcher.most_runs(chains)),
             Part(lambda state: ~_is_searching(state) & (state.generation >= _clock(state).until), self._fit, fit_runs),
             Part(lambda state: _clock(state).rest > 0, self._rest, lambda _: 0),
@@ -148,11 +151,12 @@ class Course:
         return arguments if self.target.mesh is None else on_every_device(arguments, self.target.mesh)
 
     def _warm(self, state: State, wanted: Int[Array, ""]) -> Leg:
-        assert isinstance(self.sampler, SelfTuning)
         count = numpy_for(state).minimum(wanted, self.warmup - state.generation)
+        sampler: Any = self.mover(state)[0]
         (kernel, walkers), rows = advance_warming(
-            *self._arguments(state, count), sampler=self.sampler, capacity=self.capacity, warmup=self.warmup
+            *self._arguments(state, count), sampler=sampler, capacity=self.capacity, warmup=self.warmup
         )
+        kernel = kernel if state.atlas is None else kernel.inner
         return Leg(
             state.with_walkers(walkers)._replace(generation=state.generation + count, kernel=kernel), rows, count
         )
@@ -163,11 +167,13 @@ class Course:
         return -(-MOST_ROUNDS // max(1, int(_SEARCH_SHARE * self.warmup)))
 
     def _survey(self, state: State, _: Any) -> Leg:
-        warmup, xp = _warmup(state), numpy_for(state)
-        assert state.atlas is not None
-        atlas, chains, starts, cost = _surveyor(self).survey(self.target, self.key, state.atlas, state.chains)
+        assert self.surveyor is not None and state.atlas is not None
+        atlas, chains, starts, cost = self.surveyor.survey(self.target, self.key, state.atlas, state.chains)
+        if (warmup := state.warmup) is None:
+            state = self.begin(chains)._replace(generation=state.generation + 1, atlas=atlas)
+            return Leg(state, Rows.idle(chains, self.capacity).charged(cost), int32(1))
         # The chains are at peaks already, which a tempered descent could lose.
-        descent = warmup.search.descent._replace(weight=xp.ones_like(chains.log_density))
+        descent = warmup.search.descent._replace(weight=warmup.search.descent.weight + 1)
         search = warmup.search._replace(starts=starts, descent=descent)
         warmup = warmup._replace(search=search, owed=warmup.owed.plus(cost))
         return self._idle(state._replace(atlas=atlas, chains=chains, warmup=warmup), 0 * state.generation)
@@ -248,14 +254,9 @@ def _clock(state: State) -> Clock:
     return _warmup(state).clock
 
 
-def _surveyor(course: Course) -> Surveyor:
-    assert course.surveyor is not None
-    return course.surveyor
-
-
 def _is_unsurveyed(state: State) -> Bool[Array, ""]:
     assert state.atlas is not None
-    return ~state.atlas.hits.any() & (_warmup(state).search.rounds == 0)
+    return ~state.atlas.hits.any() & (state.generation == 0)
 
 
 def _is_searching(state: State) -> Bool[Array, ""]:

@@ -44,7 +44,7 @@ class State(NamedTuple):
     roughness: Float[Array, ""]
     """Of the model's output in noise sds, as last measured."""
     atlas: Atlas | None = None
-    """Only where a staged sampler has whole numbers to move."""
+    """Only where there are whole numbers."""
 
     @property
     def walkers(self) -> Walkers:

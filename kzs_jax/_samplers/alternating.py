@@ -1,12 +1,14 @@
 """For a problem with whole numbers: moves that change them, and then another sampler's move with them held."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import select, take
 from .._base.keys import KeyWords
@@ -14,7 +16,7 @@ from .._base.random import as_normal, random_bits, unit_interval
 from .._problem.target import Batched, Cost, Point, Positions, Target
 from ..moves import Proposal
 from ..moves._whole_numbers import STEP_WORDS, Atlas, jump, jump_words, step
-from .base import Block, Feedback, Generation, Sampler, Staged, Step, Walkers, accept_or_stay
+from .base import Block, Feedback, Generation, Sampler, SelfTuning, Staged, Step, Walkers, accept_or_stay
 from .patchwork import PATCH_MOVE
 
 # A generation begins with this many jumps. Then each whole number takes a step, or this many of them do.
@@ -60,9 +62,12 @@ def _tries(atlas: Atlas) -> int:
 
 
 class Alternating(Sampler):
-    inner: Staged | None
+    inner: Sampler | None
     move_names: ClassVar = ("patch",)
-    gives_feedback: ClassVar = True
+
+    @property
+    def gives_feedback(self) -> bool:  # type: ignore[override]  # It follows the other sampler.
+        return self.inner is None or self.inner.gives_feedback
 
     def most_runs(self, kernel: Kernel) -> int:
         """Fetching the derivatives anew takes no more than a move does."""
@@ -71,70 +76,90 @@ class Alternating(Sampler):
     def move(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
     ) -> tuple[Walkers, Step]:
-        def bits(number: Any, words: int) -> Array:
-            own = key.at[0].set((key[0] ^ _OWN_STREAMS) + jnp.asarray(number, jnp.uint32))
-            return random_bits(own, generation, (target.chains, words))
-
-        atlas, key, d = kernel.atlas, jnp.asarray(key), len(kernel.atlas.slots.whole)
-        shared = bits(_tries(atlas), 1 + d)
-        first = (unit_interval(shared[:, 0]) * d).astype(jnp.int32)
-
-        def one_try(number: Array, carry: tuple[Point, Array, Cost]) -> tuple[Point, Array, Cost]:
-            before, words = carry[0], bits(number, 3 + max(jump_words(atlas.slots), STEP_WORDS))
-            proposal = jax.lax.cond(
-                number < _JUMPS,
-                lambda: _jumps(atlas, words[:, 1:], before.position),
-                lambda: jax.vmap(step, (None, 0, 0, 0))(
-                    atlas.slots, words[:, 1:], before.position, (first + number) % d
-                ),
-            )
-            candidates = target.evaluate(proposal.position)
-            chains, accepted, _ = accept_or_stay(words[:, 0], before, candidates, proposal.log_correction)
-            return chains, carry[1] | accepted, carry[2].plus(Cost.of_running(candidates))
-
-        start = (walkers.chains, jnp.zeros(target.chains, bool), Cost.of())
-        chains, moved, cost = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_tries(atlas)), one_try, start)
-        if self.inner is None:
+        if (inner := self.inner) is None:
+            chains, moved, cost = _changed(target, kernel.atlas, walkers.chains, key, generation)
             nothing = Feedback(jnp.zeros(target.chains, jnp.int32), *jnp.zeros((2, target.chains)))
             return Walkers(chains, None), Step.of(PATCH_MOVE, moved, cost, feedback=nothing)
-        walkers = walkers._replace(chains=chains)
-        walkers, made = self._holding(target, kernel, walkers, as_normal(shared[:, 1:]), key, generation)
-        return walkers, made._replace(cost=made.cost.plus(cost))
 
-    def _holding(
-        self, target: Target, kernel: Kernel, walkers: Walkers, idle: Array, key: KeyWords, generation: Generation
-    ) -> tuple[Walkers, Step]:
-        """The other sampler moves `idle` normals in the whole numbers' place, which are then thrown away."""
-        (before, carried), whole, inner = walkers, kernel.atlas.slots.whole, self.inner
-        assert inner is not None
-        values, own = before.position[:, whole], _centred(kernel, before.position)
-        evaluate: Any = Held(target.evaluate, whole, values)
-        derivatives: Any = target.derivatives and Held(target.derivatives, whole, values)
-        target = target._replace(evaluate=evaluate, derivatives=derivatives)
-
-        def move(walkers: Walkers, _: None = None) -> tuple[Walkers, Step]:
-            return inner.move(target, own, walkers, key, generation)
-
-        walkers = Walkers(_with_coordinates(before, whole, idle), carried)
-        if carried is None:
-            walkers, made = move(walkers)
-        else:
+        def held_move(held: Target, own: Any, walkers: Walkers) -> tuple[Any, Walkers, Step]:
+            if not hasattr(walkers.carried, "stale"):
+                return own, *inner.move(held, own, walkers, key, generation)
             # The first of these two only fetches the derivatives at the chains' new points.
-            stale = walkers._replace(carried=carried._replace(stale=jnp.ones((), bool)))
-            walkers, both = jax.lax.scan(move, stale, length=2)
-            made = take(both, 1)._replace(cost=Cost.of().plus(both.cost))
-        chains = select(made.accepted, _with_coordinates(walkers.chains, whole, values), before)
-        return walkers._replace(chains=chains), made
+            stale = walkers._replace(carried=walkers.carried._replace(stale=jnp.ones((), bool)))
+            walkers, both = jax.lax.scan(lambda at, _: inner.move(held, own, at, key, generation), stale, length=2)
+            return own, walkers, take(both, 1)._replace(cost=Cost.of().plus(both.cost))
+
+        return _generation(held_move, target, kernel, walkers, key, generation)[1:]
+
+    def warm(
+        self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation, warmup: int
+    ) -> tuple[Kernel, Walkers, Step]:
+        assert isinstance(self.inner, SelfTuning)
+        warm = functools.partial(self.inner.warm, key=key, generation=generation, warmup=warmup)
+        own, walkers, made = _generation(warm, target, kernel, walkers, key, generation)
+        return kernel._replace(inner=own), walkers, made
 
     def adapt(self, kernel: Kernel, block: Block) -> Any:
         """The other sampler's tuning."""
-        if self.inner is None:
+        if not isinstance(self.inner, Staged):
             return None
         (chains, carried), whole = block.after, kernel.atlas.slots.whole
         if hasattr(carried, "gradients"):
             carried = carried._replace(gradients=carried.gradients.at[:, whole].set(0))
         after = Walkers(chains._replace(position=chains.position.at[:, whole].set(0)), carried)
         return self.inner.adapt(_centred(kernel, chains.position), block._replace(after=after))
+
+
+def _bits(key: KeyWords, generation: Generation, number: Any, shape: tuple[int, int]) -> Array:
+    own = jnp.asarray(key).at[0].set((key[0] ^ _OWN_STREAMS) + jnp.asarray(number, jnp.uint32))
+    return random_bits(own, generation, shape)
+
+
+def _generation(
+    held_move: Callable[[Target, Any, Walkers], tuple[Any, Walkers, Step]],
+    target: Target,
+    kernel: Kernel,
+    walkers: Walkers,
+    key: KeyWords,
+    generation: Generation,
+) -> tuple[Any, Walkers, Step]:
+    """The other sampler moves fresh normals in the whole numbers' place, which are then thrown away."""
+    before, _, cost = _changed(target, kernel.atlas, walkers.chains, key, generation)
+    whole = kernel.atlas.slots.whole
+    values = before.position[:, whole]
+    evaluate: Any = Held(target.evaluate, whole, values)
+    derivatives: Any = target.derivatives and Held(target.derivatives, whole, values)
+    idle = as_normal(_bits(key, generation, _tries(kernel.atlas) + 1, (target.chains, len(whole))))
+    own, walkers, made = held_move(
+        target._replace(evaluate=evaluate, derivatives=derivatives),
+        _centred(kernel, before.position),
+        walkers._replace(chains=_with_coordinates(before, whole, idle)),
+    )
+    chains = select(made.accepted, _with_coordinates(walkers.chains, whole, values), before)
+    return own, walkers._replace(chains=chains), made._replace(cost=made.cost.plus(cost))
+
+
+def _changed(
+    target: Target, atlas: Atlas, chains: Point, key: KeyWords, generation: Generation
+) -> tuple[Point, Bool[Array, " chains"], Cost]:
+    """After the jumps and the steps, with who has moved."""
+    d, tries = len(atlas.slots.whole), _tries(atlas)
+    first = (unit_interval(_bits(key, generation, tries, (target.chains, 1))[:, 0]) * d).astype(jnp.int32)
+
+    def one_try(number: Array, carry: tuple[Point, Array, Cost]) -> tuple[Point, Array, Cost]:
+        before, moved, cost = carry
+        words = _bits(key, generation, number, (target.chains, 3 + max(jump_words(atlas.slots), STEP_WORDS)))
+        proposal = jax.lax.cond(
+            number < _JUMPS,
+            lambda: _jumps(atlas, words[:, 1:], before.position),
+            lambda: jax.vmap(step, (None, 0, 0, 0))(atlas.slots, words[:, 1:], before.position, (first + number) % d),
+        )
+        candidates = target.evaluate(proposal.position)
+        chains, accepted, _ = accept_or_stay(words[:, 0], before, candidates, proposal.log_correction)
+        return chains, moved | accepted, cost.plus(Cost.of_running(candidates))
+
+    start = (chains, jnp.zeros(target.chains, bool), Cost.of())
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(tries), one_try, start)
 
 
 def _jumps(atlas: Atlas, words: Array, positions: Positions) -> Proposal:
@@ -150,7 +175,7 @@ def _centred(kernel: Kernel, positions: Positions) -> Any:
     It may depend on nothing else, since only those are the same on the way back.
     """
     atlas, inner = kernel
-    if not hasattr(inner.tuning, "centres"):
+    if not hasattr(getattr(inner, "tuning", None), "centres"):
         return inner
 
     def centre(position: Array) -> Array:
