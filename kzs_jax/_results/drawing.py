@@ -29,15 +29,19 @@ def literal(text: str) -> str:
 def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
     """(chains, draws) by label. A name without an index stands for all of that parameter's entries."""
     require_draws(record.draws)
-    names, columns = record.labels, record.columns(record.draws)
+    names, leaves = record.labels, record.named(record.draws).values()
+    columns = [column for leaf in leaves for column in np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), 2, 0)]
     if parameters is None:
-        return {names[index]: columns[:, :, index] for index in record.notable(most)}
+        # A parameter with one value has no density to draw.
+        settled = record.settled_columns & ~record.settled_columns.all()
+        shown = [index for index in record.notable(most + int(settled.sum())) if not settled[index]]
+        return {names[index]: columns[index] for index in shown[:most]}
     chosen: dict[str, np.ndarray] = {}
     for wanted in [parameters] if isinstance(parameters, str) else parameters:
         found = [index for index, name in enumerate(names) if name == wanted or name.startswith(wanted + "[")]
         if not found:
             raise ValueError(f"There is no parameter {wanted!r}. The names begin {', '.join(names[:5])}.")
-        chosen |= {names[index]: columns[:, :, index] for index in found[:most]}
+        chosen |= {names[index]: columns[index] for index in found[:most]}
     return chosen
 
 
@@ -87,7 +91,11 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     for axis in axes[len(chosen) :]:
         axis.remove()
     for axis, (name, draws) in zip(axes, chosen.items(), strict=False):
-        counts, edges = np.histogram(draws.astype(float), bins=40 if np.ptp(draws) > 1e-12 * abs(draws).max() else 1)
+        bins: Any = 40 if np.ptp(draws) > 1e-12 * abs(draws).max() else 1
+        if draws.dtype.kind == "i":
+            width = 1 + np.ptp(draws) // 100
+            bins = np.arange(draws.min(), draws.max() + width + 1, width) - 0.5
+        counts, edges = np.histogram(draws.astype(float), bins=bins)
         axis.stairs(counts, edges, fill=True, alpha=0.7)
         if name in true:
             axis.axvline(true[name], color="k", lw=1)
