@@ -15,6 +15,7 @@ from .._samplers.alternating import Alternating, Kernel
 from .._warmup import charting
 from ..moves._archive import Archive
 from ..moves._whole_numbers import Atlas
+from .choice_covers import covered
 from .descent import descend
 from .fitting import Work
 from .modes import MATTERS, Modes
@@ -55,14 +56,18 @@ class WholeNumberStages(Stages):
             if model.is_pressed or not (is_cheap or (not complete and model.cost < _DEAR)):
                 break
         assert atlas is not None
-        chains = self._chains(atlas, starts)
         peaks = _positions(atlas)[np.unique(atlas.patches.modes, return_index=True)[1]]
+        roughness = np.asarray(model.measure_roughness(peaks[0]))
+        atlas, followed = covered(model, atlas)
+        shares = np.bincount(atlas.patches.modes, softmax(atlas.patches.log_weights), len(peaks))
+        chains = self._chains(atlas, starts)
         labels = _modes_of(atlas, chains.position)
         modes = Modes(*map(np.asarray, (peaks, shares, chains.position, labels, count, complete)))
         history = Archive.starting_with(host_array(chains.position), history_capacity(model.k, self.chains))
-        roughness = np.asarray(model.measure_roughness(peaks[0]))
         state = state._replace(modes=modes, atlas=atlas, chains=chains, roughness=roughness, history=history)
-        return state.noting(derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference)
+        return state.noting(
+            derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference, followed=followed
+        )
 
     def _enlarged(self, atlas: Atlas | None, positions: Any, number: int, tempered: bool) -> Atlas:
         model, slots = self.model, self.model.slots

@@ -145,8 +145,9 @@ class Surveyor(NamedTuple):
         return 1 - (-_PASSES * charting.pass_length(self.slots) // self.descents.evaluate.width)
 
     def most_runs(self, chains: int) -> int:
-        climbing = self.descents.evaluate.width * (1 + charting.climbing_steps(self.slots))
-        each = charting.most_descents(self.slots) * (self.descents.most_runs(self.slots) + climbing)
+        descents, width = charting.most_descents(self.slots), self.descents.evaluate.width
+        steps = (descents - 1) * charting.climbing_steps(self.slots)
+        each = descents * self.descents.most_runs(self.slots) + width * (1 + steps)
         return int(self._waves) * each + 2 * chains
 
     def survey(self, target: Target, key: KeyWords, atlas: Atlas, chains: Point) -> tuple[Atlas, Point, Point, Cost]:

@@ -12,7 +12,7 @@ import whole_numbers
 from kzs_jax import plots
 from kzs_jax._samplers import alternating
 from kzs_jax.moves import Proposal
-from posteriors import assert_same_run
+from posteriors import assert_means, assert_same_run
 
 slow = pytest.mark.slow
 
@@ -34,6 +34,39 @@ def test_infer_climbs_where_the_choices_are_too_many_to_list():
     result = kzs.infer(known.problem(), progress=False)
     assert result.converged
     known.check(result)
+
+
+@slow
+def test_choice_of_a_structure_whose_posterior_is_a_long_curved_valley():
+    times, sd = np.linspace(0, 4, 15), 0.1
+    data = np.exp(-times / 1.2) + (1 + times / 0.7) ** -1.5 + 0.05 * np.random.default_rng(0).normal(size=15)
+
+    def curves(delay, power, xp):
+        return xp.exp(-times / delay) + 0 * power, (1 + times / delay) ** -power
+
+    def evidence(curve):
+        """The amplitude is integrated out in closed form, as its posterior is far from its bounds."""
+        squares = np.sum(curve**2, axis=-1)
+        return np.mean(np.exp(((curve @ data) ** 2 / squares - data @ data) / 2 / sd**2) / np.sqrt(squares))
+
+    grid = (np.arange(300) + 0.5) / 300
+    first, second = map(evidence, curves(0.05 * 400 ** grid[:, None, None], 0.5 + 5.5 * grid[:, None], np))
+    prior = [kzs.Categorical([0.5, 0.5]), kzs.Uniform(0, 5), kzs.LogUniform(0.05, 20), kzs.Uniform(0.5, 6)]
+    problem = kzs.Problem(lambda p: p[1] * jnp.stack(curves(*p[2:], jnp))[p[0]], prior, data, kzs.GaussianNoise(sd))
+    results = [kzs.infer(problem, key, progress=False) for key in range(3)]
+    assert all(result.converged for result in results)
+    length = min(result.draws[0].shape[1] for result in results)
+    assert_means(np.concatenate([result.draws[0][:, :length] for result in results]), second / (first + second))
+
+
+@slow
+def test_dream_reaches_both_peaks_of_a_plain_log_likelihood():
+    known = whole_numbers.two_peaks()
+    problem = kzs.Problem(
+        prior=known.problem().prior,
+        log_likelihood=lambda p: -jnp.sum((known.predict(p) - known.data) ** 2) / 2 / known.sd**2,
+    )
+    known.check(kzs.sample(problem, 0, chains=4, warmup=200, draws=500, progress=False))
 
 
 @slow
