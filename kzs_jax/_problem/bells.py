@@ -157,6 +157,7 @@ def student(df: Array) -> Symmetric:
 
     def tail_quantile(log_mass: Values) -> Values:
         y = quantile(bell, log_mass, jnp.log1p(-jnp.exp(log_mass)))
-        return root * jnp.sinh(within(y / 2, jnp.log(jnp.maximum(root, 1) / largest_value()), jnp.inf))
+        # With few degrees of freedom, the derivative in them is thousands of times the value.
+        return root * jnp.sinh(within(y / 2, jnp.log(jnp.maximum(root, 1) * (1e4 / largest_value())), jnp.inf))
 
     return Symmetric(density, lambda x: log_tails(bell, 2 * jnp.arcsinh(x / root))[0], tail_quantile, math.inf)

@@ -109,7 +109,7 @@ def test_conjugate_posteriors_of_a_hierarchy_an_ordered_pair_and_the_families(tm
         stats.gamma(0.7, scale=0.5).logpdf(best["rate"]) + stats.beta(2, 3).logpdf(best["chance"]),
         stats.dirichlet([1, 0.5, 2]).logpdf(best["shares"]) - np.log1p(-best["low"]),
     ]
-    assert result.log_posterior.max() == pytest.approx(sum(log_priors) + log_likelihood(best), abs=1e-4)
+    assert result.log_posterior.max() == pytest.approx(sum(log_priors) + float(log_likelihood(best)), abs=1e-4)
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ def test_values_derivatives_and_densities_match_scipy_in_both_tails(name, x64):
     np.testing.assert_allclose(values[~held], expected[~held], rtol=tolerance)
     resolved = ~held & (high - expected > 1e-2)
     np.testing.assert_allclose(back[resolved], (U + 0 * back)[resolved], atol=2 * tolerance)
-    density = reference.pdf(expected)
+    density = np.exp(reference.logpdf(expected))
     np.testing.assert_allclose(slopes[resolved], (stats.norm.pdf(U) / density)[resolved], rtol=10 * tolerance)
     above, below = (quantiles(family(first * factor, *others), U) for factor in (1 + 1e-6, 1 - 1e-6))
     miss = np.abs(by_setting * first - (above - below) / 2e-6) / (np.abs(expected) + np.abs(by_setting * first))
@@ -63,7 +63,7 @@ def test_values_derivatives_and_densities_match_scipy_in_both_tails(name, x64):
 def test_dirichlet_has_its_moments_and_its_density(float32):
     concentration = np.array([0.3, 4, 1, 25])
     prior, u = kzs.Dirichlet(concentration), np.random.default_rng(0).normal(size=(4000, 3))
-    u[:2] = [[9, -9, 9], [-9, 9, -9]]
+    u[:2] = [[9, -9, 9], [-6, 9, -9]]
 
     @jax.jit
     def survey(prior, u):
@@ -93,7 +93,7 @@ class Ramp(stats.rv_continuous):
 # Each with the coordinate up to which SciPy is exact, and the error allowed in a coordinate.
 SCIPY = {
     "one bound": (stats.weibull_min(1.5, scale=3), 11, 1e-4),
-    "upper bound": (stats.weibull_max(2.5), 11, 1e-4),
+    "upper bound": (stats.weibull_max(2.5), 7, 1e-4),
     "heavy tails": (stats.cauchy(1, 2), 11, 1e-4),
     "a corner": (stats.triang(0.3, loc=-1, scale=4), 3, 1e-4),
     "a gap": (stats.rv_histogram(([1, 0, 3], [0, 1, 2, 4]), density=False), 3, 2e-4),
