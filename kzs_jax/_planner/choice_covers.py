@@ -111,4 +111,5 @@ def _of_full_rank(patches: Patches) -> Patches:
     """With the prior's sd along the directions that fewer data than parameters leave out."""
     rank, k = patches.directions.shape[1:]
     directions = np.concatenate([patches.directions, np.linalg.svd(patches.directions)[2][:, rank:]], axis=1)
-    return patches._replace(directions=directions, sds=np.pad(patches.sds, ((0, 0), (0, k - rank)), constant_values=1))
+    sds = np.pad(patches.sds, ((0, 0), (0, k - rank)), constant_values=1)
+    return patches._replace(directions=host_array(directions), sds=host_array(sds))

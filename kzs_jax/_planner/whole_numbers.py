@@ -86,7 +86,7 @@ class WholeNumberStages(Stages):
         # A short wave is padded with failed runs, so that it compiles nothing new.
         rows = np.arange(max(len(positions), min(int(charting.pass_length(slots)), _WAVE)))
         points, *shapes = take(found, np.minimum(rows, len(positions) - 1))
-        points = points._replace(log_density=np.where(rows < len(positions), points.log_density, -np.inf))
+        points = points._replace(log_density=host_array(np.where(rows < len(positions), points.log_density, -np.inf)))
         return charting.enlarged(atlas or charting.blank_atlas(slots, roots.shape[1], model.dtype), points, *shapes)
 
     def _chains(self, atlas: Atlas, starts: Point) -> Point:
@@ -162,4 +162,4 @@ def _squares(atlas: Atlas) -> Float[Array, "entries entries"]:
 
 @quick
 def _positions(atlas: Atlas) -> Positions:
-    return jax.vmap(atlas.position)(np.arange(len(atlas.hits)))
+    return jax.vmap(atlas.position)(jax.numpy.arange(len(atlas.hits)))

@@ -77,7 +77,8 @@ class LogitBeta(NamedTuple):
     def fall(self, distance: Values) -> Values:
         total, p, q = self._total_and_shares
         near = jnp.log1p(q * _excess(-p * distance) + p * _excess(q * distance))
-        return total * jnp.where(q * distance < _LARGEST_EXPONENT, near, q * distance + jnp.log(p))
+        far = q * distance + jnp.log(p + q * jnp.exp(-distance))
+        return total * jnp.where(far < 2, near, far)
 
     def steepness(self, distance: Values) -> Values:
         return self.b * jnp.abs(jnp.expm1(-distance)) / (1 + self.b / self.a * jnp.exp(-distance))
@@ -158,6 +159,7 @@ def student(df: Array) -> Symmetric:
     def tail_quantile(log_mass: Values) -> Values:
         y = quantile(bell, log_mass, jnp.log1p(-jnp.exp(log_mass)))
         # With few degrees of freedom, the derivative in them is thousands of times the value.
-        return root * jnp.sinh(within(y / 2, jnp.log(jnp.maximum(root, 1) * (1e4 / largest_value())), jnp.inf))
+        least = stop_gradient(jnp.log(jnp.maximum(root, 1))) - math.log(largest_value() / 1e4)
+        return root * jnp.sinh(within(y / 2, least, jnp.inf))
 
     return Symmetric(density, lambda x: log_tails(bell, 2 * jnp.arcsinh(x / root))[0], tail_quantile, math.inf)

@@ -17,6 +17,8 @@ from .prior_settings import Shape, as_whole, read_settings
 from .priors import Prior
 from .quantiles import Values
 
+_NEEDS_OTHERS = "A Conditional prior needs the other parameters. Use the problem's from_normal or to_normal."
+
 
 class Fixed(Prior):
     """A parameter that is held at `value`. It keeps its type: `Fixed(3)` is an integer and `Fixed(3.0)` a float."""
@@ -83,14 +85,22 @@ class Linked(Prior):
     _normal_shape: tuple[int, ...] = eqx.field(static=True, repr=False)
     _axes: Axes = eqx.field(static=True, repr=False)
 
+    def __init__(self, function: Callable[[PyTree], Any], example: Prior, turn: int, choices: int = 0):
+        self.function, self.turn, self.gives, self.choices = function, turn, kind_of(example), choices
+        self.shape, self._normal_shape, self._axes = example.shape, example.normal_shape, example._axes
+
     @property
     def normal_shape(self) -> tuple[int, ...]:
         return self._normal_shape
 
     def from_normal(self, u: Values) -> Values:
-        raise TypeError("A Conditional prior needs the other parameters. Use the problem's from_normal or to_normal.")
+        raise TypeError(_NEEDS_OTHERS)
 
-    to_normal = log_density = from_normal
+    def to_normal(self, value: Values) -> Values:
+        raise TypeError(_NEEDS_OTHERS)
+
+    def log_density(self, value: Values) -> Float[Array, ""]:
+        raise TypeError(_NEEDS_OTHERS)
 
 
 def kind_of(prior: Prior) -> type[Prior]:

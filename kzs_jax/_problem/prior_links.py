@@ -1,6 +1,5 @@
 """Going through a tree of priors in an order that gives each `Conditional` the parameters that it reads."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import is_traced
 from .._base.trees import named_leaves
-from .conditional import Conditional, Linked, size
+from .conditional import Conditional, Fixed, Linked, size
 from .discrete import Categorical, Integer
 from .prior_names import NamedPrior
 from .prior_sources import as_prior, is_distribution
@@ -94,7 +93,7 @@ def linked(tree: PyTree) -> PyTree:
         return isinstance(node, Conditional | Linked)
 
     def unplaced(node: Any) -> Any:
-        return Linked(node.function, 0, Prior, 0, (), (), ()) if is_link(node) else node
+        return Linked(node.function, Fixed(0), turn=0) if is_link(node) else node
 
     if not any(map(is_link, jax.tree.leaves(tree, is_leaf=is_distribution))):
         return tree
@@ -129,7 +128,7 @@ def _place(tree: PyTree, priors: list[Prior], names: list[str]) -> None:
         else:
             _explain(errors)
         del waiting[number]
-        priors[number] = Linked(link.function, turn, type(given), 0, given.shape, given.normal_shape, given._axes)
+        priors[number] = Linked(link.function, given, turn)
         values[number] = example(given)
 
 
@@ -174,7 +173,7 @@ def _checked(tree: PyTree, names: list[str]) -> list[Prior]:
                 f"The Conditional prior for {names[number]!r} has impossible settings, such as a negative scale or "
                 f"low above high, in {1 - sound.mean():.1%} of the prior's draws. Narrow the priors that it reads."
             )
-        priors[number] = dataclasses.replace(link, choices=int(choices.max()))
+        priors[number] = Linked(link.function, link, link.turn, int(choices.max()))
     return priors
 
 

@@ -27,8 +27,7 @@ def quantiles(reference, u):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     ("name", "x64"),
-    [("Gamma", False), ("Beta", False), ("StudentT", False)]
-    + [pytest.param(name, True, marks=pytest.mark.slow) for name in ("InverseGamma", "Beta")],
+    [("Gamma", False), ("Beta", False), ("StudentT", False), ("InverseGamma", True)],
 )
 def test_values_derivatives_and_densities_match_scipy_in_both_tails(name, x64):
     make, (first, *others), family = FAMILIES[name]

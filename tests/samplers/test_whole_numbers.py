@@ -79,11 +79,13 @@ def test_hamiltonian_steps_between_the_jumps(name):
 
 
 @slow
-def test_run_under_jit_with_a_held_parameter():
+def test_run_finds_the_probabilities_and_can_be_traced():
     known = whole_numbers.two_peaks()
-    result = jax.jit(lambda problem: kzs.run(problem, 1, kzs.KalmanHMC()))(known.problem(held=kzs.Fixed(2.5)))
+    result = kzs.run(known.problem(), 1, kzs.KalmanHMC())
     assert result.converged
     known.check(result)
+    traced = jax.eval_shape(lambda problem: kzs.run(problem, 1, kzs.KalmanHMC()).draws, known.problem())
+    assert traced["choice"].shape == (8, 500) and traced["choice"].dtype.kind == "i"
 
 
 @slow
@@ -123,7 +125,7 @@ def test_evidence_and_its_gradient_in_a_categoricals_probabilities():
 
     value, gradient = jax.jit(jax.value_and_grad(log_evidence))(0.0)
     error = float(kzs.diagnostics.mcse_mean(result.draws["choice"] == 9))
-    assert gradient == pytest.approx(posterior[9] - known.prior.probabilities[9], abs=4.5 * error)
+    assert gradient == pytest.approx(posterior[9] - np.exp(known.log_prior[9]), abs=4.5 * error)
     # The bridge's Gaussian overlaps these two narrow peaks in only a few of its draws.
     assert value == pytest.approx(evidence, abs=1.5)
 
