@@ -54,7 +54,10 @@ def is_numpyros(thing: Any) -> bool:
 
 def _family(distribution: Any) -> str:
     """The NumPyro class whose `icdf` this distribution has. A subclass with its own has none."""
-    icdf = distribution.icdf
+    icdf, kind = distribution.icdf, type(distribution)
+    if is_numpyros(kind) and kind.__name__ in ("Weibull", "Kumaraswamy"):
+        # NumPyro gives these two no inverse CDF.
+        return kind.__name__
     return icdf.__qualname__.partition(".")[0] if is_numpyros(icdf) else ""
 
 
@@ -141,6 +144,8 @@ _QUANTILES: dict[str, Callable[[Any, Values, Values, Values], Values]] = {
     **dict.fromkeys((*_SYMMETRIC, "StudentT"), _symmetric),
     **dict.fromkeys(("LeftTruncatedGamma", "RightTruncatedGamma", "TwoSidedTruncatedGamma"), _truncated_gamma),
     "Gamma": _gamma,
+    "Weibull": lambda d, u, below, above: d.scale * jnp.exp(_log_minus_log(above, below) / d.concentration),
+    "Kumaraswamy": lambda d, u, below, above: (-jnp.expm1(above / d.concentration0)) ** (1 / d.concentration1),
     "Beta": _beta,
     "Normal": lambda d, u, below, above: d.loc + d.scale * u,
     "Uniform": lambda d, u, below, above: between(u, d.low, d.high),

@@ -84,7 +84,8 @@ CASES = {
     "InverseGamma": (lambda: dist.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2), 11),
     "Beta": (lambda: dist.Beta(2.0, 5.0), stats.beta(2, 5), 11),
     "TruncatedGamma": (lambda: dist.TruncatedGamma(2.0, 0.5, low=1.0), Cut(stats.gamma(2, scale=2), 1, np.inf), 11),
-    "StudentT": (lambda: dist.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2), 11),
+    "Weibull": (lambda: dist.Weibull(3.0, 1.5), stats.weibull_min(1.5, scale=3), 11),
+    "Kumaraswamy": (lambda: dist.Kumaraswamy(1.0, 3.0), stats.beta(1, 3), 11),
     "own icdf": (lambda: Triangle(), stats.powerlaw(2), 4),
     "decreasing": (
         lambda: transformed(dist.Exponential(1.0), transforms.AffineTransform(0.0, -1.0)),

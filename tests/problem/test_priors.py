@@ -166,4 +166,4 @@ def test_numpyro_distribution_is_a_prior():
     np.testing.assert_allclose(values["b"], stats.laplace(1, 2).ppf(stats.norm.cdf(u[1:])))
     np.testing.assert_allclose(jax.jit(kzs.Problem.to_normal)(problem, values), u)
     with pytest.raises(TypeError, match="inverse CDF"):
-        kzs.Problem(log_likelihood=lambda _: 0.0, prior=distributions.Dirichlet(jnp.ones(3)))
+        kzs.Problem(log_likelihood=lambda _: 0.0, prior=distributions.VonMises(0.0, 1.0))
