@@ -47,7 +47,7 @@ def traces(result: Result, parameters: Sequence[str] | None = None) -> Figure:
 
 def marginals(result: Result, parameters: Sequence[str] | None = None) -> Figure:
     """Each parameter's posterior density."""
-    return _with_arviz("plot_dist", result, parameters, 9, textsize=10)
+    return _with_arviz("plot_dist", result, parameters, 9, textsize=10, bins=100)
 
 
 def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
