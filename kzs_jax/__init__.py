@@ -10,9 +10,12 @@ from ._external import ExternalModel
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
 from ._problem.censoring import CensoredNoise
+from ._problem.conditional import Conditional, Fixed
 from ._problem.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
+from ._problem.discrete import Categorical, Integer
 from ._problem.noise import GaussianNoise
 from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
+from ._problem.prior_families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
 from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
 from ._problem.problem import Problem
 from ._results.predictive import prior_predictive
@@ -28,18 +31,26 @@ __all__ = [
     "AM",
     "DRAM",
     "AR1Noise",
+    "Beta",
     "BinomialNoise",
     "BoxCoxNoise",
     "Case",
+    "Categorical",
     "CensoredNoise",
+    "Conditional",
     "ConvergenceWarning",
+    "Dirichlet",
     "DreamKZS",
     "DreamZS",
     "ExactKalman",
     "ExternalModel",
+    "Fixed",
+    "Gamma",
     "GaussianNoise",
     "GeneralisedNoise",
     "HeadStart",
+    "Integer",
+    "InverseGamma",
     "KalmanHMC",
     "KalmanJump",
     "LogNormal",
@@ -51,6 +62,7 @@ __all__ = [
     "PoissonNoise",
     "Problem",
     "Result",
+    "StudentT",
     "StudentTNoise",
     "TruncatedNormal",
     "Uniform",

@@ -16,7 +16,7 @@ from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
 from .._problem.layout import Labels
-from .._problem.parameters import prior_description
+from .._problem.parameters import fixed_names, prior_description
 from .._problem.posterior import Posterior
 from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
 from .._problem.rounding import inspection
@@ -48,6 +48,8 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     if layout is not None and is_traced(problem.data):
         # The program that is being traced may later serve data with other labels.
         layout = dataclasses.replace(layout, labels=Labels())
+    if fixed := fixed_names(problem):
+        findings["fixed"] = np.isin(parameter_names(problem), fixed)
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
