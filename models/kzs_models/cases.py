@@ -42,9 +42,13 @@ def aquifer(seed: int = 0, *, terms: int = 120) -> kzs.Case:
     return kzs.Case(case.problem, case.truth, field=model.log_k)
 
 
-def plume(seed: int = 0) -> kzs.Case:
-    """Section 3.2: a source's position and six rates, and 100 KL coefficients, from 135 concentrations and 15 heads."""
-    model, rng = PlumeModel(), np.random.default_rng(seed)
+def plume(seed: int = 0, *, corr_length: tuple[float, float] = (10.0, 5.0)) -> kzs.Case:
+    """Section 3.2: a source's position and six rates, and 100 KL coefficients, from 135 concentrations and 15 heads.
+
+    `corr_length` is the field's, along x and y. The default is that of the paper's text. The authors' deck, which
+    made the paper's figures, has (20, 10): a smoother field, and an easier posterior.
+    """
+    model, rng = PlumeModel(corr_length), np.random.default_rng(seed)
     prior = {name: kzs.Uniform(*bounds) for name, bounds in SOURCE_BOUNDS.items()} | {"kl": kzs.Normal(0, 1, shape=100)}
     case = observed_with_noise(model, prior, SOURCE_TRUTH | {"kl": rng.normal(size=100)}, 0.005, rng)
     return kzs.Case(case.problem, case.truth, field=model.log_k)

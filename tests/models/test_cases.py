@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from bench.paper.deck import published_plume
 from kzs_jax._problem import target
 from kzs_models import cases
 from kzs_models._cases.synthetic import simulate
@@ -37,6 +38,16 @@ def test_truth_fits_the_data_to_the_noise(built, name, k, n):
     point = point_at(problem, eqx.filter_jit(kzs.Problem.to_normal)(problem, case.truth))
     assert 0 < point.misfit < 1 + 4 / (2 * n) ** 0.5 and point.misfit > 1 - 4 / (2 * n) ** 0.5
     assert not np.array_equal(getattr(cases, name)(seed=1).problem.data, problem.data)
+
+
+def test_published_plume_is_the_authors_case(published):
+    path = published("zhang2020_plume.npz")
+    case, deck = published_plume(path), np.load(path)
+    np.testing.assert_allclose(case.field(case.truth), deck["log_k"], atol=1e-4)
+    clean = np.asarray(simulate(case.problem.forward, case.truth))
+    np.testing.assert_allclose(case.problem.data - clean, deck["noise"], atol=1e-12)
+    assert np.linalg.norm(clean - deck["outputs_true"]) < 0.1 * np.linalg.norm(deck["outputs_true"])
+    np.testing.assert_allclose(cases.plume(corr_length=(20, 10)).field(case.truth), deck["log_k"], atol=1e-3)
 
 
 def test_source_has_a_mirror_mode(built):

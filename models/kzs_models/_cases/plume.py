@@ -40,8 +40,8 @@ class PlumeModel(Model):
     field: KLField
     transport: Plume
 
-    def __init__(self) -> None:
-        self.field = KLField(_X, _Y, corr_length=(10.0, 5.0), terms=100, mean=2.0, variance=1.0)
+    def __init__(self, corr_length: tuple[float, float] = (10.0, 5.0)) -> None:
+        self.field = KLField(_X, _Y, corr_length=corr_length, terms=100, mean=2.0, variance=1.0)
         self.transport = _transport(np.arange(4.0, 13.0), self.wells)
 
     @property
