@@ -1,0 +1,1 @@
+"""How wide and how deep the programs are that an accelerator would run."""
