@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .call import linear_member_call, member_call
+from .lockstep import most, unless_done
 from .series import Ellipse, enclosing_ellipse, passage_table
 from .stencil import Stencil, offsets, transposed
 
@@ -154,11 +155,13 @@ class March:
 
         def unfinished(state: tuple) -> Array:
             count, ellipse, bounded, *_ = state
-            return ~bounded & (count < ATTEMPTS) & (ellipse.terms(horizon) <= self.max_terms)
+            return most(~bounded & (ellipse.terms(horizon) <= self.max_terms)) & (count < ATTEMPTS)
 
         def again(state: tuple) -> tuple:
             count, ellipse, *_ = state
-            return count + 1, ellipse.widened(WIDENING ** (count + 1)), *run(ellipse)
+            bounded, *outcome = run(ellipse)
+            bounded &= ellipse.terms(horizon) <= self.max_terms
+            return count + 1, unless_done(bounded, ellipse.widened(WIDENING ** (count + 1)), ellipse), bounded, *outcome
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, guess))
         start: tuple = (0, guess, *blank)
@@ -190,8 +193,10 @@ class March:
             return add_products(response, values, chances[1:-1]), rate
 
         def block(i: Array, state: tuple) -> tuple:
-            terms, taps, peak, sums, saved = state
-            terms, taps = recurrence.run(BLOCK, recurrence.step, recurrence.taps, terms, taps)
+            before, taps, peak, sums, saved = state
+            terms, taps = recurrence.run(BLOCK, recurrence.step, recurrence.taps, before, taps)
+            # The chances are zero from there on, but further terms might grow without bound.
+            terms = unless_done(i >= blocks, terms, before)
             if record:
                 # The last block to write to a slot is the one before the segment that starts from it.
                 saved = lax.dynamic_update_index_in_dim(saved, jnp.stack(terms[1:]), i // stride + 1, 0)
@@ -204,7 +209,7 @@ class March:
         sums = weigh((table[:3] * scale).at[0].set(1), taps, total, total)
         saved = recurrence.zeros(CHECKPOINTS + 1, 2, len(first)).at[0, 1].set(first) if record else recurrence.zeros()
         start = ((blank, blank, first), recurrence.zeros(BLOCK, taps.size), blank, sums, saved)
-        terms, _, peak, (response, rate), saved = lax.fori_loop(0, blocks, block, start)
+        terms, _, peak, (response, rate), saved = lax.fori_loop(0, most(blocks), block, start)
 
         # Large last terms would spoil the truncation, and large terms on the way would spoil the rounding.
         # In still water they rise to the source over 1 - m.
@@ -227,7 +232,7 @@ class March:
         forward = Recurrence(problem.stencil, problem.probes, ellipse, self.rows)
         backward = Recurrence(transposed(problem.stencil, self.rows), problem.probes, ellipse, self.rows)
         blocks, stride = self.schedule(ellipse, problem.lags)
-        segments = -(-blocks // stride)
+        segments = most(-(-blocks // stride))
         table, scale = passage_table(ellipse, problem.lags, self.max_blocks * BLOCK)
         cotangent = (ellipse.step * scale)[:, None] * cotangent
 
@@ -250,7 +255,8 @@ class March:
         def segment(i: Array, carry: tuple) -> tuple:
             history, state = carry
             slot = segments - 1 - i
-            count = jnp.minimum(stride, blocks - slot * stride)
+            own = jnp.minimum(stride, blocks - slot * stride)
+            count = most(own)
             older, newer = saved[slot]
             history = history.at[0].set(newer)
             _, history = forward.run(count * BLOCK, forward.step, lambda term: term, (blank, older, newer), history, 1)
@@ -258,7 +264,9 @@ class March:
             def descend(j: Array, state: tuple) -> tuple:
                 local = count - 1 - j
                 terms = lax.dynamic_slice_in_dim(history, local * BLOCK, BLOCK, allow_negative_indices=False)
-                return block(slot * stride + local, terms, state)
+                adjoints, kept, gradient = block(slot * stride + local, terms, state)
+                adjoints, gradient = unless_done(local >= own, (adjoints, gradient), (state[0], state[2]))
+                return adjoints, kept, gradient
 
             return history, lax.fori_loop(0, count, descend, state)
 

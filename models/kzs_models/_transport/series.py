@@ -10,12 +10,14 @@ at rate 1 / h and down at rate m / h, has passed level k by time t. The sum is e
 set of terms serves every t. So the choice of ellipse decides only the cost, and is not differentiated.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .lockstep import most
 from .stencil import Stencil, transposed
 
 # Standard deviations of the walk that are kept. The weights left out are below 3e-6.
@@ -23,6 +25,8 @@ TAIL = 4.5
 # The bound on the ellipse's height is set by a few fast cells, and is seldom approached. A run for which
 # this share of it is too little is repeated.
 FIRST_WIDTH = 0.67
+# Levels between two tests of the table's loop, each of which makes the host wait for an accelerator.
+_RUN = 32
 
 
 class Ellipse(NamedTuple):
@@ -76,7 +80,9 @@ def passage_table(ellipse: Ellipse, lags: Float[Array, " lag"], size: int) -> tu
     safe_ups = jnp.maximum(ups, 1e-4)
     inverse = 1 / safe_ups
     highest = jnp.minimum(ellipse.highest_level(lax.stop_gradient(lags)), size - 1)
-    pairs = jnp.minimum(ellipse.terms(jnp.max(lags)), size) // 2 + 1
+    terms = ellipse.terms(jnp.max(lags))
+    # A run that needs more terms than there is room for fails, and should not hold up its batch.
+    runs = most(jnp.where(terms <= size, terms + 1, 0) // _RUN + 1)
 
     def descend(level: Array, here: Array, above: Array, beyond: Array, reflected: Array) -> tuple[Array, ...]:
         # Two levels share the start, so that the result does not jump when the number of terms changes.
@@ -85,13 +91,16 @@ def passage_table(ellipse: Ellipse, lags: Float[Array, " lag"], size: int) -> tu
         return below, here, beyond + below, memory * (here + reflected)
 
     # Two levels at a time, because the loop's own overhead is most of the cost.
-    def descend_twice(i: Array, state: tuple) -> tuple:
-        level = 2 * (pairs - 1 - i)
+    def descend_twice(top: Array, i: Array, state: tuple) -> tuple:
+        level = top - 2 * (i + 1)
         upper = descend(level + 1, *state[0])
         lower = descend(level, *upper)
         rows = jnp.stack([lower[2] + lower[3], upper[2] + upper[3]])
         return lower, lax.dynamic_update_slice_in_dim(state[1], rows, level, 0, allow_negative_indices=False)
 
-    start = ((jnp.zeros_like(lags),) * 4, jnp.zeros((size + 3, len(lags)), lags.dtype))
-    _, table = lax.fori_loop(0, pairs, descend_twice, start)
+    def descend_run(i: Array, state: tuple) -> tuple:
+        return lax.fori_loop(0, _RUN // 2, partial(descend_twice, _RUN * (runs - i)), state)
+
+    start = ((jnp.zeros_like(lags),) * 4, jnp.zeros((size + _RUN + 1, len(lags)), lags.dtype))
+    _, table = lax.fori_loop(0, runs, descend_run, start)
     return table, ups * inverse / table[0]

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from scipy.integrate import quad_vec
 
+from bench.accelerator.lowered import as_lowered_for_cuda, read
 from kzs_models import KLField, Plume
+from kzs_models._transport import series
 from kzs_models._transport.call import linear_member_call, member_call
 from kzs_models._transport.source import source_spline
 from kzs_models._transport.spline import Spline
@@ -269,6 +271,36 @@ def test_value_and_gradient_export_for_accelerators(float32):
     module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*batch).mlir_module()
     assert "stablehlo.custom_call" not in module
     assert "f64>" not in module
+
+
+def with_derivatives(plume):
+    """Of the concentrations for one field: themselves, a JVP, and VJPs that are batched in their turn."""
+
+    def function(log_k):
+        value, linear = jax.linearize(lambda log_k: plume(log_k, *small_inputs()[1:])[0], log_k)
+        return value, linear(log_k), jax.vmap(jax.linear_transpose(linear, log_k))(jnp.stack([value, value**0]))[0]
+
+    return function
+
+
+def test_no_loop_selects_over_a_buffer_on_an_accelerator():
+    plume, fields = Plume(**SMALL | {"max_terms": 6000}), np.stack([small_inputs()[0]] * 3)
+    one_field = fields.nbytes
+    for function in (lambda log_k: plume(log_k, *small_inputs()[1:]), with_derivatives(plume)):
+        reading = read(jax.vmap(function), fields)
+        assert reading.largest_select < 3 * one_field and reading.largest > 100 * one_field
+
+
+@pytest.mark.slow
+def test_members_in_step_give_what_they_give_alone(monkeypatch):
+    # With so narrow an ellipse, only the fast flows need a second attempt.
+    monkeypatch.setattr(series, "FIRST_WIDTH", 0.3)
+    function = jax.vmap(with_derivatives(Plume(**SMALL | {"max_terms": 900})))
+    fields = small_inputs()[0] + np.array([-3, 1, 0, 6, -1, np.nan])[:, None, None]
+    alone = quick_jit(function)(fields)
+    assert np.isfinite(alone[0]).all(axis=(1, 2)).tolist() == [True, True, True, False, True, False]
+    for got, expected in zip(quick_jit(as_lowered_for_cuda(function, fields))(fields), alone, strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize(
