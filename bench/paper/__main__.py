@@ -32,6 +32,7 @@ def main() -> None:
     parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
     parser.add_argument("--seeds", type=int, default=3, help="repeats, where they are affordable")
     parser.add_argument("--scale", type=float, default=1.0, help="shorten every run by this factor, for a quick look")
+    parser.add_argument("--plume-zs", type=int, default=1_000_000, help="model runs for DREAM(ZS) on the plume")
     parser.add_argument("--out", type=Path, default=Path("bench/out/paper"))
     arguments = parser.parse_args()
     if unknown := set(arguments.experiments) - set(EXPERIMENTS):
@@ -41,7 +42,7 @@ def main() -> None:
     folder = arguments.out if arguments.scale == 1 else arguments.out / f"scale-{arguments.scale:g}"
     for name in arguments.experiments or EXPERIMENTS:
         print(f"{name}:", flush=True)
-        EXPERIMENTS[name](Runs(folder, arguments.scale, arguments.seeds))
+        EXPERIMENTS[name](Runs(folder, arguments.scale, arguments.seeds, arguments.plume_zs))
 
 
 if __name__ == "__main__":

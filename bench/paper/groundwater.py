@@ -10,6 +10,7 @@ import kzs_jax as kzs
 from kzs_models import cases
 
 from ..problems import plume_log_density, runs_to_fit
+from .deck import CORR_LENGTH, DECK, published_plume
 from .drawing import COLOURS, PAIR, grid, history, traces
 from .runs import Runs
 
@@ -76,13 +77,17 @@ def _domain(runs: Runs, case: kzs.Case) -> None:
 
 
 def plume(runs: Runs) -> None:
-    """One seed: DREAM(ZS) takes a million runs. Both samplers keep to normal coordinates."""
-    case = cases.plume()
+    """One seed, since the paper gives DREAM(ZS) a million runs."""
+    if DECK.exists():
+        label, case = "published", published_plume()
+    else:
+        print(f"  {DECK.name} is not in KZS_PUBLISHED, so the field and the noise are drawn afresh.")
+        label, case = "drawn", cases.plume(corr_length=CORR_LENGTH)
     _domain(runs, case)
-    found = {
-        "DreamKZS": runs.get("plume-DreamKZS", case.problem, kzs.DreamKZS(own_units=0), 0, 20, 5000, thin=5),
-        "DreamZS": runs.get("plume-DreamZS", case.problem, kzs.DreamZS(own_units=0), 0, 20, 50_000, thin=50),
-    }
+    found = {}
+    for (name, sampler), count in zip(PAIR.items(), (100_000, runs.plume_zs), strict=True):
+        thin = max(count // 20_000, 1)
+        found[name] = runs.get(f"plume-{label}-{name}-{count}", case.problem, sampler, 0, 20, count // 20, thin=thin)
     figure, axes = grid(8, 2, 1.15, sharex="col", sharey="row")
     for column, (name, result) in zip(axes.T, found.items(), strict=True):
         end = np.quantile(plume_log_density(result)[:, -1], [0, 0.5, 1]).round()

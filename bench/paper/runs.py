@@ -9,10 +9,10 @@ import kzs_jax as kzs
 
 
 class Runs:
-    """`scale` shortens every run, for a quick look."""
+    """`scale` shortens every run, for a quick look. `plume_zs` is the model runs that DREAM(ZS) gets on the plume."""
 
-    def __init__(self, folder: Path, scale: float = 1.0, seeds: int = 5):
-        self.folder, self.scale, self.seeds = folder, scale, seeds
+    def __init__(self, folder: Path, scale: float = 1.0, seeds: int = 5, plume_zs: int = 1_000_000):
+        self.folder, self.scale, self.seeds, self.plume_zs = folder, scale, seeds, plume_zs
         folder.mkdir(parents=True, exist_ok=True)
 
     def get(
