@@ -10,12 +10,15 @@ Only terms of relative size ε are dropped.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .deferred import deferred
+from .recurrence import Daily, day_before
 from .special import decay_moments
 
 SHARPNESS = 50.0
@@ -27,6 +30,31 @@ class Flux(NamedTuple):
     total: Float[Array, " days"]
     first_rate: Float[Array, " days"]
     last_rate: Float[Array, " days"]
+
+
+class _Map(NamedTuple):
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    def __call__(self, state: Array) -> Array:
+        return (self.a * state + self.b) / (self.c * state + self.d)
+
+    def then(self, later: "_Map") -> "_Map":
+        (a, b, c, d), (p, q, r, s) = self, later
+        product = (p * a + q * c, p * b + q * d, r * a + s * c, r * b + s * d)
+        # Any factor gives the same map. This one keeps entries, products and cotangents within the range of float32.
+        factor = jax.lax.stop_gradient(1 / _CENTRE / sum(product))
+        return _Map(*(entry * factor for entry in product))
+
+
+def _states_in_turn(days: _Map, initial: Array) -> Daily:
+    return jax.lax.scan(lambda state, day: (day(state), state), initial, days)[1]
+
+
+def _states_at_once(days: _Map, initial: Array) -> Daily:
+    return day_before(initial, jax.lax.associative_scan(_Map.then, days)(initial))
 
 
 def intercept(
@@ -45,11 +73,12 @@ def intercept(
     a = jnp.where(wet, 1 / _CENTRE, end + b * c)
     d = jnp.where(wet, end / _CENTRE + rain * evaporation * first_moment * _CENTRE, 1)
 
-    def advance(state: Array, day: tuple[Array, ...]) -> tuple[Array, Array]:
-        a, b, c, d = day
-        return (a * state + b) / (c * state + d), state
-
-    _, before = jax.lax.scan(advance, _CENTRE * jnp.exp(k * initial), (a, b, c, d))
+    before = jax.lax.platform_dependent(
+        _Map(a, b, c, d),
+        _CENTRE * jnp.exp(k * initial),
+        cpu=_states_in_turn,
+        default=partial(deferred, _states_at_once, like=a),
+    )
     u, v = a * before + b, c * before + d
     unscale = jnp.where(wet, _CENTRE, 1)
     throughfall = jnp.where(wet, surplus, 0) + jnp.log(v * unscale) / k

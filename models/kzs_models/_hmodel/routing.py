@@ -1,11 +1,14 @@
 """The hmodel's linear routing stores, integrated exactly for a given inflow."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .deferred import deferred
+from .recurrence import Daily, linear_store
 from .special import decay, decay_moments, mean_decay
 
 
@@ -58,10 +61,23 @@ def cubic(volume: Array, first: Array, last: Array, skew: Array, time: Array, dr
 def route(daily: Inflow, drain_rate: Float[Array, ""], initial: Float[Array, ""]) -> Float[Array, " days"]:
     """Each day's outflow."""
     _, mean = decay(drain_rate)
-    lost = drain_rate * mean
+    return jax.lax.platform_dependent(
+        drain_rate * mean,
+        initial,
+        daily.volume,
+        daily.held,
+        cpu=_outflow_in_turn,
+        default=partial(deferred, _outflow_at_once, like=daily.held),
+    )
 
+
+def _outflow_in_turn(lost: Array, initial: Array, volume: Daily, held: Daily) -> Daily:
     def advance(store: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
         volume, held = day
         return store + (held - lost * store), lost * store + (volume - held)
 
-    return jax.lax.scan(advance, initial, (daily.volume, daily.held))[1]
+    return jax.lax.scan(advance, initial, (volume, held))[1]
+
+
+def _outflow_at_once(lost: Array, initial: Array, volume: Daily, held: Daily) -> Daily:
+    return lost * linear_store(jnp.broadcast_to(lost, held.shape), held, initial) + (volume - held)

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .blocks import in_blocks
+from .deferred import deferred
 from .plan import DayPlan
+from .recurrence import Daily, newton, with_derivatives
 from .routing import Inflow, cubic, from_store, parabola, pulse
 from .special import decay, decay_moments, mean_decay, scaled_log_ratio
 
@@ -28,6 +30,8 @@ _LIGHT_RAIN = 0.03  # in units of S_max
 _HALLEY_STEPS = 5
 # One Newton step follows this check and squares the error.
 _EQUILIBRIUM_TOLERANCE = 1e-4
+# Of every day's filling, where all are found at once. Newton's method is slowest from an empty store.
+_FIRST_GUESS = 0.1
 
 
 class Soil(NamedTuple):
@@ -199,6 +203,29 @@ def _advance(soil: Soil, filling: Array, day: _Day) -> tuple[Array, _Trace]:
     return filling, _Trace(first, gain, runoff, lead, tuple(changes))
 
 
+def _trace_in_turn(soil: Soil, days: _Day, initial: Array) -> _Trace:
+    return jax.lax.scan(jax.checkpoint(partial(_advance, soil), prevent_cse=False), initial, days)[1]
+
+
+def _trace_at_once(soil: Soil, days: _Day, initial: Array) -> _Trace:
+    daily = days.opening_rain
+    fillings = deferred(_fillings, *jax.lax.stop_gradient((soil, days, initial)), like=daily)
+    like = _Trace(daily, daily, daily, daily, (daily,) * len(_STEPS))
+    return deferred(_trace_from, fillings, soil, days, initial, like=like)
+
+
+def _next_fillings(fillings: Daily, coefficients: tuple[Soil, _Day]) -> Daily:
+    return _advance(coefficients[0], fillings, coefficients[1])[0]
+
+
+def _fillings(soil: Soil, days: _Day, initial: Array) -> Daily:
+    return newton(_next_fillings, jnp.full_like(days.opening_rain, _FIRST_GUESS), (soil, days), initial)[0]
+
+
+def _trace_from(fillings: Daily, soil: Soil, days: _Day, initial: Array) -> _Trace:
+    return _advance(soil, with_derivatives(_next_fillings, fillings, (soil, days), initial), days)[1]
+
+
 def _before_spell(trace: _Trace, days: DayPlan, q: Array, fast_rate: Array, slow_rate: Array) -> _Routed:
     """The filling as the spell begins, and the runoff and percolation until then."""
     runoff, gain, time = trace.opening_runoff, trace.opening_gain, days.opening_time
@@ -252,6 +279,5 @@ def drain_soil(
 ) -> tuple[Inflow, Inflow]:
     """Each day's runoff into the fast store, and percolation into the slow one."""
     spells, coefficients = in_blocks(partial(_prepare, soil), days)
-    advance = jax.checkpoint(partial(_advance, soil), prevent_cse=False)
-    _, trace = jax.lax.scan(advance, initial, coefficients)
+    trace = jax.lax.platform_dependent(soil, coefficients, initial, cpu=_trace_in_turn, default=_trace_at_once)
     return in_blocks(partial(_inflows, soil, fast_rate, slow_rate), days, spells, trace)
