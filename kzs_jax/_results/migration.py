@@ -51,3 +51,16 @@ def state_from_format_1(old: dict[str, np.ndarray], plan: Plan, generation: int)
                 _EARLY_STEPS if generation < ends[-1] else plan.sampler.max_steps
             )
     return {name: np.asarray(array) for name, array in (added | state).items()}
+
+
+def with_frames_as_bases(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Older files hold each of the manifold move's frames as an SVD."""
+    if "carried.frames.strengths" not in state:
+        return state
+    state = dict(state)
+    strengths, right = (state.pop(f"carried.frames.{name}") for name in ("strengths", "right"))
+    cosines = (1 + strengths[:, None] ** 2) ** -0.5
+    axes = [-right.swapaxes(1, 2) * strengths[:, None] * cosines, np.eye(right.shape[1], dtype=right.dtype) * cosines]
+    state["carried.frames.normals"] = np.concatenate(axes, axis=1)
+    state["carried.frames.log_area"] = np.log1p(strengths**2).sum(axis=1) / 2
+    return state

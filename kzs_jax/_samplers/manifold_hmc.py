@@ -98,7 +98,7 @@ class ManifoldHMC(Staged):
 
     def begin(self, key: KeyWords, chains: Point, learned: Learned | None, warmup: int) -> tuple[Kernel, Walkers]:
         (count, k), n, xp = chains.position.shape, chains.residual.shape[1], numpy_for(chains)
-        shapes = ((n, min(n, k)), (min(n, k),), (min(n, k), k), (k,))
+        shapes = ((n, min(n, k)), (k + min(n, k), min(n, k)), (), (k,))
         frames = Frame(*(xp.zeros((count, *shape), chains.position.dtype) for shape in shapes))
         log_step, log_path = floats_like(chains.position, np.log(0.25), np.log(_LONGEST_PATH))
         tuning = Tuning(log_step, log_path, int32(0))
@@ -166,6 +166,4 @@ def _whole_jacobian(posterior: Posterior) -> Jacobian:
 
 def _frame(jacobian: Jacobian, problem: Problem, position: Float[Array, " k"]) -> tuple[Frame, Cost]:
     point, matrix = jacobian(problem, position, None)
-    slopes, noise_slope = residual_slopes(point, matrix)
-    left, strengths, right = jnp.linalg.svd(slopes, full_matrices=False)
-    return Frame(left, strengths, right, noise_slope), Cost.of(1, jacobian.padded_passes, point.failed)
+    return Frame.of(*residual_slopes(point, matrix)), Cost.of(1, jacobian.padded_passes, point.failed)

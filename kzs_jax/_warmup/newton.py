@@ -6,33 +6,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.arrays import matmul, numpy_for
+from .._base.orthonormal import orthonormal
 from .._problem.target import Point
 from .jacobians import scores
 
 
 class Gain(NamedTuple):
-    """The thin SVD of G."""
+    """Solves with GᵀG + root². Its basis spans the columns of (root I, −G), or their complement if that is smaller."""
 
-    left: Float[Array, "*chains rows rank"]
-    values: Float[Array, "*chains rank"]
-    right: Float[Array, "*chains rank k"]
+    basis: Float[Array, "*chains k_plus_rows rank"]
+    root: Float[Array, "*chains"]
 
     @staticmethod
-    def of(matrix: Float[Array, "rows k"]) -> "Gain":
-        return Gain(*jnp.linalg.svd(matrix, full_matrices=False))
+    def of(matrix: Float[Array, "rows k"], shift: ArrayLike = 1.0) -> "Gain":
+        (rows, k), root = matrix.shape, jnp.sqrt(jnp.asarray(shift, matrix.dtype))
+        blocks = [matrix.T, root * jnp.eye(rows)] if rows < k else [root * jnp.eye(k), -matrix]
+        return Gain(orthonormal(jnp.concatenate(blocks))[0], root)
 
-    @property
-    def informed(self) -> Float[Array, ""]:
+    def informed(self, k: int) -> Float[Array, ""]:
         """How many directions the data pin down. A posterior draw is about this far, squared, from the optimum."""
-        return jnp.sum(self.values**2 / (1 + self.values**2))
+        return jnp.sum((self.basis[:k] if self.basis.shape[1] < k else self.basis[k:]) ** 2)
 
-    def step(self, pulls: Float[Array, " rows"], offset: Float[Array, " k"], shift: ArrayLike) -> tuple[Array, Array]:
-        """The step (GᵀG + shift)⁻¹ (Gᵀ pulls − offset), and its squared length in posterior sds."""
-        along = matmul(self.right, offset)
-        across = offset - matmul(along, self.right)
-        slope = self.values * matmul(pulls, self.left) - along
-        step = slope / (self.values**2 + shift)
-        return matmul(step, self.right) - across / shift, jnp.sum(step * slope) + jnp.sum(across**2) / shift
+    def step(self, pulls: Float[Array, " rows"], offset: Float[Array, " k"]) -> tuple[Array, Array]:
+        """The step (GᵀG + root²)⁻¹ (Gᵀ pulls − offset), and its squared length in posterior sds."""
+        k, errors = len(offset), jnp.concatenate([offset / self.root, pulls])
+        projected = matmul(self.basis, matmul(errors, self.basis))
+        removed = errors - projected if self.basis.shape[1] < k else projected
+        return -removed[:k] / self.root, jnp.sum(removed**2)
 
 
 def pulls(point: Point, observed: Bool[Array, " n"]) -> Float[Array, " rows"]:

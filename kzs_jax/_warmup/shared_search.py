@@ -105,7 +105,7 @@ def _heading(guide: _Guide, points: Point, shares: Array) -> _Heading:
     def one(point: Point, anchor: Array) -> tuple[Array, Array]:
         residual = residual_in_units_of(point, guide.log_scale)
         rows = pulls(point, guide.observed).at[: len(residual)].set(residual)
-        return guide.gain.step(seen_through(guide.basis, guide.weights * rows), point.position - anchor, 1.0)
+        return guide.gain.step(seen_through(guide.basis, guide.weights * rows), point.position - anchor)
 
     steps, distances = jax.vmap(one)(points, guide.anchors)
     return _Heading(points, steps, distances, shares, points.position + shares[:, None] * steps)
@@ -122,7 +122,7 @@ def _after_trial(guide: _Guide, heading: _Heading, trials: Point) -> _Heading:
 @quick
 def _outcome(guide: _Guide, starts: Point, before: Point, heading: _Heading, first: Array) -> Outcome:
     after = heading.points
-    near = jnp.mean(heading.distances < 1 + guide.gain.informed) >= _ARRIVED_SHARE
+    near = jnp.mean(heading.distances < 1 + guide.gain.informed(after.position.shape[1])) >= _ARRIVED_SHARE
     gain = jnp.median(after.log_density - before.log_density)
     improving = gain > _WORTHWHILE_GAIN * jnp.median(jnp.sum(before.residual**2, axis=1))
     return Outcome(

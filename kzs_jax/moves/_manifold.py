@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import matmul, select
 from .._base.control import when
+from .._base.orthonormal import orthonormal
 from .._problem.target import Cost, Point
 
 Lifted = Float[Array, "*chains k_plus_n"]
@@ -25,35 +26,44 @@ _RESIDUAL_SLACK = 100
 
 
 class Frame(NamedTuple):
-    """The surface near one point: the thin SVD of the residuals' Jacobian D."""
+    """The surface near one point, where the residuals' Jacobian is D."""
 
     left: Float[Array, "*chains n rank"]
-    strengths: Float[Array, "*chains rank"]
-    right: Float[Array, "*chains rank k"]
+    """A basis for the residuals that a change of position can reach."""
+    normals: Float[Array, "*chains k_plus_rank rank"]
+    """An orthonormal basis of the normal directions that move the position. Its residual part is in `left`."""
+    log_area: Float[Array, "*chains"]
+    """The surface's area over a unit volume of u: ln det(I + DᵀD) / 2."""
     noise_slope: Float[Array, "*chains k"]
     """The gradient of the summed log noise levels."""
 
-    @property
-    def log_area(self) -> Float[Array, "*chains"]:
-        """The surface's area over a unit volume of u: ln det(I + DᵀD) / 2."""
-        return jnp.log1p(self.strengths**2).sum(axis=-1) / 2
+    @staticmethod
+    def of(slopes: Float[Array, "n k"], noise_slope: Float[Array, " k"]) -> "Frame":
+        n, k = slopes.shape
+        left = orthonormal(slopes)[0] if n > k else jnp.eye(n)
+        reduced = matmul(left.T, slopes) if n > k else slopes
+        return Frame(left, *orthonormal(jnp.concatenate([-reduced.T, jnp.eye(len(reduced))])), noise_slope)
 
     def along(self, vector: Lifted) -> Lifted:
         """The part of a vector that is tangent to the surface."""
-        position, residual = jnp.split(vector, [self.right.shape[1]])
-        seen = matmul(self.right, position)
-        kept = (seen + self.strengths * matmul(residual, self.left)) / (1 + self.strengths**2)
-        return jnp.concatenate([position + matmul(kept - seen, self.right), matmul(self.left, self.strengths * kept)])
+        k = len(self.noise_slope)
+        reduced = jnp.concatenate([vector[:k], matmul(vector[k:], self.left)])
+        kept = reduced - matmul(self.normals, matmul(reduced, self.normals))
+        return jnp.concatenate([kept[:k], matmul(self.left, kept[k:])])
 
     def across(self, aim: Lifted, height: Float[Array, " rank"]) -> Float[Array, " k"]:
-        """The position at `height` from `aim`, in an orthonormal basis of the normal directions that move it."""
-        tilt = height * self.strengths / jnp.sqrt(1 + self.strengths**2)
-        return aim[: self.right.shape[1]] - matmul(tilt, self.right)
+        """The position at `height` from `aim`, along the normals."""
+        k = len(self.noise_slope)
+        return aim[:k] + matmul(self.normals[:k], height)
 
-    def gap(self, aim: Lifted, height: Float[Array, " rank"], residual: Float[Array, " n"]) -> Float[Array, " rank"]:
-        """How much higher the surface is, to first order, given the model's residual at `across(aim, height)`."""
-        cosines = (1 + self.strengths**2) ** -0.5
-        return cosines * (matmul(residual - aim[self.right.shape[1] :], self.left) - cosines * height)
+    def gap(self, aim: Lifted, height: Float[Array, " rank"], residual: Float[Array, " n"]) -> tuple[Array, Array]:
+        """How much higher the surface is, to first order, and by how much the residual is off.
+
+        `residual` is the model's at `across(aim, height)`.
+        """
+        k = len(self.noise_slope)
+        off = matmul(residual - aim[k:], self.left) - matmul(self.normals[k:], height)
+        return matmul(off, self.normals[k:]), off
 
 
 class Paths(NamedTuple):
@@ -100,7 +110,7 @@ class _Broyden(NamedTuple):
 def _land(evaluate: Callable[[Array], Point], paths: Paths, aims: Lifted) -> tuple[Point, Flags, Cost]:
     """From each aim, go at right angles to the path's frame until on the surface. Also says who got there."""
     start, frames = paths.end, paths.frames
-    count, rank = frames.strengths.shape
+    count, rank = frames.left.shape[::2]
 
     def iterate(carry: tuple[Array, _Broyden, Point, Flags, Flags, Cost]) -> tuple:
         iteration, solver, found, landed, lost, cost = carry
@@ -108,9 +118,9 @@ def _land(evaluate: Callable[[Array], Point], paths: Paths, aims: Lifted) -> tup
         lost |= ~landed & ~jnp.isfinite(positions).all(axis=1)
         # Chains run as one batch, so those that are through still need a harmless input.
         points = evaluate(select(landed | lost, start.position, positions))
-        gaps = jax.vmap(Frame.gap)(frames, aims, solver.height, points.residual)
+        gaps, offs = jax.vmap(Frame.gap)(frames, aims, solver.height, points.residual)
         lost |= ~landed & points.failed
-        lands = ~landed & ~lost & _within(gaps * (1 + frames.strengths / _RESIDUAL_SLACK), _tolerance())
+        lands = ~landed & ~lost & _within(jnp.hypot(gaps, offs / _RESIDUAL_SLACK), _tolerance())
         solver = jax.vmap(_Broyden.stepped, (0, 0, None))(solver, gaps, iteration)
         found = select(lands, points, found)
         return iteration + 1, solver, found, landed | lands, lost, cost.plus(Cost.of_running(points))

@@ -68,7 +68,7 @@ def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
 
     def frames_at(positions):
         slopes = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(positions)
-        return _manifold.Frame(*jnp.linalg.svd(slopes, full_matrices=False), jnp.zeros_like(positions)), Cost.of()
+        return jax.vmap(_manifold.Frame.of)(slopes, jnp.zeros_like(positions)), Cost.of()
 
     def misses():
         """How far each unbroken path ends from its start, when followed out and back."""
