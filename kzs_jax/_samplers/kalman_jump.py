@@ -171,7 +171,7 @@ def _jump(jump: KalmanJump, warming: bool, history: History, key: Bits, chain: P
     # The reverse jump must have the same gain, so the noise level cannot be the chain's own.
     log_scale = ensemble.log_scale.mean(axis=0)
     reach, view = gain_range(kalman_gain(ensemble.position, -residual_in_units_of(ensemble, log_scale)))
-    noise = matmul(view, noise)
+    noise = noise[: len(view)]
     step = matmul(reach, matmul(view, residual_in_units_of(chain, log_scale)) + noise)
     return chain.position + jump.rate * step, _Reverse(view, noise, log_scale)
 

@@ -5,6 +5,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .._base.arrays import matmul
+from .._base.orthonormal import orthonormal, whitened
 
 
 def _anomalies(ensemble: Float[Array, "*batch m d"]) -> Float[Array, "*batch m d"]:
@@ -47,13 +48,13 @@ def kalman_jump(
 
 
 def gain_range(gain: Float[Array, "k n"]) -> tuple[Float[Array, "k rank"], Float[Array, "rank n"]]:
-    """The gain as `reach @ view`, where `view` has orthonormal rows, and zero rows beyond the gain's rank.
+    """The gain as `reach @ view`. The view's singular values are nearly 1 up to the gain's rank, and then nearly 0.
 
-    The jump's covariance KKᵀ is singular when n < k or m ≤ k, so its density is taken in these coordinates.
+    The jump's covariance KKᵀ is singular when n < k or m ≤ k, so its noise is drawn in these coordinates.
     """
-    left, values, view = jnp.linalg.svd(gain, full_matrices=False)
-    kept = values > values[0] * jnp.finfo(gain.dtype).eps ** 0.5
-    return left * values, view * kept[:, None]
+    reduced = gain if len(gain) <= gain.shape[1] else matmul(orthonormal(gain)[0].T, gain)
+    view = whitened(reduced.T)[0].T
+    return matmul(gain, view.T), view
 
 
 def kalman_jump_correction(
