@@ -83,12 +83,18 @@ class _Reader:
             return Reading(open_loops=int(trips is None)).then(one_pass, 1 if trips is None else trips)
         parts = [self._region(region, looping) for region in op.regions]
         is_switch = op.name in ("stablehlo.case", "stablehlo.if") and len(parts) > 1
-        chosen_late = is_switch and _constant(op.operands[0]) is None
+        # JAX turns a platform's number into a branch's by a switch between constants, which XLA folds.
+        works = any(_is_work(inner) for region in op.regions for inner in _operations(region))
+        chosen_late = is_switch and works and _constant(op.operands[0]) is None
         return Reading(switches=int(chosen_late)).then(Reading(*map(max, zip(*parts, strict=True))))
 
 
 def _operations(region: ir.Region) -> Iterator[ir.Operation]:
     return (op.operation for block in region.blocks for op in block.operations)
+
+
+def _is_work(op: ir.Operation) -> bool:
+    return op.name not in ("stablehlo.constant", "stablehlo.return")
 
 
 def _bytes(value: ir.Value) -> int:

@@ -29,6 +29,7 @@ def test_costliest_branch_counts_but_not_that_of_another_platform():
         return lax.platform_dependent(x, cpu=long, default=short)
 
     assert read(by_platform, 1.0)[:3] == (3, 0, 0)
+    assert read(jax.grad(jax.jit(by_platform)), 1.0).switches == 0
     assert read(by_platform, 1.0, platform="cpu").iterations == 50
     np.testing.assert_allclose(as_lowered_for_cuda(by_platform, 1.0)(1.0), np.sin(np.sin(np.sin(1))))
 
