@@ -31,6 +31,7 @@ def whitened(matrix: Tall) -> tuple[Tall, Float[Array, " columns"]]:
 
 def orthonormal(matrix: Tall) -> tuple[Tall, Float[Array, ""]]:
     """A basis of the columns' span, and the log of their volume. Dependent columns leave some of it short or zero."""
-    passes = 3 if matrix.dtype == jnp.float64 else 4
+    # Enough for a condition number of 1e11, or in float32 1e6.
+    passes = 2 if matrix.dtype == jnp.float64 else 3
     basis, logs = jax.lax.scan(lambda basis, _: whitened(basis), matrix, length=passes)
     return basis, logs.sum()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -17,12 +18,6 @@ class Gain(NamedTuple):
     basis: Float[Array, "*chains k_plus_rows rank"]
     root: Float[Array, "*chains"]
 
-    @staticmethod
-    def of(matrix: Float[Array, "rows k"], shift: ArrayLike = 1.0) -> "Gain":
-        (rows, k), root = matrix.shape, jnp.sqrt(jnp.asarray(shift, matrix.dtype))
-        blocks = [matrix.T, root * jnp.eye(rows)] if rows < k else [root * jnp.eye(k), -matrix]
-        return Gain(orthonormal(jnp.concatenate(blocks))[0], root)
-
     def informed(self, k: int) -> Float[Array, ""]:
         """How many directions the data pin down. A posterior draw is about this far, squared, from the optimum."""
         return jnp.sum((self.basis[:k] if self.basis.shape[1] < k else self.basis[k:]) ** 2)
@@ -33,6 +28,42 @@ class Gain(NamedTuple):
         projected = matmul(self.basis, matmul(errors, self.basis))
         removed = errors - projected if self.basis.shape[1] < k else projected
         return -removed[:k] / self.root, jnp.sum(removed**2)
+
+
+class Slopes(NamedTuple):
+    """G as `data` @ `parameters`ᵀ, of which the square one is orthogonal.
+
+    A CPU takes them from the SVD, after which a gain for any shift costs next to nothing. Elsewhere the square one
+    is the identity, and each gain is factorised.
+    """
+
+    data: Float[Array, "*chains rows rank"]
+    parameters: Float[Array, "*chains k rank"]
+
+    @staticmethod
+    def of(matrix: Float[Array, "rows k"]) -> "Slopes":
+        def by_svd(tall: Array) -> tuple[Array, Array]:
+            left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+            return left * values, right.T
+
+        def as_it_is(tall: Array) -> tuple[Array, Array]:
+            return tall, jnp.eye(tall.shape[1], dtype=tall.dtype)
+
+        is_wide = len(matrix) < matrix.shape[1]
+        tall, square = jax.lax.platform_dependent(matrix.T if is_wide else matrix, cpu=by_svd, default=as_it_is)
+        return Slopes(square, tall) if is_wide else Slopes(tall, square)
+
+    def gain(self, shift: ArrayLike = 1.0) -> Gain:
+        """For GᵀG + shift."""
+        root = jnp.sqrt(jnp.asarray(shift, self.data.dtype))
+        is_wide = len(self.data) < len(self.parameters)
+        blocks = [self.parameters, root * self.data] if is_wide else [root * self.parameters, -self.data]
+        basis = jax.lax.platform_dependent(
+            jnp.concatenate(blocks),
+            cpu=lambda orthogonal: orthogonal / jnp.linalg.norm(orthogonal, axis=0),
+            default=lambda columns: orthonormal(columns)[0],
+        )
+        return Gain(basis, root)
 
 
 def pulls(point: Point, observed: Bool[Array, " n"]) -> Float[Array, " rows"]:

@@ -13,7 +13,7 @@ from .._base.control import times
 from .._problem.target import Batched, Cost, Point, Positions
 from .jacobians import View, seen_through
 from .linearise import Lineariser
-from .newton import Gain, chi_square_limit, pulls
+from .newton import Gain, Slopes, chi_square_limit, pulls
 
 # An attempt is a step and two corrections with the same gain, which bring it back into a curved valley.
 _TRIALS_PER_ATTEMPT = 3
@@ -49,14 +49,12 @@ class _Objective(NamedTuple):
 
     weight: Float[Array, "*chains"]
     anchor: Float[Array, "*chains k"]
-    matrix: Float[Array, "*chains rank k"]
+    slopes: Slopes
+    """Of the weighted residuals."""
 
     def at(self, point: Point) -> Array:
         log_likelihood = point.log_density + jnp.sum(point.position**2) / 2
         return jnp.sum((point.position - self.anchor) ** 2) / 2 - self.weight * log_likelihood
-
-    def gain(self, damping: Array | float) -> Gain:
-        return Gain.of(jnp.sqrt(self.weight) * self.matrix, 1 + damping)
 
     def step(self, data: "_Data", point: Point, base: Point, gain: Gain) -> tuple[Array, Array]:
         """From `point`, damped towards `base`, with its squared length."""
@@ -125,12 +123,13 @@ def _objectives(chains: Point, anchors: Positions, descent: Descent, matrices: A
     # The weight starts where likelihood and prior are a match, which smooths away most local optima.
     rows = chains.residual.shape[1] + chains.log_scale.shape[1]
     matched = 2 * min(anchors.shape[1], rows) / jnp.sum(chains.residual**2, axis=1)
-    return _Objective(jnp.minimum(1, jnp.maximum(matched, descent.weight)), anchors, matrices)
+    weights = jnp.minimum(1, jnp.maximum(matched, descent.weight))
+    return _Objective(weights, anchors, jax.vmap(Slopes.of)(jnp.sqrt(weights)[:, None, None] * matrices))
 
 
 @quick
 def _gains(objectives: _Objective, damping: Array) -> Gain:
-    return jax.vmap(_Objective.gain)(objectives, damping)
+    return jax.vmap(Slopes.gain)(objectives.slopes, 1 + damping)
 
 
 def _trial(data: _Data, objective: _Objective, latest: Point, base: Point, gain: Gain) -> Array:

@@ -13,7 +13,7 @@ from .._base.keys import KeyWords
 from .._problem.target import Cost, Point, Positions, Target, residual_in_units_of
 from .jacobians import View, seen_through
 from .linearise import Linearisations, Lineariser
-from .newton import Gain, pulls
+from .newton import Gain, Slopes, pulls
 
 STEPS = 2
 # In prior sds. The chains are spread over the prior, so a secant serves them better than a tangent.
@@ -97,7 +97,9 @@ def _guided(
         weighted = matmul(triangle, matrix)
     nearly_linear = ~centre.failed & (miss.sum() < _MEAN_MISS * observed.sum()) & (miss.max() < _LARGEST_MISS)
     mirrored = first & jnp.any(misses.var(axis=0) > 1 + _UNEXPLAINED * residuals.var(axis=0))
-    guide = _Guide(Gain.of(weighted), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored)
+    guide = _Guide(
+        Slopes.of(weighted).gain(), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored
+    )
     return guide, _heading(guide, chains, jnp.ones(len(anchors)))
 
 

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from kzs_jax._warmup.newton import Gain
+from kzs_jax._warmup.newton import Slopes
 from kzs_jax.moves._kalman_jump import gain_range
 from kzs_jax.moves._manifold import Frame
 
 SHAPES = [(300, 6), (6, 40)]
-# Whether in float64, the largest singular value, and the error allowed.
-PRECISIONS = [(True, 1e8, 1e-6), (False, 1e4, 5e-3)]
+# Whose form, whether in float64, the largest singular value, and the error allowed.
+PRECISIONS = [("cpu", True, 1e8, 1e-6), ("default", True, 1e8, 1e-6), ("default", False, 1e4, 5e-3)]
 
 
 def matrices(shape, largest):
@@ -21,12 +21,14 @@ def matrices(shape, largest):
     return [(left, values * (np.arange(rank) < kept), right.T) for kept in (rank, rank // 2, 0)]
 
 
-@pytest.mark.parametrize(("x64", "largest", "error"), PRECISIONS)
+@pytest.mark.parametrize(("platform", "x64", "largest", "error"), PRECISIONS)
 @pytest.mark.parametrize("shape", SHAPES)
-def test_frame_and_gain_are_those_of_the_svd(shape, x64, largest, error):
+def test_frame_and_gain_are_those_of_the_svd(shape, x64, largest, error, platform, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, **forms: forms[platform](*arguments))
+
     @jax.jit
     def found(matrix, position, residual):
-        frame, gain = Frame.of(matrix, 0 * position), Gain.of(matrix, 3.0)
+        frame, gain = Frame.of(matrix, 0 * position), Slopes.of(matrix).gain(3.0)
         tangent = frame.along(jax.numpy.concatenate([position, residual]))
         return tangent, frame.log_area, *gain.step(residual, position), gain.informed(shape[1])
 
