@@ -48,8 +48,12 @@ def read(function: Callable[..., Any], *arguments: Any, platform: str = "cuda") 
 
 def as_lowered_for_cuda(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """That same program, to run on the device at hand. It must call none of CUDA's own libraries."""
+    return exported_for_cuda(function, *arguments).call
+
+
+def exported_for_cuda(function: Callable[..., Any], *arguments: Any) -> jax.export.Exported:
     anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    return jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=anywhere)(*arguments).call
+    return jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=anywhere)(*arguments)
 
 
 class _Reader:
@@ -65,7 +69,7 @@ class _Reader:
 
     def _region(self, region: ir.Region, looping: bool) -> Reading:
         total = Reading()
-        for op in _operations(region):
+        for op in operations(region):
             size = max(map(_bytes, op.results), default=0)
             own = Reading(largest=size, largest_select=size * (looping and op.name == "stablehlo.select"))
             total = total.then(own).then(self._inside(op, looping))
@@ -78,23 +82,24 @@ class _Reader:
             return Reading(solves_in_turn=_solves_in_turn(op))
         if op.name == "stablehlo.while":
             test, body = (self._region(region, looping=True) for region in op.regions)
-            trips = _trip_count(op)
+            trips = trip_count(op)
             one_pass = Reading(iterations=1).then(test).then(body)
             return Reading(open_loops=int(trips is None)).then(one_pass, 1 if trips is None else trips)
         parts = [self._region(region, looping) for region in op.regions]
-        is_switch = op.name in ("stablehlo.case", "stablehlo.if") and len(parts) > 1
-        # JAX turns a platform's number into a branch's by a switch between constants, which XLA folds.
-        works = any(_is_work(inner) for region in op.regions for inner in _operations(region))
-        chosen_late = is_switch and works and _constant(op.operands[0]) is None
-        return Reading(switches=int(chosen_late)).then(Reading(*map(max, zip(*parts, strict=True))))
+        return Reading(switches=int(is_late_switch(op))).then(Reading(*map(max, zip(*parts, strict=True))))
 
 
-def _operations(region: ir.Region) -> Iterator[ir.Operation]:
+def operations(region: ir.Region) -> Iterator[ir.Operation]:
     return (op.operation for block in region.blocks for op in block.operations)
 
 
-def _is_work(op: ir.Operation) -> bool:
-    return op.name not in ("stablehlo.constant", "stablehlo.return")
+def is_late_switch(op: ir.Operation) -> bool:
+    """Whether it chooses a branch at run time."""
+    if op.name not in ("stablehlo.case", "stablehlo.if") or len(op.regions) < 2:
+        return False
+    # JAX turns a platform's number into a branch's by a switch between constants, which XLA folds.
+    names = {inner.name for region in op.regions for inner in operations(region)}
+    return _constant(op.operands[0]) is None and bool(names - {"stablehlo.constant", "stablehlo.return"})
 
 
 def _bytes(value: ir.Value) -> int:
@@ -119,9 +124,9 @@ def _constant(value: ir.Value) -> int | None:
     return int(number[1]) if number else None
 
 
-def _trip_count(loop: ir.Operation) -> int | None:
+def trip_count(loop: ir.Operation) -> int | None:
     """Known for a counter that goes up by one from a constant to a constant."""
-    (*_, verdict), (*_, carried) = map(_operations, loop.regions)
+    (*_, verdict), (*_, carried) = map(operations, loop.regions)
     given, taken = (list(region.blocks[0].arguments) for region in loop.regions)
     test = _maker(verdict.operands[0], "compare")
     if test is None or "LT" not in str(test.attributes["comparison_direction"]) or test.operands[0] not in given:
