@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy.integrate import odeint
 
+from bench.accelerator.counted import count
+from bench.accelerator.lowered import as_lowered_for_cuda, read
 from kzs_models import HModel, synthetic_forcing
 
 TABLE_1 = np.array([3.84, 776.40, 26.60, 61.61, -4.18, 6.01, 111.67])
@@ -129,11 +131,8 @@ def test_float32_under_vmap_with_derivatives(reference, float32):
     case = np.load(reference("hmodel_synthetic.npz"))
     model = HModel(case["precip"], case["pet"])
 
-    def with_gradient(params):
-        discharge, pull_back = jax.vjp(model, params)
-        return discharge, pull_back(discharge)[0]
-
-    discharge, gradient = quick_jit(jax.vmap(with_gradient))(np.concatenate([case["params"], CORNERS[::9]]))
+    batch = np.concatenate([case["params"], CORNERS[::9]])
+    discharge, gradient = quick_jit(jax.vmap(functools.partial(with_gradient, model)))(batch)
     assert discharge.dtype == jnp.float32
     assert relative_rms(discharge[:10], case["discharge"]).max() < TOLERANCE
     assert np.isfinite(gradient).all()
@@ -181,6 +180,34 @@ def test_exports_for_accelerators(model):
     module = jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(model, TABLE_1).mlir_module()
     assert "stablehlo.while" in module
     assert "stablehlo.custom_call" not in module
+
+
+def with_gradient(model, params):
+    discharge, pull_back = jax.vjp(model, params)
+    return discharge, pull_back(discharge)[0]
+
+
+def test_no_loop_goes_over_the_days_on_an_accelerator(model):
+    reading = read(jax.vmap(with_gradient, (None, 0)), model, CORNERS)
+    # The one open loop is Newton's method for the soil.
+    assert reading.iterations < 150 and (reading.open_loops, reading.switches) == (1, 0)
+
+
+@pytest.mark.slow
+def test_slowest_corner_takes_few_iterations_on_an_accelerator(model):
+    iterations, waits = count(jax.vmap(run, (None, 0)), model, CORNERS[::4])
+    assert iterations < 120 and waits < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "error"), [(True, 1e-10), (False, 1e-3)])
+def test_all_days_at_once_give_what_they_give_in_turn(x64, error):
+    batch = np.concatenate([CORNERS[::5], [TABLE_1, TABLE_1 * np.nan]])
+    with jax.enable_x64(x64):
+        function = jax.vmap(functools.partial(with_gradient, HModel(*synthetic_forcing(60, seed=3))))
+        at_once, in_turn = (quick_jit(form)(batch) for form in (as_lowered_for_cuda(function, batch), function))
+    for got, expected in zip(at_once, in_turn, strict=True):
+        assert np.isnan(got[-1]).all() and relative_rms(np.array(got[:-1], float), expected[:-1]).max() < error
 
 
 @pytest.mark.parametrize(
