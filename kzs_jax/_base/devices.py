@@ -12,6 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 _CHAIN_AXIS = "chains"
+# The model runs that an accelerator is taken to do at once, unless the user says otherwise.
+ACCELERATOR_BATCH = 512
+
+
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
 
 
 def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:

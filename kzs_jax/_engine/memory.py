@@ -22,8 +22,13 @@ def chunk_capacity(chains: int, k: int) -> int:
     return max(1, min(_LONGEST_CHUNK, length))
 
 
-def require_room(plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTree, on_device: bool = False) -> None:
-    """`state` holds shapes. With `on_device` the draws stay on the device, as they do in `kzs.run`."""
+def require_room(
+    plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTree, on_device: bool = False, warming: int = 0
+) -> None:
+    """`state` holds shapes, and `warming` counts the further numbers that the warm-up holds at once.
+
+    With `on_device` the draws stay on the device, as they do in `kzs.run`.
+    """
     width = jnp.dtype(jnp.result_type(float)).itemsize
     kept = (draws + keep_warmup * plan.warmup) // plan.thin
     record = plan.chains * (kept * k * width + (plan.warmup + draws) * (3 * width + 2))
@@ -32,11 +37,11 @@ def require_room(plan: Plan, k: int, draws: int, keep_warmup: bool, state: PyTre
     host = host_memory()
     device = statistics.get("bytes_limit", host)
     name = type(plan.sampler).__name__
-    if working > device:
+    if (peak := working + warming * width) > device:
         raise MemoryError(
-            f"{name} with {plan.chains:,} chains and {k:,} parameters needs about {_size(working)} of working "
+            f"{name} with {plan.chains:,} chains and {k:,} parameters needs about {_size(peak)} of working "
             f"memory, and the device has {_size(device)}. Use fewer chains or float32. For many parameters, "
-            "KalmanHMC needs the least."
+            "KalmanHMC needs the least, and less with a lower max_rank."
         )
     if on_device or "bytes_limit" not in statistics:
         needed, available = record * (1 + on_device) + working, device

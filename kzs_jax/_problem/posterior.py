@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.checks import is_traced
-from .._base.devices import on_every_device
+from .._base.devices import ACCELERATOR_BATCH, on_accelerator, on_every_device
 from .._base.tracing import Moment, Traced
 from .parameters import arrays_and_log_prior, priors_of
 from .problem import Problem, require_current_precision, with_prepared_noise
@@ -39,6 +39,8 @@ class Posterior:
         require_problem(problem)
         self.problem, self.mesh, self.size = with_prepared_noise(problem), mesh, problem.size
         self.original, self._moment = problem, Moment()
+        # How many runs can go at once: on the devices, in an outside model's pool, or as the user has said.
+        self.batch = ACCELERATOR_BATCH * self.devices if on_accelerator() else 1
         self._memory: dict[tuple[Any, ...], Any] = {}
 
     @property

@@ -46,6 +46,8 @@ def calling(
     with outside_any_mesh(), without_solver_tracebacks(), recording(Journal(restored)) as journal:
         posterior = Posterior(problem, chain_mesh(mesh, chains))
         notice_models(posterior.evaluator(chains).local.jaxpr)
+        if journal.in_use:
+            posterior.batch = journal.workers
         yield posterior, journal
 
 

@@ -52,7 +52,8 @@ class FixedDriver(Driver):
             self.recorder.amend(state={"start": self.start})
         if record.has_begun:
             self.recorder.state = state_of(plan.sampler, record.state)
-            require_room(plan, posterior.size, draws, self.keep_warmup, self.recorder.state)
+            held = self.course.warmup_values(posterior.size)
+            require_room(plan, posterior.size, draws, self.keep_warmup, self.recorder.state, warming=held)
         else:
             self.course.prepare_draws(first_shapes(self.course, plan, posterior.size, draws, self.keep_warmup))
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.checks import is_traced, require_count, require_positive
+from .._base.devices import ACCELERATOR_BATCH
 from .._base.keys import key_words
 from .._engine.plan import Goal, Plan, Until
 from .._engine.start import HeadStart, Start, as_start
@@ -30,7 +31,7 @@ _ESS, DEFAULT_CAP = 400, 1_000_000
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 8, 32
 # Without derivatives a batch is shared out among the chains, and each weighs only its own share.
 _MOST_POOLS = 16
-_ACCELERATOR_BATCH, _WHOLE_BATCH = 512, 1024
+_WHOLE_BATCH = 1024
 # The default cap leaves room for this many batches, and the default batch for at least this many.
 _AMPLE_BATCHES, _FEWEST_BATCHES = 8000, 1000
 
@@ -86,7 +87,7 @@ def infer(
             derivatives = False
         if batch is None:
             on_cpu = jax.default_backend() == "cpu" or journal.in_use
-            wanted = max(wanted, journal.workers if on_cpu else _ACCELERATOR_BATCH)
+            wanted = max(wanted, journal.workers if on_cpu else ACCELERATOR_BATCH)
             wanted = _WHOLE_BATCH if journal.is_batched and derivatives is False else wanted
         chains = _multiple(min(wanted, _MOST_POOLS if derivatives is False else _MOST_CHAINS), devices)
         width = _multiple(batch if batch else wanted, devices) if derivatives is False else chains

@@ -26,7 +26,7 @@ from .._results.record import Record
 def first_shapes(course: Course, plan: Plan, k: int, draws: int, keep_warmup: bool, on_device: bool = False) -> State:
     """Of the draw stage's state. A run that cannot fit in memory is refused here, before any work."""
     state = jax.eval_shape(Course.begin, course, course.target.evaluate.outputs)
-    require_room(plan, k, draws, keep_warmup, state, on_device)
+    require_room(plan, k, draws, keep_warmup, state, on_device, course.warmup_values(k))
     return course.frozen(state)
 
 

@@ -17,7 +17,7 @@ from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._problem.target import Cost, Point, Positions, Target
 from .._warmup.fit import Learned
-from .._warmup.jacobians import Jacobian, has_forward_mode, residual_slopes
+from .._warmup.jacobians import BATCH, Jacobian, has_forward_mode, lanes, residual_slopes
 from .._warmup.linearise import Lineariser
 from ..moves._hamiltonian import equal_steps
 from ..moves._manifold import MOST_ITERATIONS, Frame, follow_surface
@@ -90,11 +90,11 @@ class ManifoldHMC(Staged):
 
     def target(self, posterior: Posterior, chains: int) -> Target:
         posterior.gradients(chains, "ManifoldHMC", "Use ExactKalman(), which needs no derivatives.")
-        jacobian = _whole_jacobian(posterior)
+        jacobian = _whole_jacobian(posterior, max(BATCH, lanes(posterior) * posterior.devices // chains))
         return posterior.target(chains, posterior.batched(functools.partial(_frame, jacobian), chains))
 
     def lineariser(self, posterior: Posterior, chains: int) -> Lineariser:
-        return Lineariser.by(_whole_jacobian(posterior), posterior, chains, posterior.rows)
+        return Lineariser.by(_whole_jacobian(posterior, lanes(posterior)), posterior, chains, posterior.rows)
 
     def begin(self, key: KeyWords, chains: Point, learned: Learned | None, warmup: int) -> tuple[Kernel, Walkers]:
         (count, k), n, xp = chains.position.shape, chains.residual.shape[1], numpy_for(chains)
@@ -158,10 +158,10 @@ class ManifoldHMC(Staged):
         return select((step.move != NO_MOVE) & (careful[0] == 0), tuned, tuning)
 
 
-def _whole_jacobian(posterior: Posterior) -> Jacobian:
+def _whole_jacobian(posterior: Posterior, at_once: int) -> Jacobian:
     """Never from finite differences, whose error would break the paths' reversibility."""
     forward = posterior.size <= posterior.rows and posterior.remembered(has_forward_mode)
-    return Jacobian(forward, posterior.size if forward else posterior.rows)
+    return Jacobian(forward, posterior.size if forward else posterior.rows, at_once)
 
 
 def _frame(jacobian: Jacobian, problem: Problem, position: Float[Array, " k"]) -> tuple[Frame, Cost]:

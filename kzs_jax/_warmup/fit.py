@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import in_groups, int32, merged, numpy_for, select
+from .._base.arrays import in_groups, int32, merged, numpy_for, padded, select, take
+from .._base.checks import is_traced
 from .._base.compiling import quick
 from .._base.control import stacked
 from .._base.keys import KeyWords
@@ -26,6 +27,8 @@ from .search import prior_scale
 _FIRST_JACOBIANS, _MOST_JACOBIANS = 4, 96
 # Bounds on memory.
 _JACOBIAN_VALUES, _ARCHIVE_VALUES = 2**25, 2**22
+# Of its Jacobians, that a fit makes in other units.
+_FIT_COPIES = 4
 # In posterior sds. The step is long enough to pass over a model's rounding, and short enough to see its slope.
 _POSTERIOR_SCALE = Scale(step=0.1, spacing=0.2, reach=1.5)
 # Successive states are alike, and the fit needs variety more than it needs exact posterior draws. So they are
@@ -100,6 +103,10 @@ class Fitter:
         geometry = prior_geometry(xp, most, self.lineariser.rank, k, self.settings.shear)
         return Learned(chart, geometry, archive_of(archive, chains.position))
 
+    def values(self, k: int) -> int:
+        """About how many numbers a fit holds at once, besides the model's own."""
+        return self.lineariser.values(self.counts[-1], k) + _FIT_COPIES * self.counts[-1] * self.lineariser.rank * k
+
     def most_runs(self, number: int) -> int:
         groups = self.counts[min(number, 2)] // self.group
         return groups * self.lineariser.most_runs(self.group) + PROBE_RUNS + self.lineariser.evaluate.width
@@ -124,10 +131,12 @@ class Fitter:
 
         # Alternating sides cancels the bias of one-sided differences in the mean.
         steps = roughness.step * (1 - 2 * (np.arange(most) % 2)).astype(positions.dtype)
-        groups = in_groups((positions, steps), self.group)
-        *lines, spent = stacked(one_group, groups, most // self.group, filled=count // self.group)
+        # Only the host knows the count in time to hand all the points over at once.
+        group = self.group if lineariser.wide is None or is_traced(chains) else int(count)
+        groups = in_groups((padded(positions, group), padded(steps, group)), group)
+        *lines, spent = stacked(one_group, groups, len(groups[0]), filled=count // group)
         before, shear = (learned.chart, learned.geometry), self.settings.shear
-        jacobians, densities = merged(lines)
+        jacobians, densities = take(merged(lines), slice(most))
         shape = _fitted(before, chart, positions, jacobians, densities, count, chains.log_density, shear=shear)
         return Fit(Learned(*shape, learned.archive), roughness.size, probing.plus(viewing, spent))
 

@@ -12,8 +12,10 @@ from .._problem.posterior import Posterior, floats
 from .._problem.problem import Problem
 from .._problem.target import Point, point_at, residual_in_units_of
 
-# The most columns, rows or model runs that are held at once.
+# The columns, rows or model runs that a device takes at once, unless it is known to have room for more.
 BATCH = 32
+# The most entries in more than that many.
+_BATCH_VALUES = 2**25
 # What tracing a JVP raises for a `custom_vjp`, which ODE solvers often use, or for a callback.
 NO_FORWARD_MODE = (TypeError, ValueError, NotImplementedError)
 View = Float[Array, "rows rank"] | None
@@ -51,21 +53,27 @@ def finite(matrix: Array) -> Array:
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
+def lanes(posterior: Posterior) -> int:
+    """The columns, rows or model runs that each device takes at once."""
+    return max(BATCH, min(posterior.batch // posterior.devices, _BATCH_VALUES // (posterior.size + posterior.rows)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Jacobian:
     """A function of a problem and a position, which gives the point and G, or with a view, viewᵀ G.
 
     Attributes:
         forward: Whether it takes columns by JVPs, and not rows by VJPs.
-        passes: How many of those.
+        passes: How many of those, of which at most `at_once` go together.
     """
 
     forward: bool
     passes: int
+    at_once: int = BATCH
 
     @property
     def padded_passes(self) -> int:
-        return self.passes + -self.passes % equal_batch(self.passes, BATCH)
+        return self.passes + -self.passes % equal_batch(self.passes, self.at_once)
 
     def __call__(self, problem: Problem, position: Float[Array, " k"], view: View) -> tuple[Point, Array]:
         def outputs_near(position: Array) -> tuple[Array, Point]:
@@ -75,7 +83,7 @@ class Jacobian:
         def unit(index: Array) -> Array:
             return (jnp.arange(len(position) if self.forward else self.passes) == index).astype(float)
 
-        if self.forward and self.passes <= BATCH:
+        if self.forward and self.passes <= self.at_once:
             # All at once, nothing of the run need be kept, and it is traced and compiled in half the time.
             columns = jax.vmap(lambda index: jax.jvp(outputs_near, (position,), (unit(index),), has_aux=True)[1:])
             images, points = columns(jnp.arange(self.passes))
@@ -88,7 +96,7 @@ class Jacobian:
 
     def _each_pass(self, function: Callable[[Array], Array]) -> Float[Array, "passes length"]:
         indices = jnp.minimum(jnp.arange(self.padded_passes), self.passes - 1)
-        images = jax.lax.map(jax.vmap(function), indices.reshape(-1, equal_batch(self.passes, BATCH)))
+        images = jax.lax.map(jax.vmap(function), indices.reshape(-1, equal_batch(self.passes, self.at_once)))
         return finite(images.reshape(self.padded_passes, -1)[: self.passes])
 
 

@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import equal_batch, host_zeros, in_groups, largest_divisor, merged, numpy_for, padded, take
 from .._base.compiling import quick
 from .._base.control import stacked
+from .._base.devices import on_accelerator
 from .._base.keys import KeyWords
 from .._base.random import SKETCH, normal
 from .._problem.posterior import Posterior, floats
 from .._problem.target import Batched, Cost, Point, Positions
 from ..moves._geometry import Chart, Metric
-from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, outputs
+from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, lanes, outputs
 
 _OUTSIDE_VALUES = 2**25
 
@@ -43,6 +44,10 @@ class Linearisations(NamedTuple):
     """G, or viewᵀ G where G is kept in low-rank form."""
     cost: Cost
 
+    def joined(self, more: "Linearisations") -> "Linearisations":
+        points, matrices = jax.tree.map(lambda *parts: numpy_for(parts).concatenate(parts), self[:2], more[:2])
+        return Linearisations(points, matrices, self.cost.plus(more.cost))
+
 
 def _static() -> Any:
     return dataclasses.field(metadata={"static": True})
@@ -56,6 +61,8 @@ class Lineariser:
     derivative: The point and its Jacobian, or None where finite differences serve.
     rows, rank: The rows of a whole Jacobian, and those that are kept.
     passes: The columns or rows that one Jacobian computes, and `padded_passes` with those that fill a batch.
+        wide: Where there is room for more Jacobians at once, the same function for `together` of them. It is never
+            padded, so a lone Jacobian costs what it does elsewhere.
     """
 
     evaluate: Batched
@@ -64,6 +71,8 @@ class Lineariser:
     rank: int = _static()
     passes: int = _static()
     padded_passes: int = _static()
+    wide: Batched | None = None
+    together: int = dataclasses.field(default=0, metadata={"static": True})
 
     @staticmethod
     def by_differences(posterior: Posterior, chains: int) -> "Lineariser":
@@ -71,13 +80,17 @@ class Lineariser:
         if k >= BATCH:
             # An outside model's pool may be wide, and is not bound by a device's memory.
             is_outside = posterior.evaluator(chains).local.calls_host and (k + 1) * (k + rows) < _OUTSIDE_VALUES
-            width = k + 1 + -(k + 1) % posterior.devices if is_outside else _spread(k + 1, posterior.devices)
-        elif jax.default_backend() != "cpu" or posterior.evaluator(chains).local.calls_host:
-            width = (k + 1) * _spread(chains, posterior.devices)
+            width = k + 1 + -(k + 1) % posterior.devices if is_outside else _spread(k + 1, posterior)
+        elif on_accelerator() or posterior.evaluator(chains).local.calls_host:
+            width = (k + 1) * posterior.devices * equal_batch(-(-chains // posterior.devices), BATCH)
         else:
             # A CPU gains nothing from a wider batch, and this one is compiled already.
             width = chains
-        return Lineariser(posterior.evaluator(width), None, rows, rows, k, k)
+        narrow = Lineariser(posterior.evaluator(width), None, rows, rows, k, k)
+        together = _together(posterior, chains, k + 1, least=max(width // (k + 1), 1))
+        if lanes(posterior) == BATCH or not width < together * (k + 1) <= posterior.devices * lanes(posterior):
+            return narrow
+        return dataclasses.replace(narrow, wide=posterior.evaluator(together * (k + 1)), together=together)
 
     @staticmethod
     def by_derivatives(posterior: Posterior, chains: int, max_rank: int) -> "Lineariser":
@@ -85,9 +98,9 @@ class Lineariser:
         k, rows = posterior.size, posterior.rows
         rank = min(rows, max_rank)
         if k > rank:
-            return Lineariser.by(Jacobian(forward=False, passes=rank), posterior, chains, rank)
+            return Lineariser.by(Jacobian(False, rank, lanes(posterior)), posterior, chains, rank)
         try:
-            return Lineariser.by(Jacobian(forward=True, passes=k), posterior, chains, rows)
+            return Lineariser.by(Jacobian(True, k, lanes(posterior)), posterior, chains, rows)
         except NO_FORWARD_MODE:
             return Lineariser.by_differences(posterior, chains)
 
@@ -95,10 +108,20 @@ class Lineariser:
     def by(jacobian: Jacobian, posterior: Posterior, chains: int, rank: int) -> "Lineariser":
         rows, devices = posterior.rows, posterior.devices
         # One Jacobian of few columns would leave most of a device idle.
-        together = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
-        derivative = posterior.batched(jacobian, together, None if rank == rows else floats(rows, rank))
-        evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, devices))
-        return Lineariser(evaluate, derivative, rows, rank, jacobian.passes, jacobian.padded_passes)
+        least = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
+        view, together = (
+            None if rank == rows else floats(rows, rank),
+            _together(posterior, chains, jacobian.passes, least),
+        )
+        derivative = posterior.batched(jacobian, least, view)
+        wide = posterior.batched(jacobian, together, view) if together > least else None
+        evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, posterior))
+        return Lineariser(evaluate, derivative, rows, rank, jacobian.passes, jacobian.padded_passes, wide, together)
+
+    def values(self, points: int, k: int) -> int:
+        """About how many numbers `at` holds, besides the model's own."""
+        passing = max(self.together, self.derivative.width if self.derivative else 1) * self.passes * (k + self.rows)
+        return points * self.rank * k * (2 if self.derivative else 4) + passing
 
     def most_runs(self, points: int) -> int:
         """A bound on the model runs of one `view` and one `at`."""
@@ -119,6 +142,11 @@ class Lineariser:
     ) -> Linearisations:
         """Finite differences go `steps` along each axis of the ruler, in whose chart the positions are."""
         count, k = positions.shape
+        if self.wide is not None and (whole := count - count % self.together):
+            narrow = dataclasses.replace(self, wide=None)
+            widened: dict[str, Any] = {"evaluate" if self.derivative is None else "derivative": self.wide}
+            lines = dataclasses.replace(narrow, **widened).at(positions[:whole], steps[:whole], view, ruler)
+            return lines if whole == count else lines.joined(narrow.at(positions[whole:], steps[whole:], view, ruler))
         if (derivative := self.derivative) is None:
             ruler = ruler or Ruler()
             runs = self.run(count * (k + 1), lambda indices: _displaced(positions, steps, ruler, indices), positions)
@@ -142,8 +170,15 @@ class Lineariser:
         return merged(stacked(batch, given, -(-count // width)))
 
 
-def _spread(count: int, devices: int) -> int:
-    return devices * equal_batch(-(-count // devices), BATCH)
+def _spread(count: int, posterior: Posterior) -> int:
+    return posterior.devices * equal_batch(-(-count // posterior.devices), lanes(posterior))
+
+
+def _together(posterior: Posterior, chains: int, passes: int, least: int) -> int:
+    """As many Jacobians as there is room for: a multiple of `least` and of the devices, which divides the chains."""
+    least += -least % posterior.devices
+    room = posterior.devices * lanes(posterior) if lanes(posterior) > BATCH else 0
+    return least * largest_divisor(chains // least, room // (passes * least))
 
 
 @quick

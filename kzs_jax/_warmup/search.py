@@ -31,6 +31,8 @@ SHARED_FROM = 40
 _PATIENCE = 6
 # The most Jacobian entries that are held at once.
 _JACOBIAN_VALUES = 2**24
+# Of each chain's gain, while it is factorised.
+_GAIN_COPIES = 4
 
 
 class Search(NamedTuple):
@@ -64,6 +66,11 @@ class Searcher(NamedTuple):
         stage = SHARED if self._shares else OWN
         zero, unknown = int32(0), host_zeros((), chains.position.dtype)
         return Search(stage, zero, zero, chains, Descent.starting_at(chains), unknown)
+
+    def values(self, k: int) -> int:
+        """About how many numbers a round holds at once, besides the model's own."""
+        rank, group = self.lineariser.rank, self.evaluate.width
+        return self.lineariser.values(group, k) + _GAIN_COPIES * group * (rank + k) * min(rank, k)
 
     def most_runs(self, chains: int) -> int:
         """A bound on the model runs of one round."""
