@@ -22,7 +22,7 @@ from .._samplers.base import Sampler, SelfTuning, Staged, Walkers
 from .._warmup import strays
 from .._warmup.fit import Fitter, archive_of, rehosted
 from .._warmup.search import DONE, MOST_ROUNDS, Progress, Searcher
-from .generations import Rows, advance, advance_warming
+from .generations import Rows, advance, advance_warming, for_draws
 from .memory import chunk_capacity
 from .plan import Plan
 from .state import Clock, State, Warmup
@@ -115,11 +115,16 @@ class Course:
             ),
         )
 
+    def warmup_values(self, k: int) -> int:
+        """About how many numbers the search or a fit holds at once, besides the state."""
+        return max((stage.values(k) for stage in (self.searcher, self.fitter) if stage is not None), default=0)
+
     def generation_runs(self, state: State) -> int:
         return self.target.chains * self.sampler.most_runs(state.kernel)
 
     def draw(self, state: State, count: Int[Array, ""]) -> Leg:
-        walkers, rows = advance(*self._arguments(state, count), sampler=self.sampler, capacity=self.capacity)
+        sampler = for_draws(self.sampler, state.kernel) if state.warmup is None else self.sampler
+        walkers, rows = advance(*self._arguments(state, count), sampler=sampler, capacity=self.capacity)
         return Leg(state.with_walkers(walkers)._replace(generation=state.generation + count), rows, count)
 
     def prepare_draws(self, state: State) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import Tree, host_zeros, int32, numpy_for, put_row
+from .._base.checks import is_traced
 from .._base.compiling import optimised
-from .._base.devices import replicated
+from .._base.devices import on_accelerator, replicated
 from .._base.keys import KeyWords
 from .._problem.target import Cost, Point, Target
 from .._samplers.base import NO_MOVE, Feedback, Generation, Sampler, SelfTuning, Step, Walkers
@@ -68,6 +69,11 @@ def _loop(
         return carry, put_row(both[1], index, Rows(Trace.of(step, chains), chains.position, step.feedback))
 
     return jax.lax.fori_loop(jnp.int32(0), count, record, (carry, jax.tree.map(jnp.zeros_like, empty)))
+
+
+def for_draws(sampler: Sampler, kernel: Any) -> Sampler:
+    """For `advance`, once the kernel is frozen. A CPU tests a loop for nothing, and keeps the program that it has."""
+    return sampler.without_waits(kernel) if on_accelerator() and not is_traced(kernel) else sampler
 
 
 @optimised

@@ -106,6 +106,10 @@ class Sampler(eqx.Module):
         """As the draw stage takes them over from warm-up."""
         return kernel, walkers
 
+    def without_waits(self, kernel: Any) -> "Sampler":
+        """What makes the moves with this kernel on an accelerator, where the host waits for each test of a loop."""
+        return self
+
     def advice(self, symptoms: Symptoms) -> list[str]:
         if not symptoms.has_data:
             return []

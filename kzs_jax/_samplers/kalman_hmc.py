@@ -11,7 +11,7 @@ from .._base.arrays import flag, floats_like, int32, matmul, numpy_for, on_host,
 from .._base.checks import require_count, require_share
 from .._base.devices import over_devices
 from .._base.keys import KeyWords
-from .._base.random import as_normal, random_bits, unit_interval
+from .._base.random import Bits, as_normal, random_bits, unit_interval
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._problem.target import Cost, Point, Positions, Target
@@ -27,6 +27,7 @@ from .base import (
     Feedback,
     Generation,
     Lengths,
+    Sampler,
     Staged,
     Step,
     Symptoms,
@@ -148,8 +149,7 @@ class KalmanHMC(Staged):
     def move(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
     ) -> tuple[Walkers, Step]:
-        (before, (gradients, stale)), tuning, geometry = walkers, kernel.tuning, kernel.learned.geometry
-        bits = random_bits(key, generation, (len(gradients), 4 + gradients.shape[1]))
+        bits, tuning = _bits(walkers, key, generation), kernel.tuning
         jitter, choice, degree = unit_interval(bits[0, :3])
         careful = choice < jnp.minimum(
             _CAREFUL_PER_DIVERGENCE * (tuning.divergence - _STRAY_DIVERGENCES), _MOST_CAREFUL
@@ -157,8 +157,19 @@ class KalmanHMC(Staged):
         care = jnp.where(careful, _CARE[0] * (_CARE[1] / _CARE[0]) ** degree, 1)
         steps, size = self._steps(tuning, 2 * jitter - 1, care)
         # One step of no length fetches missing gradients, without a second compiled copy of the model.
-        steps, size = jnp.where(stale, 1, steps), jnp.where(stale, 0, size)
+        return self.travel(target, kernel, walkers, bits, jnp.where(walkers.carried.stale, 1, steps), size, careful)
 
+    def without_waits(self, kernel: Kernel) -> Sampler:
+        tuning = on_host(kernel.tuning)
+        # Careful paths take many times the usual steps. Making every path as long would cost more than the waits.
+        return self if tuning.divergence > _STRAY_DIVERGENCES else _FixedSteps(self, int(self._steps(tuning, 0, 1)[0]))
+
+    def travel(
+        self, target: Target, kernel: Kernel, walkers: Walkers, bits: Bits, steps: Any, size: Array, careful: Any
+    ) -> tuple[Walkers, Step]:
+        """A generation whose steps have been chosen."""
+        (before, (gradients, stale)), tuning, geometry = walkers, kernel.tuning, kernel.learned.geometry
+        size = jnp.where(stale, 0, size)
         paths = _follow(target, geometry, (before, gradients, as_normal(bits[:, 4:]), tuning.centres), size, steps)
         correction = jnp.where(paths.broken, -jnp.inf, jnp.where(stale, jnp.inf, paths.log_correction))
         chains, accepted, probability = accept_or_stay(bits[:, 3], before, paths.end, correction)
@@ -206,19 +217,44 @@ class KalmanHMC(Staged):
         return Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.most_steps)
 
 
+class _FixedSteps(Sampler):
+    """Paths whose number of steps is known when compiling. The jitter goes into the steps' size."""
+
+    tuned: KalmanHMC
+    steps: int
+    move_names: ClassVar = KalmanHMC.move_names
+    gives_feedback: ClassVar = True
+
+    def move(
+        self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
+    ) -> tuple[Walkers, Step]:
+        bits, usual = _bits(walkers, key, generation), self.tuned._steps(kernel.tuning, 0, 1)[1]
+        size = usual * (1 + _PATH_JITTER * (2 * unit_interval(bits[0, 0]) - 1))
+        size = jnp.minimum(size, jnp.exp(kernel.tuning.log_step))
+        return self.tuned.travel(target, kernel, walkers, bits, self.steps, size, careful=False)
+
+
+def _bits(walkers: Walkers, key: KeyWords, generation: Generation) -> Bits:
+    """Of each chain: three that shape the path, one for the Metropolis rule, and the momentum."""
+    count, k = walkers.chains.position.shape
+    return random_bits(key, generation, (count, 4 + k))
+
+
 def _straight_with_newton_step(geometry: Geometry, position: Array, gradient: Array) -> tuple[Array, Array]:
     _, metric, shear = geometry
     return shear.straighten(position), metric.power(0.5, metric.power(0.5, shear.pull_back(position, gradient)))
 
 
-def _follow(target: Target, geometry: Geometry, rows: tuple[Any, ...], size: Array, steps: Array) -> Trajectories:
+def _follow(target: Target, geometry: Geometry, rows: tuple[Any, ...], size: Array, steps: Any) -> Trajectories:
     """Each device follows its own chains' whole paths, with no exchange between the steps."""
     assert target.derivatives is not None
     common, own = (None, geometry) if geometry.is_per_chain else (geometry, None)
+    # Handed to the devices, a number would become an array.
+    fixed = steps if isinstance(steps, int) else None
 
     def local(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Trajectories:
-        with_gradients, common, size, steps = shared
+        with_gradients, common, size, count = shared
         own, before, gradients, noise, centres = rows
-        return hamiltonian(with_gradients, common or own, before, gradients, noise, centres, size, steps)
+        return hamiltonian(with_gradients, common or own, before, gradients, noise, centres, size, fixed or count)
 
     return over_devices(local, (target.derivatives.local, common, size, steps), (own, *rows), target.mesh)

@@ -48,6 +48,10 @@ class Patchwork(Sampler):
     def most_runs(self, kernel: Kernel) -> int:
         return 1 if self.inner is None else self.inner.most_runs(kernel.inner)
 
+    def without_waits(self, kernel: Kernel) -> Sampler:
+        inner: Any = self.inner and self.inner.without_waits(kernel.inner)
+        return Patchwork(inner)
+
     def move(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
     ) -> tuple[Walkers, Step]:

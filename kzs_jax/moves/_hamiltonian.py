@@ -46,7 +46,7 @@ def hamiltonian(
     momenta: Positions,
     centres: Positions,
     step_size: Float[Array, ""],
-    steps: Int[Array, ""],
+    steps: Int[Array, ""] | int,
 ) -> Trajectories:
     """Alternate exact rotations under N(centre, C) with kicks from what that Gaussian leaves out.
 

@@ -116,7 +116,8 @@ def largest_drift(sampler, spoil=lambda state, _: state, uniform=()):
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
     before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(sampler), 1)))
-    course, state = draw_stage(problem, getattr(sampler, "inner", sampler) or kzs.ExactKalman(), before, key=2)
+    tuned = getattr(sampler, "inner", getattr(sampler, "tuned", sampler))
+    course, state = draw_stage(problem, tuned or kzs.ExactKalman(), before, key=2)
     state, target = spoil(state, problem), course.target._replace(uniform=np.array(uniform, bool))
     after = np.asarray(advance(target, course.key, state.kernel, state.walkers))
     assert (after != before).any(axis=1).mean() > 0.5
@@ -140,11 +141,16 @@ def jump(mode):
     return kzs.DreamKZS(kalman=kzs.KalmanJump(1.0, mode, members=6, start=0), archive_every=1000)
 
 
+def fixed_steps():
+    return kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
+
+
 CORRECTED = {
     "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, _archive, "snooker_jump", uncorrected),
     "exact Kalman": (kzs.ExactKalman(), with_wrong_geometry, exact_kalman, "exact_kalman_correction", nothing),
     "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0.0),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
+    "Hamiltonian of fixed steps": (fixed_steps(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
     "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
     "patches": (Patchwork(None), on_patches(8), patchwork, "patch_move", uncorrected),
     "patches of low rank": (Patchwork(None), on_patches(8, rank=2), patchwork, "patch_move", uncorrected),
