@@ -78,7 +78,7 @@ class Model:
     ):
         self.posterior, self.key, self.limits, self.tally = posterior, key, limits, tally
         self.width = width = batch if derivatives else chains
-        self.chains = chains
+        self.chains, posterior.batch = chains, max(batch, chains)
         self._wide = None if derivatives else WideRunner(posterior, tally, chains, batch)
         self.is_frugal = not derivatives and 0 < posterior.rows * posterior.size <= MOST_VALUES
         self.is_frugal &= posterior.size <= _MOST_FRUGAL_PARAMETERS

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, stacked, take
 from .._base.devices import on_every_device
 from .._engine.course import Leg
-from .._engine.generations import Rows, advance
+from .._engine.generations import Rows, advance, for_draws
 from .._engine.memory import chunk_capacity
 from .._engine.tune import adapted, block_length
 from .._problem.posterior import Posterior
@@ -226,7 +226,7 @@ class Stages:
                 (Walkers(chains, None), _spread(rows, self.model.collect())),
             )
         else:
-            moved = self._advance(state, int(count))
+            moved = self._advance(state, int(count), frozen=True)
         leg = self._recorded(state, *moved, int(count), stride)
         after = leg.state.noting(drawn=state.ledger.drawn + leg.state.ledger.cost - state.ledger.cost)
         if state.labels is not None and state.cover is not None:
@@ -265,8 +265,9 @@ class Stages:
         arguments = (target, kernel, Walkers(chains, None), model.key, int32(0), int32(0))
         advance.prepare(*arguments, sampler=Patchwork(None), capacity=self.capacity)
 
-    def _advance(self, state: Planned, count: int) -> tuple[Walkers, Rows]:
+    def _advance(self, state: Planned, count: int, frozen: bool = False) -> tuple[Walkers, Rows]:
         sampler, kernel = self._kernel(state)
+        sampler = for_draws(sampler, kernel) if frozen else sampler
         target = self.model.posterior.remembered(_target, state.method, self.chains)
         arguments = (target, kernel, state.walkers, self.model.key, state.generation, int32(count))
         if target.mesh is not None:
