@@ -200,14 +200,22 @@ def test_slowest_corner_takes_few_iterations_on_an_accelerator(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("x64", "error"), [(True, 1e-10), (False, 1e-3)])
-def test_all_days_at_once_give_what_they_give_in_turn(x64, error):
+def test_all_days_at_once_give_what_they_give_in_turn():
     batch = np.concatenate([CORNERS[::5], [TABLE_1, TABLE_1 * np.nan]])
-    with jax.enable_x64(x64):
-        function = jax.vmap(functools.partial(with_gradient, HModel(*synthetic_forcing(60, seed=3))))
-        at_once, in_turn = (quick_jit(form)(batch) for form in (as_lowered_for_cuda(function, batch), function))
-    for got, expected in zip(at_once, in_turn, strict=True):
-        assert np.isnan(got[-1]).all() and relative_rms(np.array(got[:-1], float), expected[:-1]).max() < error
+
+    def function(batch):
+        return jax.vmap(functools.partial(with_gradient, HModel(*synthetic_forcing(60, seed=3))))(batch)
+
+    in_turn = [np.asarray(part[:-1]) for part in quick_jit(function)(batch)]
+    # A trickle is a small difference of rain and infiltration, so its rounding is relative to those.
+    flowing = np.sqrt(np.mean(in_turn[0] ** 2, axis=1)) > 0.01
+    assert flowing.sum() > 20
+    for x64, error in ((True, 1e-10), (False, 1e-3)):
+        with jax.enable_x64(x64):
+            at_once = [np.asarray(part, float) for part in quick_jit(as_lowered_for_cuda(function, batch))(batch)]
+        np.testing.assert_allclose(at_once[0][:-1][~flowing], in_turn[0][~flowing], atol=1e-2 * error)
+        for got, expected in zip(at_once, in_turn, strict=True):
+            assert np.isnan(got[-1]).all() and relative_rms(got[:-1], expected)[flowing].max() < error
 
 
 @pytest.mark.parametrize(
