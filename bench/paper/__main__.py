@@ -21,6 +21,7 @@ EXPERIMENTS = {
     "am_dram": hmodel.single_chains,
     "aquifer": groundwater.aquifer,
     "plume": groundwater.plume,
+    "rough_plume": groundwater.rough_plume,
     "ring": multimodal.ring,
     "sphere": multimodal.sphere,
     "source": multimodal.source,

@@ -14,6 +14,9 @@ from .deck import CORR_LENGTH, DECK, published_plume
 from .drawing import COLOURS, PAIR, grid, history, traces
 from .runs import Runs
 
+# Where both of the paper's runs on the plume end.
+_PAPER_LOG_DENSITY = 220
+
 
 def _late_fields(case: kzs.Case, result: kzs.Result) -> np.ndarray:
     """About 500 fields from the last eighth of the draws."""
@@ -76,6 +79,32 @@ def _domain(runs: Runs, case: kzs.Case) -> None:
     runs.save(figure, "figure_05")
 
 
+def _plume_runs(runs: Runs, label: str, case: kzs.Case, samplers: dict[str, Any]) -> dict[str, kzs.Result]:
+    found, climbs = {}, {}
+    for (name, sampler), count in zip(samplers.items(), (100_000, runs.plume_zs), strict=True):
+        thin = max(count // 20_000, 1)
+        result = runs.get(f"plume-{label}-{name}-{count}", case.problem, sampler, 0, 20, count // 20, thin=thin)
+        densities = plume_log_density(result)
+        found[name], climbs[name] = result, np.median(densities, axis=0)
+        end = np.quantile(densities[:, -1], [0, 0.5, 1]).round()
+        print(f"  {name}: after {result.evaluations} runs, least, median and most log density {end}")
+        rhat = max(map(np.max, jax.tree.leaves(result.rhat)))
+        print(f"  {name}: median misfit {np.median(result.misfit[:, -1]):.2f}, largest R-hat {rhat:.2f}")
+    for level in (_PAPER_LOG_DENSITY, climbs["DreamZS"][-1]):
+        for name, climb in climbs.items():
+            if (above := np.flatnonzero(climb >= level)).size:
+                spent = found[name].evaluations * (above[0] + 1) / len(climb)
+                print(f"  {name}: the median chain reaches log density {level:.0f} after {spent:.0f} runs")
+    return found
+
+
+def rough_plume(runs: Runs) -> None:
+    """The harder case, with the correlation lengths of the paper's text. Both samplers keep to normal coordinates."""
+    _plume_runs(
+        runs, "rough", cases.plume(), {"DreamKZS": kzs.DreamKZS(own_units=0), "DreamZS": kzs.DreamZS(own_units=0)}
+    )
+
+
 def plume(runs: Runs) -> None:
     """One seed, since the paper gives DREAM(ZS) a million runs."""
     if DECK.exists():
@@ -84,15 +113,9 @@ def plume(runs: Runs) -> None:
         print(f"  {DECK.name} is not in KZS_PUBLISHED, so the field and the noise are drawn afresh.")
         label, case = "drawn", cases.plume(corr_length=CORR_LENGTH)
     _domain(runs, case)
-    found = {}
-    for (name, sampler), count in zip(PAIR.items(), (100_000, runs.plume_zs), strict=True):
-        thin = max(count // 20_000, 1)
-        found[name] = runs.get(f"plume-{label}-{name}-{count}", case.problem, sampler, 0, 20, count // 20, thin=thin)
+    found = _plume_runs(runs, label, case, PAIR)
     figure, axes = grid(8, 2, 1.15, sharex="col", sharey="row")
     for column, (name, result) in zip(axes.T, found.items(), strict=True):
-        end = np.quantile(plume_log_density(result)[:, -1], [0, 0.5, 1]).round()
-        print(f"  {name}: after {result.evaluations} runs, least, median and most log density {end}")
-        print(f"  {name}: median misfit {np.median(result.misfit[:, -1]):.2f}, converged {result.converged}")
         sources = [(part, history(result, part), case.truth[part]) for part in ("x_s", "y_s")]
         rates = [(f"s_{i + 1}", history(result, "rates")[..., i], case.truth["rates"][i]) for i in range(6)]
         for axis, (label, values, truth) in zip(column, sources + rates, strict=True):
@@ -104,7 +127,7 @@ def plume(runs: Runs) -> None:
     figure, axes = grid(1, 1, 3.5)
     for name, result in found.items():
         _chains_by_runs(axes[0, 0], result, plume_log_density(result), name)
-    axes[0, 0].axhline(425, color="k", ls="--", lw=1, label="a posterior draw")
+    axes[0, 0].axhline(_PAPER_LOG_DENSITY, color="k", ls="--", lw=1, label="where the paper's runs end")
     axes[0, 0].set_yscale("symlog", linthresh=1000)
     axes[0, 0].set(
         xlabel="model runs", ylabel="log density", xscale="log", ylim=(None, 1000), yticks=[-1e7, -1e5, -1e3, 0]

@@ -61,7 +61,10 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.figure:
         return figure.draw(arguments.out)
-    print("| Problem | Right | Runs | Batches | Our own CPU seconds | Final moves |\n|---|---|--:|--:|--:|---|", flush=True)
+    print(
+        "| Problem | Right | Runs | Batches | Our own CPU seconds | Final moves |\n|---|---|--:|--:|--:|---|",
+        flush=True,
+    )
     for name in arguments.problems:
         paths = [arguments.out / f"{name}.{seed}.json" for seed in range(arguments.seeds)]
         for seed, path in enumerate(paths):
