@@ -58,7 +58,7 @@ def newton(advance: Advance, guess: Daily, coefficients: Any, initial: Array) ->
         improved = jnp.clip(states + change, 0, 1)
         return improved, jnp.abs(improved - states).max(), passes + 1
 
-    start = guess, jnp.ones((), guess.dtype), jnp.int32(0)
+    start = guess, jnp.ones_like(guess[0]), jnp.int32(0)
     states, _, passes = jax.lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] <= len(guess)), improve, start)
     return states, passes
 

@@ -182,6 +182,12 @@ def test_exports_for_accelerators(model):
     assert "stablehlo.custom_call" not in module
 
 
+def test_lowers_for_an_accelerator_under_shard_map():
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("chains",)), jax.sharding.PartitionSpec("chains")
+    sharded = jax.shard_map(jax.vmap(HModel(*synthetic_forcing(4))), mesh=mesh, in_specs=split, out_specs=split)
+    assert read(sharded, CORNERS).open_loops == 1
+
+
 def with_gradient(model, params):
     discharge, pull_back = jax.vjp(model, params)
     return discharge, pull_back(discharge)[0]
