@@ -26,7 +26,7 @@ from .._warmup.fit import Fitter, archive_of, rehosted
 from .._warmup.linearise import Lineariser
 from .._warmup.search import DONE, MOST_ROUNDS, Progress, Searcher
 from .._warmup.survey import ByAxes, ByJacobians, Surveyor
-from .generations import Rows, advance, advance_warming
+from .generations import Rows, advance, advance_warming, for_draws
 from .memory import chunk_capacity
 from .plan import Plan
 from .state import Clock, State, Warmup
@@ -133,12 +133,18 @@ class Course:
             ),
         )
 
+    def warmup_values(self, k: int) -> int:
+        """About how many numbers the search or a fit holds at once, besides the state."""
+        return max((stage.values(k) for stage in (self.searcher, self.fitter) if stage is not None), default=0)
+
     def generation_runs(self, state: State) -> int:
         sampler, kernel = self.mover(state)
         return self.target.chains * sampler.most_runs(kernel)
 
     def draw(self, state: State, count: Int[Array, ""]) -> Leg:
-        walkers, rows = advance(*self._arguments(state, count), sampler=self.mover(state)[0], capacity=self.capacity)
+        sampler, kernel = self.mover(state)
+        sampler = for_draws(sampler, kernel) if state.warmup is None else sampler
+        walkers, rows = advance(*self._arguments(state, count), sampler=sampler, capacity=self.capacity)
         return Leg(state.with_walkers(walkers)._replace(generation=state.generation + count), rows, count)
 
     def prepare_draws(self, state: State) -> None:

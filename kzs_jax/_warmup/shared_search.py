@@ -13,7 +13,7 @@ from .._base.keys import KeyWords
 from .._problem.target import Cost, Point, Positions, Target, residual_in_units_of
 from .jacobians import View, seen_through
 from .linearise import Linearisations, Lineariser
-from .newton import Gain, pulls
+from .newton import Gain, Slopes, pulls
 
 STEPS = 2
 # In prior sds. The chains are spread over the prior, so a secant serves them better than a tangent.
@@ -97,7 +97,9 @@ def _guided(
         weighted = matmul(triangle, matrix)
     nearly_linear = ~centre.failed & (miss.sum() < _MEAN_MISS * observed.sum()) & (miss.max() < _LARGEST_MISS)
     mirrored = first & jnp.any(misses.var(axis=0) > 1 + _UNEXPLAINED * residuals.var(axis=0))
-    guide = _Guide(Gain.of(weighted), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored)
+    guide = _Guide(
+        Slopes.of(weighted).gain(), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored
+    )
     return guide, _heading(guide, chains, jnp.ones(len(anchors)))
 
 
@@ -105,7 +107,7 @@ def _heading(guide: _Guide, points: Point, shares: Array) -> _Heading:
     def one(point: Point, anchor: Array) -> tuple[Array, Array]:
         residual = residual_in_units_of(point, guide.log_scale)
         rows = pulls(point, guide.observed).at[: len(residual)].set(residual)
-        return guide.gain.step(seen_through(guide.basis, guide.weights * rows), point.position - anchor, 1.0)
+        return guide.gain.step(seen_through(guide.basis, guide.weights * rows), point.position - anchor)
 
     steps, distances = jax.vmap(one)(points, guide.anchors)
     return _Heading(points, steps, distances, shares, points.position + shares[:, None] * steps)
@@ -122,7 +124,7 @@ def _after_trial(guide: _Guide, heading: _Heading, trials: Point) -> _Heading:
 @quick
 def _outcome(guide: _Guide, starts: Point, before: Point, heading: _Heading, first: Array) -> Outcome:
     after = heading.points
-    near = jnp.mean(heading.distances < 1 + guide.gain.informed) >= _ARRIVED_SHARE
+    near = jnp.mean(heading.distances < 1 + guide.gain.informed(after.position.shape[1])) >= _ARRIVED_SHARE
     gain = jnp.median(after.log_density - before.log_density)
     improving = gain > _WORTHWHILE_GAIN * jnp.median(jnp.sum(before.residual**2, axis=1))
     return Outcome(

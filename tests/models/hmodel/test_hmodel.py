@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy.integrate import odeint
 
+from bench.accelerator.counted import count
+from bench.accelerator.lowered import as_lowered_for_cuda, read
 from kzs_models import HModel, synthetic_forcing
 
 TABLE_1 = np.array([3.84, 776.40, 26.60, 61.61, -4.18, 6.01, 111.67])
@@ -129,11 +131,8 @@ def test_float32_under_vmap_with_derivatives(reference, float32):
     case = np.load(reference("hmodel_synthetic.npz"))
     model = HModel(case["precip"], case["pet"])
 
-    def with_gradient(params):
-        discharge, pull_back = jax.vjp(model, params)
-        return discharge, pull_back(discharge)[0]
-
-    discharge, gradient = quick_jit(jax.vmap(with_gradient))(np.concatenate([case["params"], CORNERS[::9]]))
+    batch = np.concatenate([case["params"], CORNERS[::9]])
+    discharge, gradient = quick_jit(jax.vmap(functools.partial(with_gradient, model)))(batch)
     assert discharge.dtype == jnp.float32
     assert relative_rms(discharge[:10], case["discharge"]).max() < TOLERANCE
     assert np.isfinite(gradient).all()
@@ -181,6 +180,48 @@ def test_exports_for_accelerators(model):
     module = jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(model, TABLE_1).mlir_module()
     assert "stablehlo.while" in module
     assert "stablehlo.custom_call" not in module
+
+
+def test_lowers_for_an_accelerator_under_shard_map():
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("chains",)), jax.sharding.PartitionSpec("chains")
+    sharded = jax.shard_map(jax.vmap(HModel(*synthetic_forcing(4))), mesh=mesh, in_specs=split, out_specs=split)
+    assert read(sharded, CORNERS).open_loops == 1
+
+
+def with_gradient(model, params):
+    discharge, pull_back = jax.vjp(model, params)
+    return discharge, pull_back(discharge)[0]
+
+
+def test_no_loop_goes_over_the_days_on_an_accelerator(model):
+    reading = read(jax.vmap(with_gradient, (None, 0)), model, CORNERS)
+    # The one open loop is Newton's method for the soil.
+    assert reading.iterations < 150 and (reading.open_loops, reading.switches) == (1, 0)
+
+
+@pytest.mark.slow
+def test_slowest_corner_takes_few_iterations_on_an_accelerator(model):
+    iterations, waits = count(jax.vmap(run, (None, 0)), model, CORNERS[::4])
+    assert iterations < 120 and waits < 20
+
+
+@pytest.mark.slow
+def test_all_days_at_once_give_what_they_give_in_turn():
+    batch = np.concatenate([CORNERS[::5], [TABLE_1, TABLE_1 * np.nan]])
+
+    def function(batch):
+        return jax.vmap(functools.partial(with_gradient, HModel(*synthetic_forcing(60, seed=3))))(batch)
+
+    in_turn = [np.asarray(part[:-1]) for part in quick_jit(function)(batch)]
+    # A trickle is a small difference of rain and infiltration, so its rounding is relative to those.
+    flowing = np.sqrt(np.mean(in_turn[0] ** 2, axis=1)) > 0.01
+    assert flowing.sum() > 20
+    for x64, error in ((True, 1e-10), (False, 1e-3)):
+        with jax.enable_x64(x64):
+            at_once = [np.asarray(part, float) for part in quick_jit(as_lowered_for_cuda(function, batch))(batch)]
+        np.testing.assert_allclose(at_once[0][:-1][~flowing], in_turn[0][~flowing], atol=1e-2 * error)
+        for got, expected in zip(at_once, in_turn, strict=True):
+            assert np.isnan(got[-1]).all() and relative_rms(got[:-1], expected)[flowing].max() < error
 
 
 @pytest.mark.parametrize(
