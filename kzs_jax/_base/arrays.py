@@ -90,7 +90,7 @@ def in_groups(tree: Tree, size: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
 
 
-def padded(rows: Array, multiple: int) -> Array:
+def padded(rows: Any, multiple: int) -> Any:
     """With the last row repeated up to a multiple."""
     missing = -len(rows) % multiple
     return rows[np.minimum(np.arange(len(rows) + missing), len(rows) - 1)] if missing else rows

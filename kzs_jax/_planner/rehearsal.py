@@ -102,7 +102,8 @@ def scouts(stand_in: StandIn, visited: Rows, width: int, random: np.random.Gener
     count = max(len(tails[0]), _FEWEST_SCOUTS)
     starts, pulls = take(tails, padded(np.resize(np.arange(len(tails[0])), count), width))
     # The pull is stiffer than the metric expects.
-    held = jax.device_put(stand_in._replace(sweeps=int32(1), step_size=np.minimum(stand_in.step_size, _SLACK)))
+    slack = host_array(np.minimum(stand_in.step_size, _SLACK), stand_in.step_size.dtype)
+    held = jax.device_put(stand_in._replace(sweeps=int32(1), step_size=slack))
     found = []
     for positions, *pull in zip(*in_groups(typed((starts, *pulls), stand_in.step_size.dtype), width), strict=True):
         homes = modes_of(stand_in.patches, positions)
