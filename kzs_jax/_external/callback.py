@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -10,9 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
+from .._base.devices import on_accelerator
 from .host import Host, Keeper
 from .journal import current_journal, journal_of
 
@@ -87,6 +90,24 @@ class _Callback:
         return predictions[..., None].view(np.uint32) if _is_wide(self.output_type) else predictions
 
 
+@dataclasses.dataclass(frozen=True)
+class _InPlace:
+    """For `buffer_callback`. Its field has the name under which `pure_callback` keeps its function."""
+
+    callback_func: _Callback
+
+    def __call__(self, context: Any, output: Any, *inputs: Any) -> None:
+        np.asarray(output)[...] = self.callback_func(*map(np.asarray, inputs))
+
+
+def _crossed(callback: _Callback, output: jax.ShapeDtypeStruct, *inputs: Array) -> Array:
+    """`pure_callback` has a second thread copy inputs of over 100 kB, and on one core waits for it for ever."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if cores == 1 and not on_accelerator():
+        return buffer_callback(_InPlace(callback), output, vmap_method="broadcast_all")(*inputs)
+    return jax.pure_callback(callback, output, *inputs, vmap_method="broadcast_all")
+
+
 def _is_wide(dtype: np.dtype) -> bool:
     """Whether it must cross as pairs of uint32.
 
@@ -108,12 +129,11 @@ def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
     dtype = jnp.result_type(float)
     # JAX takes the derivative of raw bits to be zero. This float makes it refuse instead, and shows the batch's shape.
     marker = sum(array.astype(jnp.float32).sum() for array in arrays)
-    output = jax.pure_callback(
+    output = _crossed(
         _Callback(model, tuple(array.dtype for array in arrays), dtype),
         jax.ShapeDtypeStruct(*(((*host.shape, 2), jnp.uint32) if _is_wide(dtype) else (host.shape, dtype))),
         marker,
         *(jax.lax.bitcast_convert_type(array, jnp.uint32) if _is_wide(array.dtype) else array for array in arrays),
-        vmap_method="broadcast_all",
     )
     return jax.lax.bitcast_convert_type(output, dtype) if _is_wide(dtype) else output
 

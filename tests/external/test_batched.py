@@ -1,5 +1,9 @@
 """A function that takes a whole batch."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -49,3 +53,19 @@ def test_runs_along_the_wrong_axis_are_named():
 
 def test_one_point_is_a_batch_of_one():
     np.testing.assert_array_equal(kzs.ExternalModel(lambda x: x.sum(axis=1), (), batched=True)(POINTS[2]), 9)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, jax.numpy as jnp, numpy as np, kzs_jax as kzs
+model = kzs.ExternalModel(lambda rows: rows[:, :2], 2, batched=True)
+for rows in np.random.default_rng(0).normal(size=(8, 1000, 300)).astype("float32"):
+    assert np.allclose(jax.jit(jax.vmap(lambda row: model(jnp.sin(row))))(rows), np.sin(rows[:, :2]), atol=1e-6)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It pins a process to one core.")
+def test_a_large_batch_crosses_on_one_core():
+    subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=60)
