@@ -72,5 +72,5 @@ def test_they_do_not_without_the_true_models_weights(function, drift, monkeypatc
 
 def test_nor_without_the_charts_correction(monkeypatch):
     monkeypatch.setattr(Chart, "log_stretch", lambda self, u: 0.0)
-    monkeypatch.setattr(apprentice, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))
+    monkeypatch.setattr(rehearsal, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))
     assert min(drifts()) > Z_LIMIT
