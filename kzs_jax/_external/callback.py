@@ -128,7 +128,7 @@ def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
 
     dtype = jnp.result_type(float)
     # JAX takes the derivative of raw bits to be zero. This float makes it refuse instead, and shows the batch's shape.
-    marker = sum(array.astype(jnp.float32).sum() for array in arrays)
+    marker = jnp.asarray(sum(array.astype(jnp.float32).sum() for array in arrays))
     output = _crossed(
         _Callback(model, tuple(array.dtype for array in arrays), dtype),
         jax.ShapeDtypeStruct(*(((*host.shape, 2), jnp.uint32) if _is_wide(dtype) else (host.shape, dtype))),
