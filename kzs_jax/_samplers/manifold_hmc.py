@@ -39,7 +39,7 @@ from .kalman_hmc import NO_JUMPS
 # A little over a quarter turn, which gives an independent draw where the surface is flat.
 _LONGEST_PATH = 1.9
 _PATH_JITTER = 0.25
-_LONGEST_STEP = 1.0
+_FIRST_STEP, _LONGEST_STEP = 0.5, 1.2
 # Paths are shortened only where changes of area, which no step size helps, would leave fewer accepted than this.
 _LEAST_ACCEPTANCE = 0.35
 # This share of the paths take steps that are up to this much shorter, to get in and out of sharp bends.
@@ -100,7 +100,7 @@ class ManifoldHMC(Staged):
         (count, k), n, xp = chains.position.shape, chains.residual.shape[1], numpy_for(chains)
         shapes = ((n, min(n, k)), (k + min(n, k), min(n, k)), (), (k,))
         frames = Frame(*(xp.zeros((count, *shape), chains.position.dtype) for shape in shapes))
-        log_step, log_path = floats_like(chains.position, np.log(0.25), np.log(_LONGEST_PATH))
+        log_step, log_path = floats_like(chains.position, np.log(_FIRST_STEP), np.log(_LONGEST_PATH))
         tuning = Tuning(log_step, log_path, int32(0))
         return Kernel(None, tuning), Walkers(chains, Carried(frames, flag(True)))
 

@@ -148,24 +148,28 @@ def follow_surface(
 
     The force leaves out the gradient of `Frame.log_area`, which would take second derivatives. Any force keeps
     the steps reversible and volume-preserving, so the Metropolis rule makes up for it.
+
+    `step_size` is an angle. The kicks and the drift are those that turn a standard normal by just that much, so a
+    flat surface loses no energy, however long the step and however many the parameters.
     """
+    kick, drift = jnp.tan(step_size / 2), jnp.sin(step_size)
 
     def half_kick(points: Point, frames: Frame, momenta: Lifted) -> Lifted:
         force = _lifted(points._replace(position=points.position + frames.noise_slope))
-        return jax.vmap(Frame.along)(frames, momenta - step_size / 2 * force)
+        return jax.vmap(Frame.along)(frames, momenta - kick * force)
 
     # The way out and the way back take turns in one loop, so that the model is compiled once for both.
     def leg(carry: tuple[Array, Paths, Lifted]) -> tuple[Array, Paths, Lifted]:
         number, paths, previous = carry
         back, here = number % 2 == 1, _lifted(paths.end)
         moving = half_kick(paths.end, paths.frames, jnp.where(back, -paths.momenta, paths.momenta))
-        points, landed, cost = _land(evaluate, paths, here + step_size * moving)
+        points, landed, cost = _land(evaluate, paths, here + drift * moving)
         retraced = _within(points.position - previous[:, : points.position.shape[1]], _RETURN_SLACK * _tolerance())
         paths = paths._replace(broken=~landed | (back & ~retraced), cost=cost)
 
         def arrive(paths: Paths) -> Paths:
             frames, spent = frames_at(points.position)
-            velocities = (_lifted(points) - here) / jnp.where(step_size > 0, step_size, 1)
+            velocities = (_lifted(points) - here) / jnp.where(drift > 0, drift, 1)
             return Paths(points, frames, half_kick(points, frames, velocities), paths.broken, paths.cost.plus(spent))
 
         return number + 1, when(~back & ~paths.broken.all(), arrive, paths), here

@@ -90,3 +90,27 @@ def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
     assert len(checked) > 100 and checked.max() < 1e-3
     monkeypatch.setattr(_manifold, "_RETURN_SLACK", np.inf)
     assert misses().max() > 0.1
+
+
+def test_long_steps_keep_the_energy_on_a_flat_surface():
+    """Plain leapfrog steps of this length would lose several units of it among so many parameters."""
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=(20, 100))
+    problem = kzs.Problem(lambda x: slopes @ x, kzs.Normal(0, 1, shape=100), np.zeros(20), kzs.GaussianNoise(1))
+    target = Posterior(problem).target(8)
+
+    def frames_at(positions):
+        jacobians = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(positions)
+        return jax.vmap(_manifold.Frame.of)(jacobians, jnp.zeros_like(positions)), Cost.of()
+
+    @jax.jit
+    def follow(positions, noise):
+        start, (frames, _) = target.evaluate(positions), frames_at(positions)
+        momenta = jax.vmap(_manifold.Frame.along)(frames, noise)
+        path = _manifold.follow_surface(target.evaluate, frames_at, start, frames, momenta, 1.2, 1)
+        kinetic_gain = jnp.sum(path.momenta**2 - momenta**2, axis=1) / 2
+        return path, kinetic_gain - (path.end.log_density - start.log_density)
+
+    path, energy_gain = follow(positions := rng.normal(size=(8, 100)), rng.normal(size=(8, 120)))
+    assert not path.broken.any() and np.linalg.norm(path.end.position - positions, axis=1).min() > 5
+    np.testing.assert_allclose(energy_gain, 0, atol=1e-6)
