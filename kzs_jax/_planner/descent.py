@@ -24,7 +24,7 @@ _WINDOW, _THOROUGH_GAIN = 4, 0.005
 # Without residuals, a round is this many quasi-Newton steps, which remember this many before them.
 _STEPS_PER_ROUND, _MEMORY = 5, 20
 _LONGEST_STEP = 1.0
-# The batches that frugal stragglers of a search get once half the descents, and the best of them, have ended.
+# The frugal batches, or rounds with dear Jacobians, that stragglers get once half the descents and the best have ended.
 _PATIENCE = 10
 # A frugal round takes one step, where the search stage's takes several.
 _FRUGAL_STEPS = 4
@@ -57,6 +57,7 @@ def descend(
         _GaussNewton(model, points, anchors, tempered) if model.has_residuals else _QuasiNewton(model, points, anchors)
     )
     active, objectives = np.ones(len(anchors), bool), [_objective(points, anchors)]
+    is_impatient, waited = not thorough and model.has_residuals and model.lineariser.passes >= SHARED_FROM, 0
     for _ in range(rounds):
         settled = method.round(np.flatnonzero(active))
         objectives.append(_objective(points, anchors))
@@ -64,7 +65,8 @@ def descend(
             gains = objectives[-_WINDOW - 1] - objectives[-1] if len(objectives) > _WINDOW else np.inf
             settled = gains < _THOROUGH_GAIN * model.k
         active &= ~np.asarray(settled)
-        if not active.any() or model.is_pressed:
+        waited += is_impatient and active.mean() <= 0.5 and not active[objectives[-1].argmin()]
+        if not active.any() or model.is_pressed or waited > _PATIENCE:
             break
     return points
 
@@ -140,8 +142,10 @@ class _GaussNewton:
             some, anchors, descent = take((self.points, host_array(self.anchors), self.descent), rows)
             view = model.paid(most_runs, functools.partial(lineariser.view, model.key, some.position[0]))
             settings = (evaluate, lineariser, model.target.observed, view, host_array(model.difference, model.dtype))
+            # Finite differences come in one shape, which is compiled.
+            distinct = len(set(rows)) if lineariser.derivative else None
             some, descent = model.paid(
-                most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent)
+                most_runs, functools.partial(own_search.own_round, *settings, some, anchors, descent, distinct)
             )
             _write(self.points, rows, some)
             _write(self.descent, rows, descent)

@@ -198,14 +198,23 @@ class Planner:
     def _rival(self, state: Planned) -> Method | None:
         """The method for another trial, if one holds any promise."""
         ledger, method, best = state.ledger, state.method, self._best(state)
-        # A Kalman move gains only from more Jacobians. The others also learn from their own draws.
-        learns = can_grow(int(ledger.fits)) if method == Method.KALMAN else method != Method.SURROGATE
+        # A Kalman move gains only from more Jacobians. Manifold moves learn only their step size.
+        learns = can_grow(int(ledger.fits)) if method == Method.KALMAN else method in (Method.PATCH, Method.HAMILTONIAN)
         paid = ledger.yields[method] > _PAYS * ledger.previous or (method == Method.KALMAN and learns)
-        # A first trial is short, and may not show what a method can do. Manifold moves learn only their step size.
-        has_promise = ledger.yields[method] > ledger.yields[best] / _PAYS or method != Method.MANIFOLD
-        is_owed = method == best or (ledger.trials[method] == 1 and has_promise)
-        if self._serves(state, method) and learns and paid and is_owed:
-            return method
+        # A first trial is short, and may not show what a method can do.
+        is_owed = method == best or ledger.trials[method] == 1
+        untried = self._untried(state)
+        # Once Hamiltonian paths are long, one more trial of them can cost many of the manifold's.
+        gives_way = (
+            (method, untried) == (Method.HAMILTONIAN, Method.MANIFOLD)
+            and ledger.trials[method] > 1
+            and self._trial_cost(state, Method.MANIFOLD) < self._trial_cost(state, method)
+        )
+        return method if self._serves(state, method) and learns and paid and is_owed and not gives_way else untried
+
+    def _untried(self, state: Planned) -> Method | None:
+        """The cheapest such method that could beat the best so far."""
+        ledger, best = state.ledger, self._best(state)
         for other in self.order:
             hoped_for = _HOPED_FOR * self.chains / self._pace(state, other)
             is_early = other == Method.MANIFOLD and self._paths_are_short(state)

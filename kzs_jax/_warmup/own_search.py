@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import numpy_for, select
+from .._base.arrays import numpy_for, padded, select
 from .._base.compiling import quick
 from .._base.control import times
 from .._problem.target import Batched, Cost, Point, Positions
@@ -96,10 +96,12 @@ def own_round(
     chains: Point,
     anchors: Positions,
     descent: Descent,
+    distinct: int | None = None,
 ) -> tuple[Point, Descent, Cost]:
+    """Chains after the first `distinct` are copies of the last of those, and share its Jacobian."""
     data, xp = _Data(observed, view), numpy_for(chains)
-    lines = lineariser.at(chains.position, xp.full_like(chains.log_density, difference), view)
-    objectives = _objectives(chains, anchors, descent, lines.matrices)
+    lines = lineariser.at(chains.position[:distinct], xp.full_like(chains.log_density, difference)[:distinct], view)
+    objectives = _objectives(chains, anchors, descent, padded(lines.matrices, len(anchors)))
 
     def attempt(_: Array, carry: tuple[Point, Array, Cost]) -> tuple[Point, Array, Cost]:
         bases, damping, cost = carry
