@@ -15,10 +15,7 @@ from .verdict import is_converged
 _LINEAR_DATA = 200
 # The rows use key 0.
 _KEY = 1
-_LONG_RUNS = {
-    "hmodel": {"chains": 20, "warmup": 500, "draws": 1500},
-    "aquifer": {"chains": 20, "warmup": 1200, "draws": 10_000},
-}
+_REFERENCE_ESS = 3000
 
 
 class Benchmark(NamedTuple):
@@ -37,12 +34,12 @@ def load(name: str, may_make: bool = False) -> Benchmark:
 
 
 def from_long_run(name: str, problem: kzs.Problem, may_make: bool) -> Benchmark:
-    path, lengths = CACHE / f"reference-{name}.npz", _LONG_RUNS[name]
+    path = CACHE / f"reference-{name}.npz"
     saved = dict(np.load(path)) if path.exists() else None
     if saved is None or not _same_data(saved["data"], np.asarray(problem.data)):
         if not may_make:
             raise FileNotFoundError(f"There is no reference posterior for these data. See {name}.reference.log.")
-        draws = columns(kzs.sample(problem, _KEY, kzs.ExactKalman(), progress=False, **lengths))
+        draws = columns(kzs.infer(problem, _KEY, ess=_REFERENCE_ESS, progress=False))
         rhat, ess, _ = kzs.diagnostics.convergence(draws)
         saved = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1)), "rhat": rhat.max(), "ess": ess.min()}
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -50,9 +47,9 @@ def from_long_run(name: str, problem: kzs.Problem, may_make: bool) -> Benchmark:
         np.savez(partial, data=problem.data, **saved)
         partial.replace(path)
     rhat, ess = float(saved["rhat"]), float(saved["ess"])
-    source = f"a long run of our own ExactKalman on cases.{name}() (R-hat {rhat:.3f}, "
+    source = f"a long run of our own kzs.infer on cases.{name}() (R-hat {rhat:.3f}, "
     source += f"min ESS {ess:,.0f})" if is_converged(rhat, ess) else "NOT converged, so the errors are unreliable)"
-    return Benchmark(problem, Reference(saved["mean"], saved["sd"]), {"source": source, "key": _KEY} | lengths)
+    return Benchmark(problem, Reference(saved["mean"], saved["sd"]), {"source": source, "key": _KEY})
 
 
 def _same_data(saved: np.ndarray, data: np.ndarray) -> bool:
