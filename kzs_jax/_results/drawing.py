@@ -63,6 +63,8 @@ def progress(figure: Any, record: Record) -> None:
     if record.kept_draws < 8 or len(values) < 2:
         right.text(0.5, 0.5, "R-hat needs more chains or draws", ha="center", transform=right.transAxes)
         return
+    # Counts of runs are long labels.
+    right.locator_params(axis="x", nbins=5)
     trace = record.rhat_trace(points=25)
     at = runs[trace.generations - 1]
     right.fill_between(
