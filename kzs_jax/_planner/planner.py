@@ -144,8 +144,9 @@ class Planner:
         if rival is None:
             rival, patience = best, patience * (_PATIENCE if best == state.method else 1)
         cost = self._trial_cost(state, rival)
-        if state.method == Method.SURROGATE:
-            # Other moves take hundreds of batches, which only a large saving in runs makes up for.
+        # A surrogate's rivals take hundreds of batches, which only a large saving in runs makes up for. Manifold moves
+        # come last, and would learn nothing from a new trial.
+        if state.method == Method.SURROGATE or state.method == rival == Method.MANIFOLD:
             cost = max(cost, float(ledger.cost))
         if finishing > _WORTH_A_TRIAL * patience * cost and not self.model.limits.is_pressing(int(cost)):
             return self._trial(state.noting(patience=patience), rival)

@@ -53,8 +53,8 @@ def state_from_format_1(old: dict[str, np.ndarray], plan: Plan, generation: int)
     return {name: np.asarray(array) for name, array in (added | state).items()}
 
 
-def with_frames_as_bases(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Older files hold each of the manifold move's frames as an SVD."""
+def with_manifold_state(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Older files hold each of the manifold move's frames as an SVD, and no momenta."""
     if "carried.frames.strengths" not in state:
         return state
     state = dict(state)
@@ -63,4 +63,5 @@ def with_frames_as_bases(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     axes = [-right.swapaxes(1, 2) * strengths[:, None] * cosines, np.eye(right.shape[1], dtype=right.dtype) * cosines]
     state["carried.frames.normals"] = np.concatenate(axes, axis=1)
     state["carried.frames.log_area"] = np.log1p(strengths**2).sum(axis=1) / 2
-    return state
+    lifted = np.concatenate([state["chains.position"], state["chains.residual"]], axis=1)
+    return state | {"carried.momenta": np.zeros_like(lifted), "carried.stale": np.asarray(True)}

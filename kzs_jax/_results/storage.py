@@ -21,7 +21,7 @@ from .._engine.plan import Goal, Plan, Until
 from .._planner.state import Automatic
 from .._problem.target import Cost
 from .._samplers import SETTINGS
-from .migration import state_from_format_1, with_frames_as_bases
+from .migration import state_from_format_1, with_manifold_state
 from .record import Record
 from .variables import decode_layout, encode_layout
 
@@ -111,7 +111,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         log_posterior=arrays.get("log_posterior"),
         trace=trace,
         startup=cost("startup/"),
-        state=with_frames_as_bases(
+        state=with_manifold_state(
             state_from_format_1(state, plan, len(trace.move)) if header["version"] == 1 else state
         ),
         key=arrays["key"],

@@ -19,8 +19,7 @@ from .._problem.target import Cost, Point, Positions, Target
 from .._warmup.fit import Learned
 from .._warmup.jacobians import BATCH, Jacobian, has_forward_mode, lanes, residual_slopes
 from .._warmup.linearise import Lineariser
-from ..moves._hamiltonian import equal_steps
-from ..moves._manifold import MOST_ITERATIONS, Frame, follow_surface
+from ..moves._manifold import MOST_ITERATIONS, Frame, Lifted, follow_surface
 from .base import (
     NO_MOVE,
     Block,
@@ -37,11 +36,12 @@ from .base import (
 from .kalman_hmc import NO_JUMPS
 
 # A little over a quarter turn, which gives an independent draw where the surface is flat.
-_LONGEST_PATH = 1.9
-_PATH_JITTER = 0.25
-_FIRST_STEP, _LONGEST_STEP = 0.5, 1.2
+_FIRST_PATH, _LONGEST_PATH = 0.8, 1.9
+_PATH_JITTER = 0.2
+_FIRST_STEP, _LONGEST_STEP = 0.6, 1.0
 # Paths are shortened only where changes of area, which no step size helps, would leave fewer accepted than this.
-_LEAST_ACCEPTANCE = 0.35
+# With fewer, a chain that lands where the area is small stays for dozens of paths.
+_LEAST_ACCEPTANCE = 0.7
 # This share of the paths take steps that are up to this much shorter, to get in and out of sharp bends.
 _CAREFUL_SHARE, _MOST_CARE = 0.1, 8
 
@@ -59,8 +59,9 @@ class Kernel(NamedTuple):
 
 class Carried(NamedTuple):
     frames: Frame
+    momenta: Lifted
     stale: Bool[Array, ""]
-    """Whether the chains were put in place without their frames."""
+    """Whether the chains were put in place without their frames and momenta."""
 
 
 class ManifoldHMC(Staged):
@@ -100,21 +101,24 @@ class ManifoldHMC(Staged):
         (count, k), n, xp = chains.position.shape, chains.residual.shape[1], numpy_for(chains)
         shapes = ((n, min(n, k)), (k + min(n, k), min(n, k)), (), (k,))
         frames = Frame(*(xp.zeros((count, *shape), chains.position.dtype) for shape in shapes))
-        log_step, log_path = floats_like(chains.position, np.log(_FIRST_STEP), np.log(_LONGEST_PATH))
+        log_step, log_path = floats_like(chains.position, np.log(_FIRST_STEP), np.log(_FIRST_PATH))
         tuning = Tuning(log_step, log_path, int32(0))
-        return Kernel(None, tuning), Walkers(chains, Carried(frames, flag(True)))
+        momenta = xp.zeros((count, k + n), chains.position.dtype)
+        return Kernel(None, tuning), Walkers(chains, Carried(frames, momenta, flag(True)))
 
     def relocated(self, carried: Carried, hosts: Array) -> Carried:
-        return carried._replace(frames=take(carried.frames, hosts))
+        return carried._replace(frames=take(carried.frames, hosts), momenta=take(carried.momenta, hosts))
 
     def advice(self, symptoms: Symptoms) -> list[str]:
         return [NO_JUMPS]
 
     def _steps(self, tuning: Tuning, jitter: Any) -> tuple[Int[Array, ""], Float[Array, ""]]:
         xp = numpy_for(tuning)
-        return equal_steps(
-            xp.exp(tuning.log_path) * (1 + _PATH_JITTER * jitter), xp.exp(tuning.log_step), self.max_steps
-        )
+        path, step = xp.exp(tuning.log_path) * (1 + _PATH_JITTER * jitter), xp.exp(tuning.log_step)
+        # The nearest number, since a second Jacobian is a high price for a path that is a little too long.
+        steps = xp.maximum(xp.round(path / step), 1)
+        size = xp.where(steps > self.max_steps, step, path / steps)
+        return xp.minimum(steps, self.max_steps).astype(jnp.int32), size
 
     def most_runs(self, kernel: Kernel) -> int:
         return int(self._steps(on_host(kernel.tuning), 1.001)[0]) * (2 * MOST_ITERATIONS + 1)
@@ -122,7 +126,7 @@ class ManifoldHMC(Staged):
     def move(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
     ) -> tuple[Walkers, Step]:
-        before, (frames, stale) = walkers
+        before, (frames, last, stale) = walkers
         count, lifted = len(before.position), before.position.shape[1] + before.residual.shape[1]
         bits = random_bits(key, generation, (count, 4 + lifted))
         jitter, choice, degree = unit_interval(bits[0, :3])
@@ -136,14 +140,17 @@ class ManifoldHMC(Staged):
             assert target.derivatives is not None
             return target.derivatives(positions)
 
-        momenta = jax.vmap(Frame.along)(frames, as_normal(bits[:, 4:]))
+        # A short path keeps most of its momentum for the next, which then carries on the same way (Horowitz 1991).
+        noise, angle = as_normal(bits[:, 4:]), jnp.minimum(steps * size, jnp.pi / 2)
+        momenta = jax.vmap(Frame.along)(frames, jnp.cos(angle) * last + jnp.sin(angle) * noise)
         paths = follow_surface(target.evaluate, frames_at, before, frames, momenta, size, steps)
         kinetic = jnp.where(paths.broken, -jnp.inf, jnp.sum(momenta**2 - paths.momenta**2, axis=1) / 2)
         correction = jnp.where(stale, jnp.inf, kinetic + frames.log_area - paths.frames.log_area)
         chains, accepted, probability = accept_or_stay(bits[:, 3], before, paths.end, correction)
         integration = jnp.nan_to_num(jnp.exp(jnp.minimum(paths.end.log_density - before.log_density + kinetic, 0)))
         feedback = Feedback(jnp.full(count, careful, jnp.int32), probability, integration)
-        carried = Carried(select(accepted | stale, paths.frames, frames), stale & paths.broken.all())
+        momenta = jnp.where(stale, noise, select(accepted, paths.momenta, _turned_back(momenta)))
+        carried = Carried(select(accepted | stale, paths.frames, frames), momenta, stale & paths.broken.all())
         return Walkers(chains, carried), Step.of(jnp.where(stale, NO_MOVE, 0), accepted, paths.cost, feedback=feedback)
 
     def adapt(self, kernel: Kernel, block: Block) -> Tuning:
@@ -152,10 +159,15 @@ class ManifoldHMC(Staged):
         careful, probability, integration = step.feedback
         rate = (tuning.age + 2.0) ** -0.6
         log_step = tuning.log_step + 1.5 * rate * (integration.mean() - self.target_acceptance)
-        log_path = tuning.log_path + rate * (probability - _LEAST_ACCEPTANCE * integration).mean()
+        log_path = tuning.log_path + 2 * rate * (probability - _LEAST_ACCEPTANCE * integration).mean()
         limits = math.log(_LONGEST_STEP), math.log(_LONGEST_PATH)
         tuned = Tuning(jnp.minimum(log_step, limits[0]), jnp.minimum(log_path, limits[1]), tuning.age + 1)
         return select((step.move != NO_MOVE) & (careful[0] == 0), tuned, tuning)
+
+
+def _turned_back(momenta: Lifted) -> Lifted:
+    """What a rejected path must leave, for momenta that are kept to stay in balance."""
+    return -momenta
 
 
 def _whole_jacobian(posterior: Posterior, at_once: int) -> Jacobian:

@@ -13,7 +13,7 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._problem.posterior import Posterior
-from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump, patchwork
+from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump, manifold_hmc, patchwork
 from kzs_jax._samplers.patchwork import Patchwork
 from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves import _archive
@@ -152,6 +152,7 @@ CORRECTED = {
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
     "Hamiltonian of fixed steps": (fixed_steps(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
     "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
+    "manifold's kept momenta": (kzs.ManifoldHMC(), None, manifold_hmc, "_turned_back", lambda _: lambda same: same),
     "patches": (Patchwork(None), on_patches(8), patchwork, "patch_move", uncorrected),
     "patches of low rank": (Patchwork(None), on_patches(8, rank=2), patchwork, "patch_move", uncorrected),
     "Kalman in each mode": (Patchwork(kzs.ExactKalman()), on_patches(1), patchwork, "_stayed", always),
