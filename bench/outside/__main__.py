@@ -26,6 +26,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--peer-seeds", type=int, default=1, help="how many for NUTS and nautilus, which are slower")
     parser.add_argument("--seconds", type=float, default=240, help="the cap on one run of a peer")
     parser.add_argument("--runs", type=int, default=2_000_000, help="the cap on nautilus's model runs")
+    parser.add_argument("--float32", action="store_true", help="as on an accelerator; for the aquifer")
     parser.add_argument("--out", type=Path, default=Path("bench/out/outside"))
     parser.add_argument("--again", action="store_true", help="repeat the chosen runs even if they are kept")
     arguments = parser.parse_args()
@@ -35,16 +36,19 @@ def _arguments() -> argparse.Namespace:
 
 
 def _row(name: str, benchmark: Benchmark, sampler: str, seed: int, arguments: argparse.Namespace) -> Row:
-    path = arguments.out / f"{name}.{sampler}.{seed}.json"
+    path = arguments.out / f"{name}.{sampler}.{seed}{'.float32' * arguments.float32}.json"
     if path.exists() and not arguments.again:
         return json.loads(path.read_text(encoding="utf-8"))
     caps, began = Caps(arguments.seconds, arguments.runs), time.monotonic()
     run = SAMPLERS[sampler].run(benchmark.problem, seed, caps)
-    row = {"seconds": time.monotonic() - began, "caps": caps._asdict()} | outcome(benchmark, run)
+    row = {"seconds": time.monotonic() - began, "caps": caps._asdict(), "batches": run.batches}
+    row |= outcome(benchmark, run)
     partial = path.with_suffix(".partial")
     partial.write_text(json.dumps(row, indent=1) + "\n", encoding="utf-8")
     partial.replace(path)
     line = f"{name}, {sampler}, seed {seed}: {row['status']}, cost {run.cost:,}, ESS {run.ess:,.0f}"
+    if run.batches:
+        line += f", {run.batches:,} batches"
     if row.get("worst"):
         line += f"; the {row['worst']} is {row['errors']:.1f} errors off, of {row['limit']:.1f} allowed"
     if row.get("weights"):
@@ -55,7 +59,7 @@ def _row(name: str, benchmark: Benchmark, sampler: str, seed: int, arguments: ar
 
 def main() -> None:
     arguments, results = _arguments(), {}
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not arguments.float32)
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.problems:
         try:

@@ -1,5 +1,6 @@
 """Each sampler with no tuning by hand. The peers see the same density, over the same standard normal coordinates."""
 
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -41,6 +42,7 @@ class Run(NamedTuple):
     """Model runs plus derivative passes."""
     mode_weights: list[float] | None = None
     """As the sampler reports them, if it does."""
+    batches: int | None = None
 
 
 def run_of(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
@@ -48,12 +50,12 @@ def run_of(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
     if not result.finished:
         raise KeyboardInterrupt
     cost = int(result.evaluations + result.derivative_evaluations)
-    return Run(result.draws, result.converged, ess, cost, mode_weights)
+    return Run(result.draws, result.converged, ess, cost, mode_weights, int(result.batches))
 
 
-def infer(problem: kzs.Problem, seed: int, _: Caps) -> Run:
+def infer(problem: kzs.Problem, seed: int, _: Caps, batch: int | None = None) -> Run:
     with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
-        result = kzs.infer(problem, seed, progress=False)
+        result = kzs.infer(problem, seed, batch=batch, progress=False)
     return run_of(result, [float(mode.weight) for mode in result.modes])
 
 
@@ -128,6 +130,7 @@ class Entry(NamedTuple):
 
 SAMPLERS = {
     "infer": Entry("`kzs.infer`", infer),
+    "wide": Entry("`kzs.infer`, `batch=512`", functools.partial(infer, batch=512)),
     "sample": Entry("`kzs.sample`", sample),
     # Its 1,000 draws of warm-up cannot estimate a larger dense metric.
     "nuts": Entry("NumPyro NUTS", nuts, 1000),
