@@ -184,9 +184,11 @@ def test_time_out_without_an_alarm_ends_the_run_and_keeps_the_initializer(monkey
         model = kzs.ExternalModel(partial(simulators.hanging_in_a_script, tmp_path / "log"), 3, pool, timeout=1)
         with pytest.warns(UserWarning, match="simulators.SCALE"):
             outputs = np.asarray(jax.vmap(model)({"a": np.array([-1.0, 0.0]), "b": np.ones(2)}))
+            assert "timeout=1" in model.first_failure
+            # A batch's runs go in any order, and one that is late leaves no child.
+            np.testing.assert_array_equal(model({"a": 0.0, "b": 1.0}), [0, 6, 3])
         np.testing.assert_array_equal(outputs, [[np.nan] * 3, [0, 6, 3]])
         (child,) = psutil.Process(pool.submit(os.getpid).result()).children()
-    assert "timeout=1" in model.first_failure
     assert_all_end([child.pid, *logged_programs(tmp_path / "log")])
 
 
