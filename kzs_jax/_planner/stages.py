@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, stacked, take
@@ -44,6 +45,7 @@ class Stages:
     def __init__(self, model: Model, chains: int):
         self.model, self.chains = model, chains
         self.capacity, self.superchains = chunk_capacity(chains, model.k), crowd.superchains(chains)
+        self._sent: tuple[Learned | None, Learned | None] = None, None
 
     def restore(self, state: Planned) -> None:
         """Give the model what the search had found out about it."""
@@ -244,11 +246,19 @@ class Stages:
     def _kernel(self, state: Planned) -> tuple[Any, Any]:
         inner, cover, kernel = state.method.sampler, state.cover, None
         if inner is not None:
-            kernel = inner.kernel_type(None if state.method == Method.MANIFOLD else state.learned, state.tuning)
+            kernel = inner.kernel_type(None if state.method == Method.MANIFOLD else self._learned(state), state.tuning)
             if cover is None or (state.mode_count == 1 and not state.ledger.followed):
                 return inner, kernel
         assert cover is not None and state.patch_tuning is not None
         return Patchwork(inner), Kernel(self._patches(cover), state.patch_tuning, kernel)
+
+    def _learned(self, state: Planned) -> Learned | None:
+        """Sent to the device once for each fit. With many parameters, that takes longer than a short leg."""
+        if self.model.posterior.mesh is not None:
+            return state.learned
+        if state.learned is not self._sent[0]:
+            self._sent = state.learned, jax.device_put(state.learned)
+        return self._sent[1]
 
     def _patches(self, cover: Cover) -> Patches:
         # A cover of many parameters has one patch for each mode, and never grows.

@@ -163,6 +163,11 @@ class Record:
 
         return {name: of(name, leaf) for name, leaf in self.named(self.draws).items()}
 
+    def share_diagnostics(self, other: "Record") -> None:
+        """Take any that were worked out for `other`, which has the same draws."""
+        if "convergence_by_name" in vars(other):
+            vars(self)["convergence_by_name"] = other.convergence_by_name
+
     @property
     def convergence(self) -> diagnostics.Convergence:
         """Of the columns."""

@@ -57,6 +57,7 @@ class Recorder:
     def __init__(self, record: Record, own_units: Traced, tally: Tally):
         self._record, self._own_units, self._tally = record, own_units, tally
         self.state: Any = None
+        self._latest: Record | None = None
         self._trace = _Growing(record.trace, axis=0)
         self._draws = _Growing((record.draws, record.log_posterior), axis=1)
         self._warmup_draws = None if record.warmup_draws is None else _Growing(record.warmup_draws, axis=1)
@@ -85,16 +86,18 @@ class Recorder:
     def restart_draws(self, plan: Plan) -> None:
         """With a longer warm-up, which takes in the generations of any draws so far."""
         self.amend(plan=plan)
+        self._latest = None
         self._draws = _Growing(jax.tree.map(lambda leaf: leaf[:, :0].copy(), self._draws.filled), axis=1)
 
     def reserve(self, draws: int) -> None:
+        self._latest = None
         self._trace.reserve(self.plan.warmup + draws)
         self._draws.reserve(draws // self.plan.thin)
         if self._warmup_draws is not None:
             self._warmup_draws.reserve(self.plan.warmup // self.plan.thin)
 
     def add(self, leg: Leg) -> None:
-        count, plan = int(leg.count), self.plan
+        count, plan, self._latest = int(leg.count), self.plan, None
         trace = take(on_host(leg.rows.trace), slice(count))
         trace = trace._replace(cost=self._counted(trace.cost)) if count else trace
         generation = self.generations + np.arange(count)
@@ -122,7 +125,7 @@ class Recorder:
 
     def record(self, **changes: Any) -> Record:
         draws, log_posterior = self._draws.filled
-        return dataclasses.replace(
+        record = dataclasses.replace(
             self._record,
             draws=draws,
             log_posterior=log_posterior,
@@ -132,3 +135,7 @@ class Recorder:
             state=self._record.state if self.state is None else on_host(named_leaves(self.state)),
             **changes,
         )
+        if self._latest is not None:
+            record.share_diagnostics(self._latest)
+        self._latest = record
+        return record
