@@ -141,7 +141,7 @@ class Stages:
         random = model.random(4, state.generation)
         doubtful = np.concatenate([state.chains.position, random.permutation(recent)[: 8 * self.chains]])
         cover, followed, starts = covering.improved(model, cover, doubtful, _COVERING_ROUNDS * 2 ** (trial - 1), random)
-        chains = model.run(starts[: self.chains])
+        chains = model.run(starts[np.arange(self.chains) % len(starts)])
         if chains.failed.any():
             chains = state.chains
         modes = state.modes._replace(shares=cover.mode_shares(state.mode_count))
