@@ -95,8 +95,8 @@ def nested_rhat(draws: ArrayLike, superchains: int) -> Float[np.ndarray, "..."]:
 def convergence(draws: ArrayLike, superchains: int | None = None) -> Convergence:
     """`rhat`, `ess_bulk` and `ess_tail` together, from one ranking of each parameter.
 
-    With `superchains`, R-hat is `nested_rhat`, and no ESS is higher than the spread of the groups' means allows.
-    The usual ESS counts each chain as a draw even if it has never left its start.
+    With `superchains`, R-hat is `nested_rhat`, and no ESS is higher than the spread of the groups' means, or of the
+    chains', allows. The usual ESS counts each chain as a draw even if it has never left its start.
     """
     if superchains is not None:
         _require_groups(draws, superchains)
@@ -361,6 +361,8 @@ def _ess(block: _Block, superchains: int | None = None) -> _PerParameter:
     ess = size / correlation_time
     if superchains is not None:
         # The groups are independent, so their means show the error of the overall mean however short the chains are.
-        means = block.reshape(parameters, superchains, -1).mean(axis=-1)
-        ess = np.fmin(ess, superchains * _variance(_pooled(block)) / _variance(means))
+        # The whole chains' means show more precisely what the lags of their short halves leave out.
+        for count in (superchains, chains // 2):
+            means = block.reshape(parameters, count, -1).mean(axis=-1)
+            ess = np.fmin(ess, count * _variance(_pooled(block)) / _variance(means))
     return np.where(np.ptp(block, axis=(1, 2)) == 0, size, ess)

@@ -18,6 +18,7 @@ LEAST_ESS, WEIGHT_TOLERANCE = 400, 0.07
 _FALSE_ALARM = 0.001
 # An ESS near 400 is itself known only to about a fifth, which widens the errors' tails as these degrees of freedom do.
 _DEGREES = 50
+_MANY_CHAINS = 128
 
 Values = Float[np.ndarray, "chains draws quantities"]
 
@@ -46,8 +47,12 @@ class Verdict(NamedTuple):
 def effective_size(values: Values) -> Float[np.ndarray, " quantities"]:
     """For the mean. A quantity that never changes counts every draw."""
     variance, count = values.var(axis=(0, 1), ddof=1), values.shape[0] * values.shape[1]
+    squared_error = diagnostics.mcse_mean(values) ** 2
+    # Short chains have too few lags for the usual estimate, but where they are many their means show the error.
+    if len(values) >= _MANY_CHAINS:
+        squared_error = np.maximum(squared_error, values.mean(axis=1).var(axis=0, ddof=1) / len(values))
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(variance > 0, variance / diagnostics.mcse_mean(values) ** 2, count)
+        return np.where(variance > 0, variance / squared_error, count)
 
 
 def _mean_errors(values: Values, reference: Reference) -> np.ndarray:

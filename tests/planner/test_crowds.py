@@ -62,6 +62,14 @@ def test_chains_that_stay_by_their_starts_count_as_one_draw_for_each_group():
     assert diagnostics.convergence(stuck, GROUPS).ess_bulk.max() < 2 * GROUPS
 
 
+def test_ess_of_short_chains_counts_stays_that_outlast_their_lags():
+    # A tenth of the chains never move. The mean of one has variance 1, and that of any other 1 / 16.
+    draws = np.random.default_rng(0).normal(size=(512, 16, 200))
+    draws[::10] = draws[::10, :1]
+    found, true = diagnostics.convergence(draws, GROUPS).ess_bulk, 512 / (0.1 + 0.9 / 16)
+    assert np.quantile(found, 0.9) < 1.25 * true and np.median(found) > 0.8 * true
+
+
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_a_wide_batch_takes_few_draws_from_many_chains(precision, request):
     if precision == "float32":
@@ -85,6 +93,16 @@ def test_many_chains_on_a_curved_posterior_resume_as_if_unbroken(tmp_path):
     longer = kzs.resume(banana(), kzs.load(tmp_path / "run.npz"), draws=10, progress=False)
     assert_same_run(longer, kzs.resume(banana(), whole, draws=10, progress=False))
     assert "nested" in longer.summary()
+
+
+@pytest.mark.slow
+def test_more_chains_than_the_patches_have_draws():
+    problem, mean, sd = linear(2)
+    result = kzs.infer(problem, 0, batch=1024, progress=False)
+    assert result.converged and len(result.draws) == 1024
+    standard = (result.draws - mean) / sd
+    assert_means_by_groups(standard, 0)
+    assert_means_by_groups(standard**2, 1)
 
 
 @pytest.mark.slow
