@@ -32,13 +32,16 @@ _LOG_FAINT, _FADED = np.log(2e-5), 0.01
 # A proposal takes the patches' masses to one of these powers, so that the light ones are tried too.
 _LEARNING, DRAWING = 0.5, 0.8
 # A point earns a patch if the posterior exceeds the cover there by this factor.
-_EXCESS = 5.0
+# The cover lacks it only beyond the second. Less is common between patches, where the draws go too.
+_EXCESS, _LACKED = 5.0, 10.0
 _DRAWS_PER_PATCH_AND_PARAMETER, _LEAST_DRAWS, _MOST_DRAWS = 8, 256, 4096
 # At this ESS per proposal, further rounds would cost more than they save. Below the second, its draws have
 # yet to find the posterior, and cannot show what it lacks.
 _GOOD_ENOUGH, _HOPELESS = 0.4, 0.01
 # A cover that has grown is whole once it has not for this many rounds. It gets this many extra ones to show that.
 _QUIET_ROUNDS, _EXTRA_ROUNDS = 2, 20
+# A round that follows growth is just large enough for this many effective draws to fall in as much again.
+_DRAWS_IN_GROWTH = 100
 # A scout takes this many steps, and one more for each parameter. All together they add this share to a round.
 _SCOUTING_STEPS, _SCOUTING_SHARE = 6, 0.3
 
@@ -63,9 +66,15 @@ class _Growth(NamedTuple):
     def after(self, claimed: float, lacked: float) -> "_Growth":
         return _Growth((*self.claimed, claimed), (*self.lacked, lacked))
 
+    def draws_to_show(self, efficiency: float) -> float:
+        """That the cover is still growing. Large gaps show in few draws, and only the last, small ones take many."""
+        share = min(self.claimed[-1], self.lacked[-1]) if efficiency > _HOPELESS else 0
+        return max(_LEAST_DRAWS, _DRAWS_IN_GROWTH / (share * efficiency)) if share > _FADED else np.inf
+
     @property
     def has_stopped(self) -> bool:
-        return min(max(self.claimed[-_QUIET_ROUNDS:]), max(self.lacked[-_QUIET_ROUNDS - 1 :])) < _FADED
+        # One heavy draw makes a round's lack, so several rounds' are pooled.
+        return min(max(self.claimed[-_QUIET_ROUNDS:]), float(np.mean(self.lacked[-_QUIET_ROUNDS - 1 :]))) < _FADED
 
 
 def first_cover(model: Model, modes: Modes) -> tuple[Cover, bool]:
@@ -92,9 +101,9 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
     """
     known = model.run(doubtful)
     earlier: list[tuple[Rows, Values]] = []
-    whole, growth, fitted = False, _Growth(), None
+    whole, growth, fitted, efficiency = False, _Growth(), None, 0.0
     for number in range(rounds + _EXTRA_ROUNDS):
-        count = round_size(cover)
+        count = int(min(round_size(cover), growth.draws_to_show(efficiency)))
         if earlier and model.limits.is_pressing(int(model.spent.evaluations) + count):
             break
         proposal = cover.proposal(_LEARNING)
@@ -104,7 +113,7 @@ def improved(model: Model, cover: Cover, doubtful: Rows, rounds: int, random: An
         if not np.isfinite(earlier[-1][1]).any():
             break
         weights = softmax(earlier[-1][1])
-        lacked = 1.0 if fitted is None else weights @ (_excess(fitted, points) > np.log(_EXCESS))
+        lacked = 1.0 if fitted is None else weights @ (_excess(fitted, points) > np.log(_LACKED))
         pooled, log_weights = joined(earlier)
         # A few huge weights would otherwise be all that the fit sees.
         log_weights = np.minimum(log_weights, logsumexp(log_weights) - np.log(len(pooled)) / 2)
