@@ -28,6 +28,8 @@ _LONGEST_STEP = 1.0
 _PATIENCE = 10
 # A frugal round takes one step, where the search stage's takes several.
 _FRUGAL_STEPS = 4
+# A model is linear if one line passes within this many noise sds of this many more prior draws than it has slopes.
+_STRAIGHT, _SPARE_STARTS = 0.01, 8
 
 
 def descend(
@@ -115,6 +117,29 @@ def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:
         if outcome.arrived or not outcome.promising:
             break
     return select(~outcome.arrived & outcome.misled, starts, chains), bool(outcome.arrived)
+
+
+def linear_optima(model: Model, starts: Point) -> Point | None:
+    """Where descents from these prior draws would end, if they show the model to be linear and its noise Gaussian."""
+    positions, residuals = np.asarray(starts.position, float), np.asarray(starts.residual, float)
+    if not model.has_residuals or len(positions) <= model.k + _SPARE_STARTS:
+        return None
+    centre, offset = positions.mean(axis=0), residuals.mean(axis=0)
+    slopes = np.linalg.lstsq(positions - centre, residuals - offset)[0]
+    level = np.median(log_likelihood(starts) + np.sum(residuals**2, axis=1) / 2)
+
+    def holds(points: Point) -> bool:
+        own = np.asarray(points.residual, float)
+        squares, misses = np.sum(own**2, axis=1), own - offset - (points.position - centre) @ slopes
+        rounding = 100 * np.finfo(model.dtype).eps * max(squares.max(), np.sum(offset**2))
+        is_gaussian = np.all(np.abs(log_likelihood(points) + squares / 2 - level) < _STRAIGHT + rounding)
+        return bool(is_gaussian and np.abs(misses).max() < _STRAIGHT)
+
+    if not holds(starts):
+        return None
+    steps = np.linalg.solve(np.eye(model.k) + slopes @ slopes.T, slopes @ residuals.T).T
+    optima = model.run(positions - steps)
+    return optima if holds(optima) else None
 
 
 def _objective(points: Point, anchors: Rows) -> Float[np.ndarray, " points"]:

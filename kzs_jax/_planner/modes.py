@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from .._base.arrays import select, take
 from .._problem.target import Point
-from .descent import descend, descend_together
+from .descent import descend, descend_together, linear_optima
 from .model import Model, Rows, joined, log_likelihood
 from .valleys import connected
 
@@ -49,7 +49,8 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     if model.is_frugal:
         wave = int(np.clip(_FRUGAL_ROUND // (model.k + 3), _FEWEST_STARTS, _FIRST_STARTS))
     starts = joined([first, *_prior_points(model, wave - len(first.position), wave=0)])
-    points, arrived = descend_together(model, starts)
+    optima = None if given else linear_optima(model, starts)
+    points, arrived = descend_together(model, starts) if optima is None else (optima, True)
     if arrived:
         members = np.asarray(points.position[np.argsort(-log_likelihood(points))[: 3 * len(points.position) // 4]])
         return _modes(

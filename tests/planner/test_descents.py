@@ -1,4 +1,4 @@
-"""What the search spares where Jacobians are dear."""
+"""What the search spares where Jacobians are dear, or the model is linear."""
 
 from types import SimpleNamespace
 
@@ -9,6 +9,7 @@ import pytest
 import kzs_jax as kzs
 from kzs_jax._planner import descent
 from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.target import Point
 from kzs_jax._warmup.linearise import Lineariser
 from kzs_jax._warmup.own_search import Descent, own_round
 
@@ -45,3 +46,32 @@ def test_a_straggler_is_left_only_if_it_is_dear_and_not_the_best(monkeypatch, po
     )
     descent.descend(model, points, POSITIONS, 50)
     assert len(rounds) == expected
+
+
+def optima_of(residuals, log_likelihood=lambda residual: -np.sum(residual**2, axis=1) / 2, starts=32):
+    def run(positions):
+        residual = residuals(positions)
+        density = log_likelihood(residual) - np.sum(positions**2, axis=1) / 2
+        return Point(positions, density, residual, residual[:, :0], density)
+
+    points = run(np.random.default_rng(0).normal(size=(starts, 3)))
+    return points, descent.linear_optima(SimpleNamespace(has_residuals=True, k=3, dtype=float, run=run), points)
+
+
+def test_a_line_goes_straight_to_each_starts_optimum():
+    starts, optima = optima_of(lambda x: 10 * (5 - x))
+    np.testing.assert_allclose(optima.position, (starts.position + 500) / 101)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"residuals": lambda x: 10 * (5 - x) + 0.1 * x**2},
+        {"residuals": lambda x: 10 * (5 - np.minimum(x, 8 - x))},
+        {"residuals": lambda x: 10 * (5 - x), "log_likelihood": lambda r: -np.log1p(r**2).sum(axis=1)},
+        {"residuals": lambda x: x**2, "starts": 4},
+    ],
+    ids=["bent", "straight only over the prior", "heavy-tailed noise", "too few starts to tell"],
+)
+def test_anything_else_is_left_to_the_descents(case):
+    assert optima_of(**case)[1] is None

@@ -91,6 +91,14 @@ def test_a_ring_is_one_mode():
     assert len(result.modes) == 1
 
 
+def test_few_parameters_and_a_line_need_no_descents():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(4, 6)), rng.normal(size=4)
+    result = infer(kzs.Problem(lambda x: matrix @ x, kzs.Normal(0, 1, shape=6), data, kzs.GaussianNoise(0.1)))
+    assert_normal(result.draws, *linear_posterior(matrix, data, 0.01 * np.eye(4)))
+    assert result.warmup_evaluations + result.warmup_derivative_evaluations < 1000
+
+
 def test_many_parameters_and_a_line_take_kalman_moves():
     rng = np.random.default_rng(0)
     matrix, data = rng.normal(size=(30, 60)), rng.normal(size=30)
