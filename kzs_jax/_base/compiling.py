@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_traced
+from .devices import usable_cores
 from .tracing import Traced
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 # On a CPU, XLA's older code generator compiles in half the time. Moves run as fast, and a solver a third slower.
 _OLDER_GENERATOR, _UNOPTIMISED = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
+# XLA compiles a program in 32 parts side by side. On few cores, so many cost a small program a quarter of its time.
+_FEW_PARTS = ("xla_cpu_parallel_codegen_split_count", min(32, 2 * usable_cores() - 1))
+_LIGHT = (_OLDER_GENERATOR, _FEW_PARTS)
 
 
 @functools.cache
@@ -55,7 +59,7 @@ class Compiled(Generic[Arguments, Output]):
 
     def _alone(self, arguments: tuple[Any, ...]) -> Any:
         """JAX allows compiler options on the outermost function only."""
-        wanted = (_OLDER_GENERATOR, _UNOPTIMISED) if self._quick else (_OLDER_GENERATOR,) * _is_light(arguments[0])
+        wanted = (*_LIGHT, _UNOPTIMISED) if self._quick else _LIGHT * _is_light(arguments[0])
         if wanted not in self._variants:
             self._variants[wanted] = self._jit(compiler_options=dict(filter(_is_known, wanted)))
         return self._variants[wanted]

@@ -1,6 +1,7 @@
 """Placing a run on a mesh of devices, which may span several processes."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,10 @@ ACCELERATOR_BATCH = 512
 
 def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:

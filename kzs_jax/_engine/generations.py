@@ -4,6 +4,7 @@ A generation's random numbers depend on the key and its number alone, and a loop
 a shape. So one program serves every chunk, and the draws are the same to the bit however the run is cut.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import Tree, host_zeros, int32, numpy_for, put_row
 from .._base.checks import is_traced
-from .._base.compiling import optimised
+from .._base.compiling import optimised, quick
 from .._base.devices import on_accelerator, replicated
 from .._base.keys import KeyWords
 from .._problem.target import Cost, Point, Target
@@ -96,6 +97,10 @@ def advance(
 
     empty = Rows.idle(walkers.chains, capacity, sampler.gives_feedback)
     return replicated(_loop(one, walkers, first, count, empty), target.mesh)
+
+
+# It compiles in a quarter of the time and runs at a third of the speed. Its last bits may differ.
+advance_unoptimised = quick(inspect.unwrap(advance))
 
 
 @optimised

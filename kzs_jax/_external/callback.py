@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +14,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
-from .._base.devices import on_accelerator
+from .._base.devices import on_accelerator, usable_cores
 from .host import Host, Keeper
 from .journal import current_journal, journal_of
 
@@ -102,8 +101,7 @@ class _InPlace:
 
 def _crossed(callback: _Callback, output: jax.ShapeDtypeStruct, *inputs: Array) -> Array:
     """`pure_callback` has a second thread copy inputs of over 100 kB, and on one core waits for it for ever."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if cores == 1 and not on_accelerator():
+    if usable_cores() == 1 and not on_accelerator():
         return buffer_callback(_InPlace(callback), output, vmap_method="broadcast_all")(*inputs)
     return jax.pure_callback(callback, output, *inputs, vmap_method="broadcast_all")
 

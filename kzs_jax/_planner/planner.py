@@ -123,6 +123,7 @@ class Planner:
         )
 
     def draw(self, state: Planned, count: int) -> Leg:
+        count = min(count, self.stages.unoptimised_length(state) or count)
         return self.stages.draw(state, count, self._stride(state))
 
     def measured(self, state: Planned, draws: Assessment) -> Planned:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, stacked, take
-from .._base.devices import on_every_device
+from .._base.devices import on_accelerator, on_every_device
 from .._engine.course import Leg
-from .._engine.generations import Rows, advance, for_draws
+from .._engine.generations import Rows, advance, advance_unoptimised, for_draws
 from .._engine.memory import chunk_capacity
 from .._engine.tune import adapted, block_length
 from .._problem.posterior import Posterior
@@ -39,6 +39,8 @@ _PATCH_TURNS = 3
 _PATCH_BLOCK = 8
 # The most Hamiltonian steps in a path in the first trial. It quadruples with each.
 _FIRST_STEPS = 16
+# With a light model, optimising the moves takes longer than it saves on this many runs.
+_UNOPTIMISED_COST = 16_000
 
 
 class Stages:
@@ -253,7 +255,7 @@ class Stages:
         return Patchwork(inner), Kernel(self._patches(cover), state.patch_tuning, kernel)
 
     def _learned(self, state: Planned) -> Learned | None:
-        """Sent to the device once for each fit. With many parameters, that takes longer than a short leg."""
+        """Kept on the device while it is the same object. With many parameters, sending it outlasts a short leg."""
         if self.model.posterior.mesh is not None:
             return state.learned
         if state.learned is not self._sent[0]:
@@ -273,7 +275,18 @@ class Stages:
         kernel = Kernel(self._patches(prior), _patch_tuning(chains, 0, 0), None)
         target = model.posterior.remembered(_target, Method.PATCH, self.chains)
         arguments = (target, kernel, Walkers(chains, None), model.key, int32(0), int32(0))
-        advance.prepare(*arguments, sampler=Patchwork(None), capacity=self.capacity)
+        program = advance_unoptimised if self._is_light else advance
+        program.prepare(*arguments, sampler=Patchwork(None), capacity=self.capacity)
+
+    @property
+    def _is_light(self) -> bool:
+        return self.model.target.evaluate.local.is_light and not on_accelerator()
+
+    def unoptimised_length(self, state: Planned) -> int:
+        """The generations that are still to be made so. It follows from counts, since it changes their last bits."""
+        if not self._is_light or state.method not in (Method.PATCH, Method.KALMAN):
+            return 0
+        return max(0, int(_UNOPTIMISED_COST - state.ledger.cost) // self.generation_runs(state))
 
     def _advance(self, state: Planned, count: int, frozen: bool = False) -> tuple[Walkers, Rows]:
         sampler, kernel = self._kernel(state)
@@ -282,7 +295,8 @@ class Stages:
         arguments = (target, kernel, state.walkers, self.model.key, state.generation, int32(count))
         if target.mesh is not None:
             arguments = on_every_device(arguments, target.mesh)
-        return advance(*arguments, sampler=sampler, capacity=self.capacity)
+        program = advance_unoptimised if self.unoptimised_length(state) else advance
+        return program(*arguments, sampler=sampler, capacity=self.capacity)
 
     def _recorded(self, state: Planned, after: Walkers, rows: Rows, count: int, stride: int) -> Leg:
         trace, history = on_host(rows.trace), state.history

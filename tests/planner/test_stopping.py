@@ -7,7 +7,7 @@ import pytest
 
 import kzs_jax as kzs
 import simulators
-from kzs_jax._planner import planner
+from kzs_jax._planner import planner, stages
 from kzs_jax._results import choices
 from kzs_jax._results.result import record_of
 from kzs_jax._runs import planned
@@ -43,14 +43,34 @@ def test_every_checkpoint_resumes_to_the_same_draws(make, tmp_path, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(planned.PlannedDriver, "take", take_and_save)
         whole = infer(make(), ess=1000)
-    stages = [(int(state.ledger.trials.sum()), state.stage) for state in (choices.planned(record_of(r)) for r in saved)]
-    assert len(set(stages)) >= 5 and whole.converged
-    for stage in set(stages):
-        saved[stages.index(stage)].save(tmp_path / "cut.npz", overwrite=True)
+    reached = [
+        (int(state.ledger.trials.sum()), state.stage) for state in (choices.planned(record_of(r)) for r in saved)
+    ]
+    assert len(set(reached)) >= 5 and whole.converged
+    for stage in set(reached):
+        saved[reached.index(stage)].save(tmp_path / "cut.npz", overwrite=True)
         cut = kzs.load(tmp_path / "cut.npz")
         assert "stopped before its end" in cut.summary()
         assert_same_run(kzs.resume(make(), cut, progress=False), whole)
     assert not np.array_equal(infer(make(), key=1).draws[:, :5], whole.draws[:, :5])
+
+
+def test_the_moves_are_optimised_from_the_same_generation_however_the_run_is_cut(monkeypatch):
+    firsts, advance = [], stages.advance
+
+    def noted(*arguments, **static):
+        firsts.append(int(arguments[4]))
+        return advance(*arguments, **static)
+
+    monkeypatch.setattr(stages, "advance", noted)
+    short = infer(line())
+    assert not firsts
+    monkeypatch.setattr(stages, "_UNOPTIMISED_COST", short.evaluations + short.derivative_evaluations + 100)
+    whole = kzs.resume(line(), short, draws=40, progress=False)
+    switch, firsts[:] = firsts[0], []
+    part = kzs.resume(line(), short, draws=7, progress=False)
+    np.testing.assert_array_equal(kzs.resume(line(), part, draws=33, progress=False).draws, whole.draws)
+    assert firsts[0] == switch == short.misfit.shape[1] + 100 // 8
 
 
 def test_a_finished_run_goes_on_to_more_draws_or_a_higher_target():
