@@ -362,7 +362,8 @@ def _ess(block: _Block, superchains: int | None = None) -> _PerParameter:
     if superchains is not None:
         # The groups are independent, so their means show the error of the overall mean however short the chains are.
         # The whole chains' means show more precisely what the lags of their short halves leave out.
+        variance = _variance(_pooled(block))
         for count in (superchains, chains // 2):
             means = block.reshape(parameters, count, -1).mean(axis=-1)
-            ess = np.fmin(ess, count * _variance(_pooled(block)) / _variance(means))
+            ess = np.fmin(ess, count * variance / _variance(means))
     return np.where(np.ptp(block, axis=(1, 2)) == 0, size, ess)

@@ -14,6 +14,7 @@ from numpyro.infer import NUTS
 from scipy.special import ndtri, softmax
 
 import kzs_jax as kzs
+from kzs_jax._base.devices import ACCELERATOR_BATCH
 from kzs_jax._problem.parameters import parameter_arrays
 from kzs_jax._problem.problem import with_prepared_noise
 from kzs_jax._problem.target import point_at
@@ -130,7 +131,7 @@ class Entry(NamedTuple):
 
 SAMPLERS = {
     "infer": Entry("`kzs.infer`", infer),
-    "wide": Entry("`kzs.infer`, `batch=512`", functools.partial(infer, batch=512)),
+    "wide": Entry(f"`kzs.infer`, `batch={ACCELERATOR_BATCH}`", functools.partial(infer, batch=ACCELERATOR_BATCH)),
     "sample": Entry("`kzs.sample`", sample),
     # Its 1,000 draws of warm-up cannot estimate a larger dense metric.
     "nuts": Entry("NumPyro NUTS", nuts, 1000),
