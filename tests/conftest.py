@@ -6,10 +6,10 @@ from pathlib import Path
 from bench.published import PUBLISHED
 
 # Most of this suite's time is compiling, so it asks XLA for quick compiles, not quick programs.
-# The second flag is named for one JAX series only, because an unknown flag aborts the process.
+# The other flags are named for one JAX series only, because an unknown flag aborts the process.
 QUICK_COMPILES = "--xla_backend_optimization_level=1"
 if version("jaxlib").startswith("0.10."):
-    QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
