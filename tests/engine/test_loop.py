@@ -44,6 +44,7 @@ def test_loop_exports_with_the_aquifer_inside():
 
 
 @every_sampler
+@pytest.mark.slow
 def test_new_data_and_keys_compile_nothing_and_equal_keys_give_equal_draws(sampler):
     key, same = jax.random.key(5), jax.random.key(0)
     first = sample(gaussian(), sampler, key=same, draws=200)

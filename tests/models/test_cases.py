@@ -40,6 +40,7 @@ def test_truth_fits_the_data_to_the_noise(built, name, k, n):
     assert not np.array_equal(getattr(cases, name)(seed=1).problem.data, problem.data)
 
 
+@pytest.mark.slow
 def test_published_plume_is_the_authors_case(published):
     path = published("zhang2020_plume.npz")
     case, deck = published_plume(path), np.load(path)

@@ -28,6 +28,7 @@ def table(path):
     return np.genfromtxt(path, delimiter=",", names=True)
 
 
+@pytest.mark.slow
 def test_command_writes_matching_ensembles_and_forecasts_and_resumes_elsewhere(tmp_path, monkeypatch, capsys):
     before = contents(echo_case(tmp_path, with_options("forecasts(O_VK, o_hk)")).parent)
     assert main(["run", "--workers", "2", "case.pst", "--prior", "uniform", "--out", "results", *SHORT]) == 0

@@ -35,6 +35,7 @@ def test_few_parameters_take_patch_moves(name):
     np.testing.assert_array_equal(result.modes[0].best, result.best)
 
 
+@pytest.mark.slow
 def test_in_float32_and_without_derivatives(float32):
     result = infer(problem := PLANES["banana"](), ess=1000, derivatives=False)
     assert result.draws.dtype == np.float32 and result.derivative_evaluations == 0
@@ -130,6 +131,7 @@ def test_a_plain_log_likelihood_takes_hamiltonian_moves():
     assert list(result.acceptance) == ["Hamiltonian"] and result.evaluations < 20_000
 
 
+@pytest.mark.slow
 def test_a_poor_method_is_given_up_for_a_dearer_one():
     sd, prior = 0.3, kzs.Normal(0, 1, shape=(2, 12))
     result = infer(kzs.Problem(lambda x: x[1] - jnp.sin(2 * x[0]), prior, np.zeros(12), kzs.GaussianNoise(sd)))

@@ -124,6 +124,7 @@ def test_a_run_that_is_cut_pays_for_nothing_twice(bent, tmp_path):
         assert resumed.batches == unbroken.batches
 
 
+@pytest.mark.slow
 def test_a_budget_that_ends_early_says_how_far_to_trust_it(bent):
     model, whole = Bent(), bent[1]
     result = infer(model.problem, max_evaluations=(cap := whole.warmup_evaluations + 100))
@@ -131,6 +132,7 @@ def test_a_budget_that_ends_early_says_how_far_to_trust_it(bent):
     assert kzs.resume(model.problem, result, until=kzs.Until(20_000), progress=False).converged
 
 
+@pytest.mark.slow
 def test_two_modes_with_missing_data_and_failed_runs():
     def simulator(x):
         folded = np.where(x[:, :1] > 0, x[:, :1], -3 * x[:, :1])
@@ -147,6 +149,7 @@ def test_two_modes_with_missing_data_and_failed_runs():
 
 
 @pytest.mark.parametrize("n", [12, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_inferred_noise(n, float32):
     data = np.random.default_rng(0).normal(2, 0.5, n)
     model = kzs.ExternalModel(lambda level: np.broadcast_to(level[:, None], (len(level), n)), n, batched=True)
@@ -160,6 +163,7 @@ def test_inferred_noise(n, float32):
     assert result.evaluations < 5000
 
 
+@pytest.mark.slow
 def test_many_parameters_and_rough_output():
     random = np.random.default_rng(0)
     matrix, data = random.normal(size=(30, 48)) / 5, random.normal(size=30)

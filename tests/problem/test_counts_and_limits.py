@@ -192,6 +192,7 @@ def test_surrogate_serves_an_outside_model_of_counts():
     assert_means(features(result.draws), moments())
 
 
+@pytest.mark.slow
 def test_kalman_moves_serve_counts():
     result = sample(survey(), kzs.ExactKalman())
     assert result.acceptance["exact Kalman"] > 0.5

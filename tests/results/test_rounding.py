@@ -48,6 +48,7 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("name", SPOILED)
+@pytest.mark.slow
 def test_float32_that_is_too_coarse_is_told_of_and_float64_is_the_remedy(name):
     settings, foreseen, blame = SPOILED[name]
     with jax.enable_x64(False):

@@ -48,6 +48,7 @@ def test_lynx_and_hare_match_stan(sampler, published):
     np.testing.assert_allclose(draws.std(axis=(0, 1)), reference.sd, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_mode_weights_are_right_and_come_faster_than_dreams():
     problem = problems.two_modes()
     exact, dream = (sample(problem, sampler, chains=16, draws=6000) for sampler in (kzs.ExactKalman(), kzs.DreamZS()))
@@ -55,6 +56,7 @@ def test_mode_weights_are_right_and_come_faster_than_dreams():
     assert exact.ess_bulk.min() > 0.5 * dream.ess_bulk.min()
 
 
+@pytest.mark.slow
 def test_hamiltonian_warmup_keeps_both_modes_and_says_that_they_do_not_mix():
     # With this many parameters the chains begin by sharing one Jacobian, which suits only one of the modes.
     with pytest.warns(kzs.ConvergenceWarning):
@@ -113,6 +115,7 @@ def test_hamiltonian_sampler_holds_no_k_by_k_matrix():
     assert f"512x{k}x" in program and f"{k}x{k}x" not in program
 
 
+@pytest.mark.slow
 def test_low_rank_metric_of_a_model_with_reverse_mode_alone():
     scales = 100.0 * 0.3 ** np.arange(12)
 

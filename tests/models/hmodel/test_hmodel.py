@@ -127,6 +127,7 @@ def test_parameters_it_cannot_solve_for_give_nan(model, index, value):
     assert np.isnan(run(model, params)).all()
 
 
+@pytest.mark.slow
 def test_float32_under_vmap_with_derivatives(reference, float32):
     case = np.load(reference("hmodel_synthetic.npz"))
     model = HModel(case["precip"], case["pet"])
@@ -138,6 +139,7 @@ def test_float32_under_vmap_with_derivatives(reference, float32):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(model):
     rng = np.random.default_rng(0)
     weights = rng.uniform(size=DAYS)

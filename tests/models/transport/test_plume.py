@@ -198,6 +198,7 @@ def test_source_keeps_its_mass_centre_and_width_between_cells(position):
     np.testing.assert_allclose(moments, [1, 0, 0.25**2 / 12], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_in_both_modes():
     plume, inputs = Plume(**SMALL), small_inputs()
     # Fast enough that several blocks lie between checkpoints.
