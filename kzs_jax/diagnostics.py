@@ -31,7 +31,8 @@ __all__ = [
 
 # Small enough for a block and its temporaries to stay near the processor's cache.
 _VALUES_PER_BLOCK = 2**17
-_TAIL_PROBABILITIES = (0.05, 0.95)
+# The default of ArviZ 1.x. Stan, and ArviZ 0.x, take 0.95.
+_TAIL_PROBABILITY = 0.89
 # Each half of a split chain needs two draws to have a variance.
 _MIN_DRAWS_TO_SPLIT = 4
 
@@ -72,9 +73,18 @@ def ess_bulk(draws: ArrayLike) -> Float[np.ndarray, "..."]:
     return _by_blocks(lambda block: [_ess(_Ranked(_halves(block)).scores)], draws)[0]
 
 
-def ess_tail(draws: ArrayLike) -> Float[np.ndarray, "..."]:
-    """The smaller of the effective sample sizes for the 5 % and 95 % quantiles."""
-    return _by_blocks(lambda block: [_tail_ess(block, np.sort(_pooled(block)))], draws)[0]
+def ess_tail(
+    draws: ArrayLike, prob: float = _TAIL_PROBABILITY, superchains: int | None = None
+) -> Float[np.ndarray, "..."]:
+    """The smaller of the effective sample sizes for the quantiles at `prob` and `1 - prob`.
+
+    The default is that of ArviZ 1.x; Stan and ArviZ 0.x take 0.95. `superchains` is as for `convergence`.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    if superchains is not None:
+        _require_groups(draws, superchains)
+    return _by_blocks(lambda block: [_tail_ess(block, np.sort(_pooled(block)), prob, superchains)], draws)[0]
 
 
 def mcse_mean(draws: ArrayLike) -> Float[np.ndarray, "..."]:
@@ -86,10 +96,17 @@ def nested_rhat(draws: ArrayLike, superchains: int) -> Float[np.ndarray, "..."]:
     """R-hat for many short chains, rank-normalised and folded as `rhat` is. One draw from each is enough.
 
     The chains lie in `superchains` equal groups of neighbours, and all those of a group began at one point. It
-    compares the groups, and so shows whether the chains have forgotten where they began.
+    compares the groups, and so shows whether the chains have forgotten where they began. Its authors ask for 1.01
+    or less, or with one draw from each of a group's M chains for sqrt(1 + 1/M + 1e-4).
+
+    As in ArviZ, each chain is split in two. Chains of under four draws, for which ArviZ gives NaN, are left whole.
     """
     _require_groups(draws, superchains)
-    return _by_blocks(lambda block: [_Ranked(block).nested_rhat(superchains)], draws, min_draws=1)[0]
+
+    def statistics(block: _Block) -> list[_PerParameter]:
+        return [_Ranked(_halves(block) if block.shape[-1] >= _MIN_DRAWS_TO_SPLIT else block).nested_rhat(superchains)]
+
+    return _by_blocks(statistics, draws, min_draws=1)[0]
 
 
 def convergence(draws: ArrayLike, superchains: int | None = None) -> Convergence:
@@ -106,7 +123,7 @@ def convergence(draws: ArrayLike, superchains: int | None = None) -> Convergence
         # Splitting an odd length drops the middle draw, which the quantiles still count.
         ascending = np.sort(_pooled(block)) if block.shape[-1] % 2 else ranked.ascending
         rhat = ranked.rhat() if superchains is None else ranked.nested_rhat(superchains)
-        return [rhat, _ess(ranked.scores, superchains), _tail_ess(block, ascending, superchains)]
+        return [rhat, _ess(ranked.scores, superchains), _tail_ess(block, ascending, _TAIL_PROBABILITY, superchains)]
 
     return Convergence(*_by_blocks(statistics, draws, outputs=3))
 
@@ -311,18 +328,17 @@ class _Ranked:
 
 
 def _tail_ess(
-    block: _Block, ascending: Float[np.ndarray, "parameters values"], superchains: int | None = None
+    block: _Block, ascending: Float[np.ndarray, "parameters values"], prob: float, superchains: int | None
 ) -> _PerParameter:
     halves = _halves(block)
-    cuts = (_quantile(ascending, probability)[:, None, None] for probability in _TAIL_PROBABILITIES)
+    cuts = (_quantile(ascending, probability)[:, None, None] for probability in (1 - prob, prob))
     return np.minimum(*(_ess((halves <= cut).astype(np.float64), superchains) for cut in cuts))
 
 
 def _quantile(ascending: Float[np.ndarray, "parameters values"], probability: float) -> _PerParameter:
-    # Rounding decides whether draws tied at the quantile fall below it. This form of the linear
-    # interpolation decides as ArviZ does, where np.quantile now and then does not.
-    weight, rank = math.modf(ascending.shape[-1] * probability + (1 - probability))
-    return (1 - weight) * ascending[:, int(rank) - 1] + weight * ascending[:, int(rank)]
+    # Between tied draws this gives their very value, as np.quantile does, so rounding cannot put them above it.
+    weight, rank = math.modf((ascending.shape[-1] - 1) * probability)
+    return np.quantile(ascending[:, int(rank) : int(rank) + 2], weight, axis=-1)
 
 
 def _autocorrelation(block: _Block) -> Float[np.ndarray, "parameters lags"]:

@@ -35,11 +35,6 @@ def autoregressive(chains, length, correlations, acceptance=1.0, seed=0):
     return draws
 
 
-def rounds_ties_like_us(arviz):
-    """ArviZ 0.x and 1.x differ in which side of a quantile tied draws fall on. We follow 0.x."""
-    return arviz.__version__.startswith("0.")
-
-
 def for_each_parameter(function, draws, **options):
     return np.array([function(draws[..., i], **options) for i in range(draws.shape[-1])]).ravel()
 
@@ -55,22 +50,35 @@ def test_equal_to_arviz(arviz, shape, acceptance):
     draws[..., 5] = np.exp(3 * draws[..., 5])
     with np.errstate(all="ignore"):
         bulk = for_each_parameter(arviz.ess, draws, method="bulk")
-        tail = for_each_parameter(arviz.ess, draws, method="tail", prob=(0.05, 0.95))
+        tail = for_each_parameter(arviz.ess, draws, method="tail", prob=0.89)
         mcse = for_each_parameter(arviz.mcse, draws, method="mean")
         rhat = for_each_parameter(arviz.rhat, draws, method="rank")
     np.testing.assert_allclose(diagnostics.ess_bulk(draws), bulk, rtol=1e-9)
-    if acceptance == 1 or rounds_ties_like_us(arviz):
+    # In ArviZ 0.x, rounding decides on which side of a quantile tied draws fall.
+    if acceptance == 1 or not arviz.__version__.startswith("0."):
         np.testing.assert_allclose(diagnostics.ess_tail(draws), tail, rtol=1e-9)
     np.testing.assert_allclose(diagnostics.mcse_mean(draws), mcse, rtol=1e-9)
     if shape[0] > 1:
         np.testing.assert_allclose(diagnostics.rhat(draws), rhat, rtol=1e-9)
 
 
-def test_draws_tied_at_a_quantile_count_as_in_arviz(arviz):
-    if not rounds_ties_like_us(arviz):
-        pytest.skip("ArviZ 1.x rounds tied quantiles differently from 0.x")
+def test_tail_ess_with_tied_draws_equals_that_of_arviz_1():
+    # Sums over the parameters of ess(method="tail") in arviz-stats 1.3.3: with no prob, and with 0.95.
     draws = autoregressive(4, 200, np.full(300, 0.5), acceptance=0.3)
-    np.testing.assert_allclose(diagnostics.ess_tail(draws), for_each_parameter(arviz.ess, draws, method="tail"))
+    assert diagnostics.ess_tail(draws).sum() == pytest.approx(23921.337010, rel=1e-9)
+    assert diagnostics.ess_tail(draws, 0.95).sum() == pytest.approx(28647.928991, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("length", "expected"), [(4, [1.030511358, 1.172599535, 1.296198595]), (9, [1.035568563, 1.110074524, 1.237542589])]
+)
+def test_nested_rhat_equals_that_of_arviz_1(length, expected):
+    # From rhat_nested in arviz-stats 1.3.3.
+    draws = autoregressive(32, length, [0.0, 0.9, 0.5], acceptance=0.6)
+    draws[:8, :, 1] += 1
+    draws[:8, :, 2] *= 4
+    np.testing.assert_allclose(diagnostics.nested_rhat(draws, 4), expected, rtol=1e-8)
+    np.testing.assert_allclose(diagnostics.convergence(draws, 4).rhat, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("length", [100, 101])
@@ -195,5 +203,7 @@ def test_rhat_trace_uses_the_later_half_so_far():
 def test_bad_arguments():
     with pytest.raises(ValueError, match=r"\(chains, draws, ...\)"):
         diagnostics.rhat(np.zeros(10))
+    with pytest.raises(ValueError, match="prob"):
+        diagnostics.ess_tail(np.zeros((2, 10)), 95)
     with pytest.raises(ValueError, match="points"):
         diagnostics.rhat_trace(np.zeros((2, 10)), points=0)

@@ -53,9 +53,15 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
         "sampler": record.title,
     }
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
+    grouping: dict[str, Any] = {}
+    if record.superchains is not None:
+        title = "superchain"
+        while title in renamed.values():
+            title += "_"
+        grouping[title] = ("chain", np.arange(chains) // (chains // record.superchains))
 
     def dataset(arrays: dict[str, np.ndarray]) -> Any:
-        variables, coords = {}, dict(lead)
+        variables, coords = {}, lead | grouping
         for name, array in arrays.items():
             own = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(array.shape[2:])}
             variables[name], coords = ([*lead, *own], array), coords | own

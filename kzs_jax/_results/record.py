@@ -19,6 +19,8 @@ from .._problem.layout import Layout
 from .._problem.target import Cost
 
 _STATIC = {"static": True}
+# The upper end of the interval that the summary prints.
+_INTERVAL_END = 0.95
 
 
 @jax.tree_util.register_dataclass
@@ -165,14 +167,21 @@ class Record:
 
     def share_diagnostics(self, other: "Record") -> None:
         """Take any that were worked out for `other`, which has the same draws."""
-        if "convergence_by_name" in vars(other):
-            vars(self)["convergence_by_name"] = other.convergence_by_name
+        vars(self).update({name: vars(other)[name] for name in vars(other).keys() & {"convergence_by_name", "ess"}})
 
     @property
     def convergence(self) -> diagnostics.Convergence:
         """Of the columns."""
         statistics = zip(*self.convergence_by_name.values(), strict=True)
         return diagnostics.Convergence(*(np.concatenate([np.ravel(part) for part in parts]) for parts in statistics))
+
+    @functools.cached_property
+    def ess(self) -> Float[np.ndarray, " k"]:
+        """Each column's least: bulk, tail, and at the ends of the summary's interval, which lie further out."""
+        _, bulk, tail = self.convergence
+        leaves = self.named(self.draws).values()
+        ends = [np.ravel(diagnostics.ess_tail(leaf, _INTERVAL_END, self.superchains)) for leaf in leaves]
+        return np.min([bulk, tail, np.concatenate(ends)], axis=0)
 
     def notable(self, most: int) -> np.ndarray:
         """Which columns to show: the first ones, then the others of worst R-hat."""

@@ -26,5 +26,5 @@ def remarks(record: Record) -> list[str]:
         return []
     return [
         f"R-hat and ESS are the nested ones: the {record.plan.chains:,} short chains began in {record.superchains} "
-        "groups, and the groups are compared. ArviZ's usual R-hat is higher."
+        "groups, and the groups are compared. In ArviZ use rhat_nested, since the usual R-hat is higher."
     ]

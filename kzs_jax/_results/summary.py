@@ -6,7 +6,7 @@ import numpy as np
 
 from . import choices, residuals
 from .record import Record
-from .verdict import LARGEST_RHAT, LEAST_ESS, advice, objections, remarks
+from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
 
 _HEADER = ["parameter", "mean", "sd", "5%", "95%", "R-hat", "bulk ESS", "tail ESS"]
 
@@ -64,8 +64,8 @@ def _verdict(record: Record) -> list[str]:
     else:
         rhat, bulk, tail = (values[np.isfinite(values)] for values in record.convergence)
         lines.append(
-            f"Converged: largest R-hat {rhat.max():.3f} (limit {LARGEST_RHAT}), smallest bulk ESS {bulk.min():,.0f} "
-            f"and tail ESS {tail.min():,.0f} (limit {LEAST_ESS})."
+            f"Converged: largest {rhat_name(record)} {rhat.max():.3f} (limit {rhat_limit(record)}), "
+            f"smallest bulk ESS {bulk.min():,.0f} and tail ESS {tail.min():,.0f} (limit {LEAST_ESS})."
         )
     return lines + remarks(record) + residuals.contradictions(record, converged=not reasons)
 

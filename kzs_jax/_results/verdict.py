@@ -10,6 +10,8 @@ from . import choices, precision, short_chains
 from .record import Record
 
 LARGEST_RHAT = 1.05
+# Margossian and others (2024). Their wider limit for chains of one draw never applies, since those are not judged.
+LARGEST_NESTED_RHAT = 1.01
 LEAST_ESS = 100
 LEAST_DRAWS = 8
 _DIVERGENT_SHARE = 0.005
@@ -18,6 +20,19 @@ _SCREENED_VALUES = 200_000
 
 class ConvergenceWarning(UserWarning):
     """The chains of a finished run plainly disagree."""
+
+
+def rhat_limit(record: Record) -> float:
+    return LARGEST_RHAT if record.superchains is None else LARGEST_NESTED_RHAT
+
+
+def rhat_target(record: Record, asked: float) -> float:
+    """The R-hat to stop at. One that was asked for with long chains in mind is too lax for the nested one."""
+    return asked if record.superchains is None else min(asked, LARGEST_NESTED_RHAT)
+
+
+def rhat_name(record: Record) -> str:
+    return "R-hat" if record.superchains is None else "nested R-hat"
 
 
 def objections(record: Record) -> list[str]:
@@ -33,15 +48,15 @@ def objections(record: Record) -> list[str]:
 
 def mixing_objections(record: Record) -> list[str]:
     """Those that more draws, or better moves, could answer."""
-    rhat, bulk, tail = record.convergence
-    ess, found = np.minimum(bulk, tail), []
+    rhat, ess, found = record.convergence.rhat, record.ess, []
+    name, limit = rhat_name(record), rhat_limit(record)
     if not np.isfinite(rhat).all():
         found.append(f"{record.labels[np.argmin(np.isfinite(rhat))]} never moved")
-    elif rhat.max() > LARGEST_RHAT:
-        found.append(f"R-hat is {rhat.max():.3f} for {record.labels[rhat.argmax()]}, above {LARGEST_RHAT}")
+    elif rhat.max() > limit:
+        found.append(f"{name} is {rhat.max():.3f} for {record.labels[rhat.argmax()]}, above {limit}")
     # Chains at different levels of fit can hide among many parameters that each look fine.
-    elif (level := _level_rhat(record)) > LARGEST_RHAT:
-        found.append(f"R-hat is {level:.3f} for the log density, above {LARGEST_RHAT}")
+    elif (level := level_rhat(record)) > limit:
+        found.append(f"{name} is {level:.3f} for the log density, above {limit}")
     if np.isfinite(ess).all() and ess.min() < LEAST_ESS:
         found.append(f"ESS is {ess.min():.0f} for {record.labels[ess.argmin()]}, below {LEAST_ESS}")
     if (share := np.asarray(record.trace.diverged)[record.warmup :].mean()) > _DIVERGENT_SHARE:
@@ -50,7 +65,7 @@ def mixing_objections(record: Record) -> list[str]:
     return found + choices.weight_objections(record, LEAST_ESS) + choices.cover_objections(record)
 
 
-def _level_rhat(record: Record) -> float:
+def level_rhat(record: Record) -> float:
     return float(diagnostics.convergence(record.at_draws(record.trace.log_density), record.superchains).rhat)
 
 
@@ -106,7 +121,8 @@ def remarks(record: Record) -> list[str]:
                 "or the noise sd is too small for this model."
             )
     if (until := record.goal.until) is not None and not record.interrupted and not targets_met(record):
-        found.append(f"The run reached its cap before R-hat ≤ {until.rhat} and ESS ≥ {until.ess:g}.")
+        target = f"{rhat_name(record)} ≤ {rhat_target(record, until.rhat)}"
+        found.append(f"The run reached its cap before {target} and ESS ≥ {until.ess:g}.")
     return found
 
 
@@ -114,10 +130,8 @@ def targets_met(record: Record) -> bool:
     until = record.goal.until
     if until is None or record.kept_draws < LEAST_DRAWS:
         return False
-    rhat, bulk, tail = record.convergence
-    return bool(
-        rhat.max() <= until.rhat and min(np.minimum(bulk, tail).min(), choices.weights_ess(record)) >= until.ess
-    )
+    agree = record.convergence.rhat.max() <= rhat_target(record, until.rhat)
+    return bool(agree and min(record.ess.min(), choices.weights_ess(record)) >= until.ess)
 
 
 def plainly_unconverged(record: Record) -> bool:

@@ -19,7 +19,7 @@ from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
 from .._problem.posterior import Posterior
 from .._results import choices, precision, short_chains
 from .._results.record import Record
-from .._results.verdict import mixing_objections, plainly_diverges, targets_met
+from .._results.verdict import level_rhat, mixing_objections, plainly_diverges, rhat_limit, rhat_target, targets_met
 from .checkpoints import Checkpointer
 from .driver import Driver, Interrupted
 
@@ -163,13 +163,17 @@ class PlannedDriver(Driver):
         return True
 
     def _assess(self, record: Record) -> tuple[Assessment, bool]:
-        until, (rhat, bulk, tail) = self.goal.until, record.convergence
+        until, rhat = self.goal.until, record.convergence.rhat
         assert until is not None
         excess = float(np.nan_to_num(rhat, nan=1e3, posinf=1e3).max()) ** 2 - 1
         # Chains that have not mixed have an ESS near their number, however stuck they are. R-hat tells them apart.
-        ess = min(np.minimum(bulk, tail).min(), choices.weights_ess(record), 4 * record.plan.chains / max(excess, 1e-9))
+        ess = min(record.ess.min(), choices.weights_ess(record), 4 * record.plan.chains / max(excess, 1e-9))
         confinement = max(short_chains.confinement(record), 1e-9)
-        progress = min(ess / max(until.ess, 1), (until.rhat**2 - 1) / max(excess, 1e-9), 1 / confinement)
+        agreement = (rhat_target(record, until.rhat) ** 2 - 1) / max(excess, 1e-9)
+        if record.superchains:
+            # The log density is often the last to pass so tight a limit, and a few more draws then answer it.
+            agreement = min(agreement, (rhat_limit(record) ** 2 - 1) / np.fmax(level_rhat(record) ** 2 - 1, 1e-9))
+        progress = min(ess / max(until.ess, 1), agreement, 1 / confinement)
         if plainly_diverges(record):
             progress = min(progress, _DIVERGING)
         if targets_met(record) and not mixing_objections(record):

@@ -1,5 +1,7 @@
 """`kzs.infer` with a wide batch: many short chains, and a verdict that is sound for them."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 import kzs_jax as kzs
 from kzs_jax import diagnostics
 from kzs_jax._planner.planner import Planner
+from kzs_jax._results import verdict
 from posteriors import assert_same_run, banana, features, linear_posterior, plane_moments
 
 GROUPS = 16
@@ -35,13 +38,13 @@ def wandering(correlation, length, spread):
     return np.stack(states[1:], axis=1)
 
 
-def test_nested_rhat_follows_its_definition():
-    draws = wandering(0.9, 6, 3)
+def test_nested_rhat_of_chains_too_short_to_split_follows_its_definition():
+    draws = wandering(0.9, 3, 3)
     ranks = draws.reshape(-1, 3).argsort(axis=0).argsort(axis=0) + 1
     folded = np.abs(draws - np.median(draws, axis=(0, 1))).reshape(-1, 3)
 
     def by_definition(ranks):
-        groups = stats.norm.ppf((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(GROUPS, 32, 6, 3)
+        groups = stats.norm.ppf((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(GROUPS, 32, 3, 3)
         within = groups.mean(axis=2).var(axis=1, ddof=1) + groups.var(axis=2, ddof=1).mean(axis=1)
         return np.sqrt(1 + groups.mean(axis=(1, 2)).var(axis=0, ddof=1) / within.mean(axis=0))
 
@@ -70,6 +73,18 @@ def test_ess_of_short_chains_counts_stays_that_outlast_their_lags():
     assert np.quantile(found, 0.9) < 1.25 * true and np.median(found) > 0.8 * true
 
 
+def assert_judged_by_the_nested_limit(result):
+    assert result.rhat.max() <= 1.01 and f"nested R-hat {result.rhat.max():.3f} (limit 1.01)" in result.summary()
+    posterior = result.to_arviz().posterior
+    np.testing.assert_array_equal(posterior["superchain"], np.repeat(np.arange(GROUPS), len(result.draws) // GROUPS))
+    # One group lies apart, by too little for the limit of long chains.
+    draws = np.array(result.draws)
+    draws[: len(draws) // GROUPS, :, 0] += 0.8 * draws[..., 0].std()
+    apart = dataclasses.replace(result._record, draws=draws)
+    assert 1.01 < apart.convergence.rhat.max() < 1.05 and not verdict.targets_met(apart)
+    assert "above 1.01" in verdict.objections(apart)[0]
+
+
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_a_wide_batch_takes_few_draws_from_many_chains(precision, request):
     if precision == "float32":
@@ -79,6 +94,7 @@ def test_a_wide_batch_takes_few_draws_from_many_chains(precision, request):
     assert result.converged and "nested" in result.summary() and result.draws.dtype == precision
     assert result.draws.shape[0] == 256 and result.draws.shape[1] < 50 and result.batches < 200
     assert result.batches * 256 >= result.evaluations
+    assert_judged_by_the_nested_limit(result)
     standard = (result.draws - mean) / sd
     assert_means_by_groups(standard, 0)
     assert_means_by_groups(standard**2, 1)
