@@ -55,6 +55,8 @@ def hmodel(
     spin_up: int | None = None,
     infer_noise: bool = False,
     truth: Any = None,
+    precip_file: str | os.PathLike[str] | None = None,
+    pet_file: str | os.PathLike[str] | None = None,
     discharge_file: str | os.PathLike[str] | None = None,
     area_km2: float | None = None,
     discharge_unit: str | None = None,
@@ -66,6 +68,8 @@ def hmodel(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    precip_sheet: str | None = None,
+    pet_sheet: str | None = None,
     discharge_sheet: str | None = None,
 ) -> kzs.Case:
     """Section 3.1: seven parameters from five years of generated discharge with 5% noise, or from a record.
@@ -82,6 +86,8 @@ def hmodel(
         truth: Seven values to generate the data from, in place of the paper's Table 1.
     """
     reading: dict[str, Any] = dict(
+        precip_file=precip_file,
+        pet_file=pet_file,
         discharge_file=discharge_file,
         area_km2=area_km2,
         discharge_unit=discharge_unit,
@@ -93,6 +99,8 @@ def hmodel(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        precip_sheet=precip_sheet,
+        pet_sheet=pet_sheet,
         discharge_sheet=discharge_sheet,
     )
     reading = {name: value for name, value in reading.items() if value is not None}

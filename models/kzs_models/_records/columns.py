@@ -3,7 +3,7 @@
 import re
 
 from .dates import looks_like_date
-from .headings import Match, candidates, matching, named
+from .headings import Match, candidates, is_actual_evaporation, matching, may_be_actual_evaporation, named
 from .options import option
 from .table import Table, quoted
 from .units import words_of
@@ -20,6 +20,11 @@ def value_column(table: Table, quantity: str, name: str | None) -> int:
     column = _only(table, quantity, name, found)
     if quantity == "precip" and name is None:
         _warn_of_snow_left_out(table, column)
+    if quantity == "pet" and name is None and may_be_actual_evaporation(table.headings[column]):
+        table.warn_of_header(
+            f"took {quoted(table.headings[column])} as potential evaporation. If it is, say so with "
+            f"{option('pet_column')}. If it is the actual one, give the potential with {option('pet_file')}."
+        )
     return column
 
 
@@ -68,9 +73,11 @@ def _only(table: Table, quantity: str, name: str | None, found: list[int]) -> in
     wanted = f"{LABELS[quantity]} column" if name is None else f"column {quoted(name)}"
     ruled_out = [table.headings[index] for index in matching(quantity, table.headings, Match.RULED_OUT)]
     why = f" The qualifier or unit rules out {_listed(ruled_out)}." if ruled_out and name is None else ""
+    if quantity == "pet" and name is None and (actual := list(filter(is_actual_evaporation, ruled_out))):
+        why += f" By its heading, {quoted(actual[0])} is actual evapotranspiration, and the model needs the potential."
     vague = [table.headings[index] for index in matching(quantity, table.headings, Match.POSSIBLE)]
     why += f" It may be {_listed(vague)}, but the heading leaves doubt." if vague and name is None else ""
-    other_file = f", or give a file that has one with {option('discharge_file')}" if quantity == "discharge" else ""
+    other_file = f", or give a file that has one with {option(quantity + '_file')}" * (quantity != "date")
     raise table.header_error(
         f"there is no {wanted} among {_listed(table.headings)}.{why} Name one with {flag}{other_file}."
     )

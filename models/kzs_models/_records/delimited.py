@@ -19,6 +19,10 @@ _SPACES = " "
 _ROWS_SEARCHED_FOR_HEADER = 300
 # Under its header, an RDB file gives each column's width and type.
 _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
+# What a row of units has under a column without one.
+_NO_UNIT = re.compile(
+    r"[(\[]?\s*([-\u2010-\u2015\u2212_/.?]*|n/?a|none|unitless|dimensionless)\s*[)\]]?", re.IGNORECASE
+)
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -82,7 +86,7 @@ def _headers(lines: list[str], delimiter: str, named_columns: dict[str, str]) ->
         below = (other for other in rows[index + 1 :] if not _is_padding(other))
         first = next(below, None)
         units: list[str] = []
-        if first and _is_units(first):
+        if first and _is_units(first, row, named_columns):
             units, first = first.cells, next(below, None)
         if not (first and _is_data(first)):
             continue
@@ -97,10 +101,13 @@ def _headers(lines: list[str], delimiter: str, named_columns: dict[str, str]) ->
             _with_unit(" ".join(cell.lstrip("#").split()), unit)
             for cell, unit in zip(cells, units + [""] * len(cells), strict=False)
         ]
-        recognised = sum(bool(named(name, headings)) for name in named_columns.values())
-        recognised += sum(bool(candidates(q, headings)) for q in ("date", "precip", "pet", "discharge"))
-        recognised += any(map(is_bare_value, headings))
-        yield _Header(recognised, Row(row.line, headings), first.line, delimiter)
+        yield _Header(_recognised(headings, named_columns), Row(row.line, headings), first.line, delimiter)
+
+
+def _recognised(headings: list[str], named_columns: dict[str, str]) -> int:
+    count = sum(bool(named(name, headings)) for name in named_columns.values())
+    count += sum(bool(candidates(q, headings)) for q in ("date", "precip", "pet", "discharge"))
+    return count + any(map(is_bare_value, headings))
 
 
 def _headings_over_spaces(line: str, width: int) -> list[str]:
@@ -125,18 +132,22 @@ def _units_over_spaces(units: list[str], headings: list[str]) -> list[str]:
 
 
 def _with_unit(heading: str, unit: str) -> str:
-    unit = unit.strip("()[]")
-    return f"{heading} ({unit})" if unit else heading
+    return heading if _NO_UNIT.fullmatch(unit) else f"{heading} ({unit.strip('()[]')})"
 
 
 def _is_data(row: Row) -> bool:
     return any(map(looks_like_date, row.cells)) or sum(bool(_NUMERIC.fullmatch(c)) for c in row.cells) >= 2
 
 
-def _is_units(row: Row) -> bool:
+def _is_units(row: Row, above: Row, named_columns: dict[str, str]) -> bool:
     if _is_data(row) or any(candidates(quantity, row.cells) for quantity in ("precip", "pet", "discharge")):
         return False
-    return any(unit_named(cell) or has_unknown_unit(cell) for cell in row.cells)
+    if any(unit_named(cell) or has_unknown_unit(cell) for cell in row.cells):
+        return True
+    # No list has every unit. A row that leaves some columns without is told by the header above it.
+    is_under_header = sum(map(bool, above.cells)) > 1 and _recognised(above.cells, named_columns) > 0
+    is_named = any(named(name, row.cells) for name in named_columns.values())
+    return is_under_header and not is_named and any(map(_NO_UNIT.fullmatch, row.cells))
 
 
 def _is_padding(row: Row) -> bool:

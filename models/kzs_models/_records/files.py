@@ -16,38 +16,38 @@ from .table import Table, error_at, quoted
 from .text import decoded, lines_of, read_bytes
 from .workbook import is_workbook, read_sheets
 
-_SHEET_OPTIONS = {"precip": "sheet", "discharge": "discharge_sheet"}
 
+def read_table(file: str | os.PathLike[str], options: Options, quantity: str, sheet: str | None, flag: str) -> Table:
+    """In a workbook, the table is on `sheet`, or else on the one sheet that has the `quantity`.
 
-def read_table(file: str | os.PathLike[str], options: Options, quantity: str, sheet: str | None) -> Table:
-    """In a workbook, the table is on `sheet`, or else on the one sheet that has the `quantity`."""
+    `flag` is the option that gives `sheet`.
+    """
     path = Path(file).expanduser()
     raw = read_bytes(path)
     if not is_workbook(raw):
         if sheet is not None:
-            raise ValueError(f"{path} is not an .xlsx workbook. Leave out {option(_SHEET_OPTIONS[quantity])}.")
+            raise ValueError(f"{path} is not an .xlsx workbook. Leave out {option(flag)}.")
         return _table_in(path, decoded(path, raw, options.encoding), options)
     sheets = read_sheets(path, raw)
     if sheet is None:
         visible = {name: each.text for name, each in sheets.items() if each.is_visible and each.text.strip()}
-        name = _only_sheet(path, visible, options, quantity)
+        name = _only_sheet(path, visible, options, quantity, flag)
     elif (name := next((name for name in sheets if name.strip().lower() == sheet.strip().lower()), "")) == "":
         raise ValueError(
-            f"{path} has no sheet {quoted(sheet)}. Set {option(_SHEET_OPTIONS[quantity])} to one of "
-            f"{', '.join(map(quoted, sheets))}."
+            f"{path} has no sheet {quoted(sheet)}. Set {option(flag)} to one of {', '.join(map(quoted, sheets))}."
         )
     table = _table_in(Path(f"{path}[{name}]"), sheets[name].text, options)
     return dataclasses.replace(table, is_sheet=True, decimal=table.decimal or sheets[name].decimal)
 
 
-def _only_sheet(path: Path, sheets: dict[str, str], options: Options, quantity: str) -> str:
+def _only_sheet(path: Path, sheets: dict[str, str], options: Options, quantity: str, flag: str) -> str:
     if not sheets:
         raise ValueError(f"{path} is empty. A record has one row for each day.")
     found = [name for name, text in sheets.items() if len(sheets) == 1 or _has(path, text, options, quantity)]
     if len(found) != 1:
         finding = "several sheets" if found else "no sheet"
         raise ValueError(
-            f"{path} has {finding} with a table of {LABELS[quantity]}. Set {option(_SHEET_OPTIONS[quantity])} to one "
+            f"{path} has {finding} with a table of {LABELS[quantity]}. Set {option(flag)} to one "
             f"of {', '.join(map(quoted, found or sheets))}."
         )
     return found[0]

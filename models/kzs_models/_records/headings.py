@@ -69,6 +69,13 @@ _RULES_OUT = {
         "velocity|speed|stage|level|height|direction|reanalysis"
     ),
 }
+# Evaporation is the potential one for certain only with one of these words.
+_POTENTIAL = (
+    "pot[a-z]*|p?et[0op]|pet[a-z]*|e[0p]|epot|etpot|etref|pe|pev(ap)?|ref[a-z]*|pan|fao\\d*|"
+    "turc|penman|hargreaves|oudin|makkink|hamon|priestley|thornthwaite"
+)
+# Without one, these mark what did evaporate: the total of a land model's parts, as in ERA5 and LamaH, or a product's.
+_EVAPORATED = f"tot|total[a-z]*|gesamt[a-z]*|{_SIMULATED}|gleam|modis|mod16[a-z0-9]*|ssebop|era5[a-z]*|gldas"
 # Stems that still suggest the quantity inside a longer word, as in Gebietsniederschlag, dailyrain or PETpm.
 _STEMS = {
     "precip": "precip|^prec(tot|cor)|prcp|(?<![dgt])(?<!ter)rain|niederschlag|neerslag",
@@ -117,6 +124,17 @@ def is_bare_value(heading: str) -> bool:
     return split_unit(heading)[0] in (["value"], ["wert"], ["valeur"], ["valor"])
 
 
+def is_actual_evaporation(heading: str) -> bool:
+    words = _words(heading, is_date=False)
+    return _has("et?|evap[a-z]*|[a-z]*verdunstung", words) and _has(_EVAPORATED, words) and not _has(_POTENTIAL, words)
+
+
+def may_be_actual_evaporation(heading: str) -> bool:
+    """Plain evaporation is by custom a pan's or a formula's, but evapotranspiration is as often the actual one."""
+    words = _words(heading, is_date=False)
+    return _has("et|evapotransp[a-z]*", words) and not _has(_POTENTIAL, words)
+
+
 @lru_cache(maxsize=4096)
 def _match(quantity: str, heading: str) -> Match:
     is_gauged_flow = _USGS_DISCHARGE.fullmatch(heading) or (is_bare_value(heading) and _is_flow(heading))
@@ -146,6 +164,8 @@ def _match(quantity: str, heading: str) -> Match:
     qualifiers = f"{_ABOUT_THE_QUANTITY}|{_ANOTHER_STATISTIC}|{_RULES_OUT[quantity]}"
     # A qualifier may be run together with the name, on either side.
     if _has(f"({either})?({qualifiers})|({qualifiers})({names})", words) or _ANOTHER_PERIOD.search(" ".join(words)):
+        return Match.RULED_OUT
+    if quantity == "pet" and is_actual_evaporation(heading):
         return Match.RULED_OUT
     # P in hPa is a pressure, but PET in W/m2 is still PET, in a unit that is refused later.
     if not spelled_out and (has_other_dimension(heading) or _has(_ANOTHER_QUANTITY, words)):

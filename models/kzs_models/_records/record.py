@@ -1,4 +1,4 @@
-"""Joining forcing and discharge into an unbroken run of days."""
+"""A record of forcing and discharge, from its files."""
 
 import os
 import warnings
@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from .columns import LABELS, date_columns, value_column
 from .conversion import Conversion, conversion_of
@@ -14,10 +13,11 @@ from .dates import Dates, read_dates
 from .depths import read_depths
 from .files import read_table
 from .headings import named
+from .joining import Depths, Series, days_with_forcing
 from .options import Options, option
 from .table import Table, quoted
 
-_Depths = Float[np.ndarray, " days"]
+_File = str | os.PathLike[str]
 
 # Over a year or more storage evens out, and even a glacier or a spring seldom doubles the rain.
 _DAYS_FOR_WATER_BALANCE = 365
@@ -26,9 +26,9 @@ _PLAUSIBLE_RUNOFF_RATIOS = (0.001, 2.0)
 
 class _Days(NamedTuple):
     dates: Dates
-    precip: _Depths
-    pet: _Depths
-    discharge: _Depths
+    precip: Depths
+    pet: Depths
+    discharge: Depths
 
 
 class Record(_Days):
@@ -45,6 +45,8 @@ class Record(_Days):
 def read_record(
     path: str | os.PathLike[str],
     *,
+    precip_file: str | os.PathLike[str] | None = None,
+    pet_file: str | os.PathLike[str] | None = None,
     discharge_file: str | os.PathLike[str] | None = None,
     area_km2: float | None = None,
     discharge_unit: str | None = None,
@@ -56,6 +58,8 @@ def read_record(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    precip_sheet: str | None = None,
+    pet_sheet: str | None = None,
     discharge_sheet: str | None = None,
 ) -> Record:
     """Read daily precipitation, potential evaporation and discharge from a MOPEX, CSV, TSV or .xlsx file.
@@ -63,7 +67,9 @@ def read_record(
     Days without forcing at the start or the end are left out, with a warning.
 
     Args:
-        path: The file with the forcing, and with the discharge unless `discharge_file` is given.
+        path: The file with every column that is not given a file of its own.
+        precip_file: A file with the precipitation, joined by date.
+        pet_file: A file with the potential evaporation, joined by date.
         discharge_file: A USGS RDB, CAMELS streamflow, NRFA, GRDC, MOPEX, CSV, TSV or .xlsx file, joined by date.
         area_km2: The basin's area, needed for a discharge that is a flow, such as m3/s.
         discharge_unit: Such as mm/day, m3/s or ML/day, needed if the file states none. It cannot overrule the file.
@@ -74,7 +80,9 @@ def read_record(
         date_order: "dmy" or "mdy", for dates such as 01/02/2012.
         decimal: "." or ",", for discharges such as 1,234.
         encoding: For a file that is not in UTF-8, UTF-16 or cp1252.
-        sheet: The sheet with the forcing, if several of a workbook have precipitation.
+        sheet: The sheet of `path`, if several of a workbook could be meant.
+        precip_sheet: The sheet with the precipitation: of `precip_file`, or else another of the same workbook.
+        pet_sheet: The sheet with the potential evaporation: of `pet_file`, or else another of the same workbook.
         discharge_sheet: The sheet with the discharge: of `discharge_file`, or else another of the same workbook.
 
     Raises:
@@ -84,32 +92,41 @@ def read_record(
     named_columns = {quantity: name for quantity, name in names.items() if name is not None}
     options = Options(area_km2, discharge_unit, named_columns, date_order, decimal, encoding)
 
-    forcing = gauge = read_table(path, options, "precip", sheet)
-    if discharge_file is not None or discharge_sheet is not None:
-        gauge = read_table(path if discharge_file is None else discharge_file, options, "discharge", discharge_sheet)
-    dated_by = _date_columns(forcing, gauge, options)
-    dates = read_dates(forcing, dated_by, date_order)
-    gauge_dates = dates if gauge is forcing else read_dates(gauge, _date_columns(gauge, forcing, options), date_order)
+    sources = _tables(
+        path,
+        sheet,
+        {
+            "precip": (precip_file, precip_sheet),
+            "pet": (pet_file, pet_sheet),
+            "discharge": (discharge_file, discharge_sheet),
+        },
+        options,
+    )
+    forcing, gauge = sources["precip"], sources["discharge"]
+    tables = {id(table): table for table in sources.values()}
+    dated_by = {key: _date_columns(table, list(tables.values()), options) for key, table in tables.items()}
+    dates = {key: read_dates(table, dated_by[key], date_order) for key, table in tables.items()}
 
-    sources = {"precip": forcing, "pet": forcing, "discharge": gauge}
     columns = {quantity: value_column(table, quantity, names[quantity]) for quantity, table in sources.items()}
     _check_distinct(sources, columns)
     conversions = {q: conversion_of(table, columns[q], q, options) for q, table in sources.items()}
-    depths = {q: read_depths(table, columns[q], q, conversions[q], decimal) for q, table in sources.items()}
+    precip, pet, discharge = (
+        Series(q, table, columns[q], dates[id(table)], read_depths(table, columns[q], q, conversions[q], decimal))
+        for q, table in sources.items()
+    )
 
-    rows = _unbroken_rows(forcing, dates, columns, depths)
-    discharge = _on_dates(dates[rows], gauge_dates, depths["discharge"])
-    record = Record(dates[rows], depths["precip"][rows], depths["pet"][rows], discharge)
-    if np.isnan(discharge).all():
+    days = days_with_forcing(precip, pet)
+    record = Record(days, precip.on(days), pet.on(days), discharge.on(days))
+    if np.isnan(record.discharge).all():
         raise ValueError(
-            f"{gauge.path} has no discharge from {record.dates[0]} to {record.dates[-1]}, the days with "
-            f"forcing. Its rows run from {gauge_dates.min()} to {gauge_dates.max()}. "
+            f"{gauge.path} has no discharge from {days[0]} to {days[-1]}, the days with "
+            f"forcing. Its rows run from {discharge.dates.min()} to {discharge.dates.max()}. "
             f"Give discharge for the same days with {option('discharge_file')}."
         )
     _check_water_balance(gauge.path, record, conversions["discharge"])
     record.description = (
         f"Read {record.dates[0]} to {record.dates[-1]} from {forcing.path}",
-        f"  dates: {_columns_described(forcing, dated_by)}",
+        f"  dates: {_columns_described(forcing, dated_by[id(forcing)])}",
         *(
             f"  {LABELS[q]}: {_columns_described(table, [columns[q]])} in {conversions[q].description}"
             + (f", from {table.path}" if table is not forcing else "")
@@ -119,15 +136,34 @@ def read_record(
     return record
 
 
+def _tables(
+    path: _File, sheet: str | None, elsewhere: dict[str, tuple[_File | None, str | None]], options: Options
+) -> dict[str, Table]:
+    """Each quantity's table. `elsewhere` has the file and the sheet that the options give it, if any."""
+    tables, main = {}, None
+    for quantity, (file, own_sheet) in elsewhere.items():
+        if file is None and own_sheet is None:
+            tables[quantity] = main = main or read_table(path, options, quantity, sheet, "sheet")
+        else:
+            flag = f"{quantity}_sheet"
+            tables[quantity] = read_table(path if file is None else file, options, quantity, own_sheet, flag)
+    if all(file is not None for file, _ in elsewhere.values()):
+        raise ValueError(
+            f"Every column has a file of its own, so nothing would be read from {path}. Give the precipitation's "
+            f"file in its place, and leave out {option('precip_file')}."
+        )
+    return tables
+
+
 def _columns_described(table: Table, columns: list[int]) -> str:
     headings = ", ".join(quoted(table.headings[column]) for column in columns)
     return f"{headings} of the {table.layout} layout" if table.layout else headings
 
 
-def _date_columns(table: Table, other: Table, options: Options) -> list[int]:
+def _date_columns(table: Table, tables: list[Table], options: Options) -> list[int]:
     name = options.named_columns.get("date")
-    # One option serves two files, so it is enough that either has the heading.
-    if name is not None and not named(name, table.headings) and named(name, other.headings):
+    # One option serves every file, so it is enough that one has the heading.
+    if name is not None and not named(name, table.headings) and any(named(name, other.headings) for other in tables):
         name = None
     return date_columns(table, name)
 
@@ -135,53 +171,11 @@ def _date_columns(table: Table, other: Table, options: Options) -> list[int]:
 def _check_distinct(sources: dict[str, Table], columns: dict[str, int]) -> None:
     for first, second in (("precip", "pet"), ("precip", "discharge"), ("pet", "discharge")):
         table = sources[first]
-        if table is sources[second] and columns[first] == columns[second]:
+        if table.path == sources[second].path and columns[first] == columns[second]:
             raise table.header_error(
                 f"{quoted(table.headings[columns[first]])} cannot be both {LABELS[first]} and "
                 f"{LABELS[second]}. Set {option(first + '_column')} and {option(second + '_column')}."
             )
-
-
-def _unbroken_rows(
-    table: Table, dates: Dates, columns: dict[str, int], depths: dict[str, _Depths]
-) -> Int[np.ndarray, " days"]:
-    """The rows from the first day with forcing to the last, in order of date."""
-    complete = ~np.isnan(depths["precip"] + depths["pet"])
-    in_order = np.argsort(dates)
-    with_forcing = np.flatnonzero(complete[in_order])
-    if not with_forcing.size:
-        precip, pet = (quoted(table.headings[columns[quantity]]) for quantity in ("precip", "pet"))
-        raise table.header_error(f"no day has both {precip} and {pet}. Fill them in, or name other columns.")
-    rows = in_order[with_forcing[0] : with_forcing[-1] + 1]
-
-    fix = "The model needs forcing for every day: fill the gap, or cut the record there."
-    if not complete[rows].all():
-        holes = rows[~complete[rows]]
-        row = int(holes[0])
-        quantity = "precip" if np.isnan(depths["precip"][row]) else "pet"
-        others = f", the first of {holes.size} days without forcing" if holes.size > 1 else ""
-        cell = quoted(table.rows[row].cells[columns[quantity]])
-        raise table.error(row, f"{LABELS[quantity]} is missing ({cell}) on {dates[row]}{others}. {fix}")
-    jumps = np.flatnonzero(np.diff(dates[rows]) > np.timedelta64(1, "D"))
-    if jumps.size:
-        before, after = rows[jumps[0] : jumps[0] + 2]
-        raise table.error(int(after), f"there is a gap between {dates[before]} and {dates[after]}. {fix}")
-
-    if rows.size < dates.size:
-        warnings.warn(
-            f"{table.path}: left out days without forcing, {with_forcing[0]} at the start and "
-            f"{dates.size - 1 - with_forcing[-1]} at the end. "
-            f"The record runs from {dates[rows[0]]} to {dates[rows[-1]]}.",
-            stacklevel=3,
-        )
-    return rows
-
-
-def _on_dates(wanted: Dates, dates: Dates, values: _Depths) -> _Depths:
-    _, into, out_of = np.intersect1d(wanted, dates, assume_unique=True, return_indices=True)
-    joined = np.full(wanted.size, np.nan)
-    joined[into] = values[out_of]
-    return joined
 
 
 def _check_water_balance(path: Path, record: Record, conversion: Conversion) -> None:

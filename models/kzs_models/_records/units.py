@@ -81,9 +81,9 @@ _NOT_CONVERTED = re.compile(
     r"dm|[u\u03bc]m"
 )
 _BARE_VOLUME = re.compile("m3|ft3")
-# Pressure, temperature, energy, concentration, shares and speed.
+# Pressure, temperature, energy, concentration, shares, speed and duration.
 _OTHER_DIMENSION = re.compile(r"[hk]pa|mb|mbar|millibars?|(mm|in)?hg|psi|deg[cfk]?|celsius|wm2|mj|[mu\u03bc]g|percent")
-_OTHER_DIMENSION_IN_BRACKETS = re.compile(r"pa|bar|atm|k|c|w m2|c?m s|(kg|g) kg")
+_OTHER_DIMENSION_IN_BRACKETS = re.compile(r"pa|bar|atm|k|c|h|hrs?|w m2|c?m s|(kg|g) kg")
 
 
 def words_of(heading: str) -> list[str]:

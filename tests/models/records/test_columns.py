@@ -123,6 +123,56 @@ def test_samples_with_two_candidates(sample, name, quantity, rival, heading, exp
     np.testing.assert_allclose(getattr(record, quantity), expected)
 
 
+ACTUAL = [
+    "total_et",
+    "ET_tot (mm)",
+    "total_evaporation_sum",
+    "Total evapotranspiration",
+    "et_sim(mm/d)",
+    "evapotransp_gleam",
+]
+
+
+@pytest.mark.parametrize("heading", ACTUAL)
+def test_actual_evapotranspiration_is_not_taken_for_potential(write, heading):
+    path = write(table("pet", heading))
+    with pytest.raises(ValueError, match=rf"'{re.escape(heading)}' is actual evapotranspiration.*--pet-file"):
+        read_record(path)
+    np.testing.assert_allclose(read_record(path, pet_column=heading).pet, RIGHT["pet"])
+    np.testing.assert_allclose(read_record(write(table("pet", "PET", heading))).pet, RIGHT["pet"])
+
+
+@pytest.mark.parametrize(
+    "heading", ["total_pet", "Total potential ET", "Total pan evaporation", "potential_evapotransp_gleam", "ET0 total"]
+)
+def test_a_total_of_potential_evaporation_is_read(write, heading):
+    np.testing.assert_allclose(read_record(write(table("pet", heading))).pet, RIGHT["pet"])
+
+
+@pytest.mark.parametrize("heading", ["ET", "Evapotranspiration (mm)"])
+def test_evapotranspiration_that_could_be_either_warns(write, heading):
+    path = write(table("pet", heading))
+    with pytest.warns(UserWarning, match="as potential evaporation.*--pet-column.*--pet-file"):
+        np.testing.assert_allclose(read_record(path).pet, RIGHT["pet"])
+    read_record(path, pet_column=heading)
+
+
+@pytest.mark.parametrize(
+    "units", [",-,-,h,-,-", "-,-,-,oktas,-,-", "[-],[-],[-],[h],[-],[-]", ",\u2013,n/a,h", ",,,h,,", "-,mm,-,h,-,-"]
+)
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_a_row_of_units_with_dashes_is_not_the_header(write, units, delimiter):
+    text = f"date,P,PET,sunshine,Q (mm),flag\n{units}\n2012-01-01,0,0.5,3,1,1\n2012-01-02,12.5,0.4,0,2,1\n"
+    record = read_record(write(text.replace(",", delimiter)))
+    np.testing.assert_allclose(record[1:], list(RIGHT.values()))
+    assert "'PET' in" in record.description[3]
+
+
+def test_hours_of_rain_are_not_a_depth(write):
+    with pytest.raises(ValueError, match=r"'rain \(h\)' is not a depth"):
+        read_record(write("date,rain,PET,Q (mm)\n-,h,-,-\n2012-01-01,3,0.5,1\n"))
+
+
 def test_rain_beside_snowfall_warns(write):
     path = write(table("precip", "rainfall", "snowfall"))
     with pytest.warns(UserWarning, match="'rainfall' as all the precipitation, without 'snowfall'.*--precip-column"):

@@ -21,7 +21,7 @@ def assert_right(record):
         ("space_header_units.txt", {}),
         ("camels_gb.csv", {"pet_column": "pet", "discharge_column": "discharge_spec", "discharge_unit": "mm/day"}),
         ("camels_de.csv", {"discharge_column": "discharge_vol_obs", "discharge_unit": "m3/s", "area_km2": AREA}),
-        ("camels_ch.csv", {"pet_column": "pet_sim", "discharge_column": "discharge_spec"}),
+        ("camels_ch.csv", {"discharge_column": "discharge_spec"}),
         ("caravan.csv", {"pet_column": "potential_evaporation_sum_FAO_PENMAN_MONTEITH", "discharge_unit": "mm/day"}),
     ],
 )
