@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.extras import optional
-from .text import existing, listed, number, text_lines, without_comment, words
+from .text import existing, listed, names_in, number, text_lines, without_comment, words
 
 _DIAGONAL_CODE = -1
 _MATRIX_KEYS = ("file", "variance_multiplier", "first_parameter", "last_parameter", "parameter_list_file")
@@ -16,15 +16,19 @@ Entries = list[tuple[str, str, str]]
 
 
 class Block(NamedTuple):
-    """`values` is a matrix, or just its diagonal."""
+    """`values` is a matrix, or just its diagonal. One that PLPROC wrote has no names."""
 
     names: list[str]
     values: Float[np.ndarray, "n *n"]
 
 
-def read_covariance(path: Path, folder: Path, names: list[str]) -> Float[np.ndarray, "n *n"]:
-    """Over `names`, which are in the control file's order; only the variances, if nothing is correlated."""
-    blocks = list(_uncertainty_blocks(path, folder, names)) if path.suffix.lower() == ".unc" else [_matrix(path)]
+def read_covariance(path: Path, folder: Path, names: list[str], every: list[str]) -> Float[np.ndarray, "n *n"]:
+    """Over `names`; only the variances, if nothing is correlated.
+
+    `every` also has those that are fixed, tied or of zero weight. Both are in the control file's order.
+    """
+    is_list = path.suffix.lower() == ".unc"
+    blocks = list(_uncertainty_blocks(path, folder, names, every)) if is_list else [_named(_matrix(path), path)]
     index, variances, matrix = {name: row for row, name in enumerate(names)}, np.full(len(names), np.nan), None
     for block in blocks:
         # Any others are fixed, tied or of zero weight.
@@ -53,7 +57,16 @@ def _matrix(path: Path) -> Block:
     if sorted(rows) != sorted(columns):
         raise ValueError(f"{path.name} is not a covariance matrix: its rows and columns have different names.")
     order = {name: column for column, name in enumerate(columns)}
-    return Block(rows, values if values.ndim == 1 else values[:, [order[name] for name in rows]])
+    return Block(rows, values if values.ndim == 1 or not rows else values[:, [order[name] for name in rows]])
+
+
+def _named(block: Block, path: Path) -> Block:
+    if not block.names:
+        raise ValueError(
+            f"{path.name} does not name its rows. Give it in a COVARIANCE_MATRIX block of an uncertainty file (.unc), "
+            "with parameter_list_file, or with first_parameter and last_parameter."
+        )
+    return block
 
 
 def _binary(path: Path) -> tuple[np.ndarray, list[str], list[str]]:
@@ -75,17 +88,17 @@ def _text(path: Path) -> tuple[np.ndarray, list[str], list[str]]:
             lists[-1].append(line.lower())
         else:
             numbers += [number(word, "an entry of the matrix", place) for word in line.replace(",", " ").split()]
-    size = len(lists[0]) if lists else 0
+    size = len(lists[0]) if lists else int(max([0, *numbers[:1]]))
     shape = (size,) if numbers[2:3] == [_DIAGONAL_CODE] else (size, size)
     if not size or numbers[:2] != [size, size] or len(numbers) != 3 + np.prod(shape):
         raise ValueError(
             f"{path.name} is not a square PEST matrix. It needs the numbers of rows and columns and a code, then "
-            "every entry, then '* row and column names' and a name for each row."
+            "every entry, then '* row and column names' and a name for each row, unless a .unc file gives those."
         )
-    return np.reshape(numbers[3:], shape), lists[0], lists[-1]
+    return np.reshape(numbers[3:], shape), lists[0] if lists else [], lists[-1] if lists else []
 
 
-def _uncertainty_blocks(path: Path, folder: Path, names: list[str]) -> Iterator[Block]:
+def _uncertainty_blocks(path: Path, folder: Path, names: list[str], every: list[str]) -> Iterator[Block]:
     kind, entries = None, Entries()
     for place, line in text_lines(path):
         if not (parts := words(without_comment(line))):
@@ -99,7 +112,8 @@ def _uncertainty_blocks(path: Path, folder: Path, names: list[str]) -> Iterator[
                 raise ValueError(f"{place}: {value} is not supported. Use STANDARD_DEVIATION or COVARIANCE_MATRIX.")
         elif (key, value.lower()) == ("end", kind):
             is_matrix, kind = kind == "covariance_matrix", None
-            yield _matrix_block(entries, place, [folder, path.parent], names) if is_matrix else _sd_block(entries)
+            folders = [folder, path.parent]
+            yield _matrix_block(entries, place, folders, names, every) if is_matrix else _sd_block(entries)
         else:
             entries.append((place, key, value))
     if kind is not None:
@@ -112,7 +126,7 @@ def _sd_block(entries: Entries) -> Block:
     return Block([name for name, _ in sds], np.array([(multiplier * sd) ** 2 for _, sd in sds]))
 
 
-def _matrix_block(entries: Entries, place: str, folders: list[Path], names: list[str]) -> Block:
+def _matrix_block(entries: Entries, place: str, folders: list[Path], names: list[str], every: list[str]) -> Block:
     settings = {key: value for _, key, value in entries}
     if "file" not in settings or settings.keys() - set(_MATRIX_KEYS):
         raise ValueError(f"{place}: this block needs a file, and may have only {', '.join(_MATRIX_KEYS[1:])} besides.")
@@ -124,14 +138,18 @@ def _matrix_block(entries: Entries, place: str, folders: list[Path], names: list
         except FileNotFoundError:
             return existing(folders[1], settings[key], place)
 
-    labels, values = _matrix(file("file"))
+    labels, values = block = _matrix(file("file"))
     if "parameter_list_file" in settings:
-        labels = [line.lower() for _, line in text_lines(file("parameter_list_file"))]
+        labels = names_in(file("parameter_list_file"))
     elif settings.keys() & {"first_parameter", "last_parameter"}:
         first, last = (settings.get(f"{end}_parameter", "").lower() for end in ("first", "last"))
-        if first not in names or last not in names:
-            raise ValueError(f"{place}: first_parameter and last_parameter must both name adjustable parameters.")
-        labels = names[names.index(first) : names.index(last) + 1]
+        if first not in every or last not in every:
+            raise ValueError(f"{place}: first_parameter and last_parameter must both be names in the control file.")
+        labels, used = every[every.index(first) : every.index(last) + 1], set(names)
+        # The matrix may have been made before some of them were fixed, or after. Its size tells which.
+        labels = labels if len(labels) == len(values) else [name for name in labels if name in used]
+    else:
+        _named(block, file("file"))
     if len(labels) != len(values):
         raise ValueError(f"{place}: the block names {len(labels)} parameters for {len(values)} rows. Make them match.")
     return Block(labels, values * number(settings.get("variance_multiplier", "1"), "variance_multiplier", place))

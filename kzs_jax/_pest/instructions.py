@@ -28,13 +28,13 @@ class _Mismatch(Exception):
 
 
 class Instructions:
-    """`delimiters` part numbers, besides blanks, tabs and commas."""
+    """`delimiters` count as blanks. A comma ends a number too, but `w` goes past it."""
 
     def __init__(self, path: Path, delimiters: str = ""):
         header, *lines = byte_lines(path)
         if not (match := re.fullmatch(rb"\s*[pj]if\s+([^\w\s]+)\s*", header, re.IGNORECASE)):
             raise ValueError(f"{path.name}, line 1: an instruction file starts with pif and its marker, as in: pif ~")
-        self.path, self._delimiters = path, b" \t," + delimiters.encode()
+        self.path, self._blanks = path, b" \t" + delimiters.encode()
         self._lines: list[tuple[str, list[Step]]] = []
         for count, line in enumerate(lines, 2):
             place, goes_on = f"{path.name}, line {count}", line.split()[:1] == [b"&"] and bool(self._lines)
@@ -49,7 +49,7 @@ class Instructions:
 
     def read(self, output: Path) -> dict[str, str]:
         """The text of each observation."""
-        cursor = _Cursor(byte_lines(output), self._delimiters)
+        cursor = _Cursor(byte_lines(output), self._blanks)
         found: dict[str, str] = {}
         for place, steps in self._lines:
             try:
@@ -86,25 +86,30 @@ def _step(word: str, place: str) -> Step:
     raise ValueError(f"{place}: {word} is no instruction. Use l1, w, t9, a marker, !name!, [name]1:9 or (name)1:9.")
 
 
+def _gap(blanks: bytes) -> re.Pattern[bytes]:
+    """Blanks that a word follows."""
+    return re.compile(b"[%s]+(?=[^%s])" % ((re.escape(blanks),) * 2))
+
+
 class _Cursor:
     """`column` is the index of the first character that has not been passed."""
 
-    def __init__(self, lines: list[bytes], delimiters: bytes):
-        self.lines, self.delimiters = lines[:-1] if not lines[-1] else lines, delimiters
+    def __init__(self, lines: list[bytes], blanks: bytes):
+        self.lines, self.delimiters = lines[:-1] if not lines[-1] else lines, blanks + b","
         self.row, self.column, self.line = -1, 0, b""
-        blank = re.escape(delimiters)
-        self.word, self.gap = re.compile(b"[^%s]+" % blank), re.compile(b"[%s]+(?=[^%s])" % (blank, blank))
+        self.word = re.compile(b"[^%s]+" % re.escape(self.delimiters))
+        self.gap, self.gap_in_csv = _gap(blanks), _gap(self.delimiters)
+        self.csv_line = re.compile(rb"[ \t]*[^%s(\[]*[ \t]*" % re.escape(blanks))
 
     def follow(self, steps: list[Step]) -> list[tuple[str, str]]:
-        leading = next((index for index, step in enumerate(steps) if step.kind != "marker"), len(steps))
-        if leading:
-            self._seek([step.marker for step in steps[:leading]])
+        leading = next((index for index, step in enumerate(steps) if step.name), len(steps))
+        self._approach(steps[:leading])
         found = []
         for step, after in zip(steps[leading:], [*steps, Step("end")][leading + 1 :], strict=True):
             if step.name:
                 found.append((step.name, decoded(self._observe(step, after.marker)).strip()))
-            else:
-                self._move(step)
+            elif not self._move(step):
+                raise self._mismatch(f"{decoded(step.marker)!r} is not found")
         return found
 
     def _mismatch(self, what: str) -> _Mismatch:
@@ -118,18 +123,23 @@ class _Cursor:
             self.column = start + len(marker)
         return start >= 0
 
-    def _seek(self, markers: list[bytes]) -> None:
-        """The next line that holds them all, in order."""
-        start = self.row + 1
-        for row in range(start, len(self.lines)):
-            if markers[0] in self.lines[row]:
+    def _approach(self, steps: list[Step]) -> None:
+        """The steps before the first observation. Where a marker is missing, PEST++ takes them all again from there."""
+        start, first = self.row + 1, steps[0]
+        if first.kind == "l" and all(map(self._move, steps)):
+            return
+        stride = first.first or 1
+        for row in range(self.row + stride, len(self.lines), stride):
+            if first.marker in self.lines[row]:
                 self._go_to(row)
-                if all(map(self._pass, markers)):
+                if self._pass(first.marker) and all(map(self._move, steps[1:])):
                     return
-        wanted = " and then ".join(repr(decoded(marker)) for marker in markers)
-        raise _Mismatch(f"no line from line {start + 1} on has {wanted}. Case and blanks count.")
+        wanted = " and then ".join(repr(decoded(step.marker)) for step in steps if step.marker)
+        tried = f"from line {start + stride} on" + f", in steps of {stride}," * (stride > 1)
+        raise _Mismatch(f"no line {tried} has {wanted}. Case and blanks count.")
 
-    def _move(self, step: Step) -> None:
+    def _move(self, step: Step) -> bool:
+        """False for a marker that is not on the rest of the line."""
         if step.kind == "l":
             if self.row + step.first >= len(self.lines):
                 raise _Mismatch(f"it ends after {len(self.lines)} lines.")
@@ -137,11 +147,17 @@ class _Cursor:
         elif step.kind == "t":
             self.column = step.first
         elif step.kind == "w":
-            if (gap := self.gap.search(self.line, self.column)) is None:
-                raise self._mismatch("w finds no further word")
-            self.column = gap.end()
-        elif not self._pass(step.marker):
-            raise self._mismatch(f"{decoded(step.marker)!r} is not found")
+            self._pass_blanks()
+        return step.kind != "marker" or self._pass(step.marker)
+
+    def _pass_blanks(self) -> None:
+        # PEST++'s manual has w stop at a comma, and its code does not. Where only commas part a line's words, the
+        # code can read nothing, so the manual holds. A bracket may be that of an index that has run into its number.
+        is_csv = self.csv_line.fullmatch(self.line)
+        if (gap := (self.gap_in_csv if is_csv else self.gap).search(self.line, self.column)) is None:
+            hint = " (to stop at commas, add ++additional_ins_delimiters(,))" * (b"," in self.line[self.column :])
+            raise self._mismatch(f"w finds no further word{hint}")
+        self.column = gap.end()
 
     def _observe(self, step: Step, next_marker: bytes) -> bytes:
         if step.kind == "fixed":

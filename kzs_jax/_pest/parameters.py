@@ -43,8 +43,13 @@ class Parameters:
         index = {parameter.name: column for column, parameter in enumerate(self.adjustable)}
         sources = np.array([index.get(each.parent or each.name, -1) for each in self.every.values()])
         initial = np.array([each.initial for each in self.every.values()])
-        ratios = [each.initial / self.every[each.parent].initial if each.parent else 1 for each in self.every.values()]
+        ratios = [self._ratio(each) for each in self.every.values()]
         return np.where(sources < 0, initial, adjustable[..., sources] * ratios)
+
+    def _ratio(self, parameter: Parameter) -> float:
+        """To its parent. Two that start equal stay equal, even from 0, as in PEST++."""
+        parent = self.every[parameter.parent or parameter.name]
+        return 1 if parameter.initial == parent.initial else parameter.initial / parent.initial
 
     def for_model(self, adjustable: Float[np.ndarray, " k"]) -> dict[str, float]:
         pairs = zip(self.every.values(), self.completed(adjustable).tolist(), strict=True)
@@ -126,5 +131,8 @@ def _check_parent(parameter: Parameter, every: dict[str, Parameter], file: str) 
     if parent is None or not parent.is_adjustable:
         target = f"to {parameter.parent}, which is not an adjustable parameter" if parameter.parent else "to nothing"
         raise ValueError(f"{subject} {target}. Name a parent whose transform is none or log.")
-    if parent.initial == 0:
-        raise ValueError(f"{subject} to {parent.name}, which starts at 0, so they have no ratio. Change its PARVAL1.")
+    if parent.initial == 0 and parameter.initial != 0:
+        raise ValueError(
+            f"{subject} to {parent.name}, which starts at 0, so they have no ratio. Change the PARVAL1 of "
+            f"{parent.name}, or start both at 0 to keep them equal."
+        )

@@ -109,7 +109,7 @@ def read_prior(sections: Sections, parameters: Parameters, kind: str) -> tuple[P
         marginals, sd, factor = Uniform(low, high), (high - low) / math.sqrt(12), None
         description = "uniform between the bounds"
     else:
-        sd, factor, source = _spread(sections, adjustable, names, high - low)
+        sd, factor, source = _spread(sections, parameters, names, high - low)
         marginals = TruncatedNormal(transformed(adjustable, "centre"), sd, low, high)
         has_means = any(each.centre != each.initial for each in adjustable)
         description = f"normal about {'the mean column or ' * has_means}PARVAL1, {source}, cut at the bounds"
@@ -118,12 +118,13 @@ def read_prior(sections: Sections, parameters: Parameters, kind: str) -> tuple[P
 
 
 def _spread(
-    sections: Sections, adjustable: list[Parameter], names: tuple[str, ...], widths: Float[np.ndarray, " k"]
+    sections: Sections, parameters: Parameters, names: tuple[str, ...], widths: Float[np.ndarray, " k"]
 ) -> tuple[Float[np.ndarray, " k"], Float[Array, "k k"] | None, str]:
     """The sds, the Cholesky factor of any correlations, and where they came from."""
-    path = sections.path
+    path, adjustable = sections.path, parameters.adjustable
     if file := sections.options.get("parcov"):
-        covariance = read_covariance(existing(path.parent, file, f"{path.name}, parcov"), path.parent, list(names))
+        matrix_file = existing(path.parent, file, f"{path.name}, parcov")
+        covariance = read_covariance(matrix_file, path.parent, list(names), list(parameters.every))
         order = sorted(range(len(names)), key=names.__getitem__)
         if covariance.ndim == 1:
             return np.sqrt(covariance[order]), None, f"with the variances in {file}"

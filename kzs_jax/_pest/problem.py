@@ -14,6 +14,7 @@ from .commands import for_a_copy
 from .covariance import read_covariance
 from .files import model_files
 from .folders import Folders
+from .forecasts import read_forecasts
 from .inputs import Inputs
 from .model import PestModel, Simulation
 from .observations import (
@@ -130,7 +131,8 @@ def read_control_file(path: Path, workers: int = 1, timeout: float | None = None
         f"{fitted:,} of {len(observations):,} observations fitted"
         + (f", and {len(equations):,} of prior information." if equations else ".")
     )
-    return Reading(problem, len(observations), _forecasts(sections, observations), account, doubts)
+    forecasts, left_aside = read_forecasts(sections, observations)
+    return Reading(problem, len(observations), forecasts, account, doubts + left_aside)
 
 
 def _mode(sections: Sections) -> str:
@@ -155,7 +157,7 @@ def _noise(sections: Sections, data: list[Observation], observations: int) -> Ga
         return GaussianNoise(sds)
     rows = [row for row in range(observations) if not np.isnan(data[row].value)]
     path = existing(folder, file, f"{sections.path.name}, obscov")
-    covariance = read_covariance(path, folder, [data[row].name for row in rows])
+    covariance = read_covariance(path, folder, [data[row].name for row in rows], [each.name for each in data])
     if covariance.ndim == 1:
         sds[rows] = np.sqrt(covariance)
         return GaussianNoise(sds)
@@ -163,10 +165,3 @@ def _noise(sections: Sections, data: list[Observation], observations: int) -> Ga
     whole = np.diag(sds**2)
     whole[np.ix_(rows, rows)] = covariance
     return GaussianNoise(cov=whole)
-
-
-def _forecasts(sections: Sections, observations: list[Observation]) -> list[str]:
-    """Those that the forecasts option names, or else all of zero weight."""
-    named = sections.options.get("forecasts", "").lower().replace(",", " ").split()
-    known = {each.name for each in observations}
-    return [name for name in named if name in known] or [each.name for each in observations if np.isnan(each.value)]

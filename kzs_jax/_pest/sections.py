@@ -27,6 +27,8 @@ _COLUMN_ALIASES = {
     "observation data": {"name": "obsnme", "value": "obsval", "group": "obgnme"},
 }
 _SECTION_ALIASES = {"model inputoutput": "model input/output"}
+# What R, pandas, spreadsheets and databases write for no number. As a name, each is still a name.
+_NO_NUMBER = ("na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +47,13 @@ class Row:
         return self.text(column).lower()
 
     def number(self, column: str, default: float | None = None) -> float:
-        if default is not None and column not in self.cells:
+        if default is not None and self.cells.get(column, "na").lower() in _NO_NUMBER:
             return default
         return number(self.text(column), column.upper(), self.place)
 
     def optional_number(self, column: str) -> float:
         """NaN if there is none."""
-        return float("nan") if self.cells.get(column, "nan").lower() == "nan" else self.number(column)
+        return self.number(column, float("nan"))
 
 
 class Sections:

@@ -55,6 +55,12 @@ def words(line: str) -> list[str]:
     return ["".join(groups) for groups in _WORD.findall(line)]
 
 
+def names_in(path: Path) -> list[str]:
+    """Of a file that lists them, in lower case."""
+    lines = (re.sub("[,;]", " ", without_comment(line)) for _, line in text_lines(path))
+    return [name.lower() for line in lines for name in words(line)]
+
+
 def as_number(word: str) -> float | None:
     match = _NUMBER.fullmatch(word)
     return None if match is None else float(f"{match[1]}e{match[2] or match[3] or 0}")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._pest.problem import read_control_file
 from pest_cases import AT_POINT, POINT, echo_case, run_once, well_case, with_options
 
 VERSION_2 = {
@@ -141,6 +142,43 @@ def test_columns_set_the_prior_and_the_noise(tmp_path):
     np.testing.assert_allclose(problem.noise.sd[:2], [0.7, 2])
     # The tie keeps the ratio of the initial values, whatever the prior's centre.
     np.testing.assert_allclose(run_once(problem), AT_POINT)
+
+
+@pytest.mark.parametrize("nothing", ["NA", "#N/A", "<NA>", "NULL"])
+def test_a_row_with_no_number_in_an_optional_column_falls_back(tmp_path, nothing):
+    changes = [
+        ("obgnme\no_rch;11.5;4;heads", "obgnme;standard_deviation;less_than\no_rch;11.5;4;heads;0.7;?"),
+        ("0.5;heads", "0.5;heads;?;?"),
+        ("partied,note", "partied,note,standard_deviation,mean"),
+        ('dry"\nvk,tied,2.5,0.1,100,,,', 'dry",?,?\nvk,tied,2.5,0.1,100,?,?,'),
+        ("?", nothing),
+    ]
+    problem = kzs.from_pest(version_2(tmp_path, *changes))
+    np.testing.assert_allclose(problem.noise.sd[:2], [0.7, 2])
+    np.testing.assert_allclose([problem.prior.marginals.loc, problem.prior.marginals.scale], [[1, 2], [1, 2]])
+    np.testing.assert_allclose(run_once(problem), AT_POINT)
+
+
+def test_a_tied_parameter_that_starts_at_0_with_its_parent_stays_equal_to_it(tmp_path):
+    changes = ("relative 2.0 -1.0", "relative 0.0 -1.0"), ("factor 2.5", "factor 0.0"), ("vk hk", "vk rch")
+    np.testing.assert_allclose(run_once(kzs.from_pest(echo_case(tmp_path, *changes))), [11.5, 100, 6, 3, 1])
+
+
+@pytest.mark.parametrize(
+    ("option", "forecasts", "note"),
+    [
+        ("My List.txt", ["o_vk", "o_hk"], ""),
+        ("o_rch, o_vk, my list.txt", ["o_rch", "o_vk", "o_hk"], ""),
+        ("o_hk,gone.txt", ["o_hk"], "gone.txt, for which there is no observation or file"),
+        ("o_hk,flux.vec", ["o_hk"], "flux.vec is left out: it is a vector of sensitivities"),
+    ],
+)
+def test_forecasts_in_a_file(tmp_path, option, forecasts, note):
+    path = echo_case(tmp_path, with_options(f"forecasts({option})"))
+    (tmp_path / "My List.txt").write_bytes(b"# for the report\r\nO_VK\r\n\r\no_hk,\r\n")
+    (tmp_path / "flux.vec").write_text("2 1 2\n1\n2\n* row names\nrch\nhk\n* column names\nflux\n")
+    reading = read_control_file(path)
+    assert reading.forecasts == forecasts and [note in doubt for doubt in reading.doubts] == [True] * bool(note)
 
 
 @pytest.mark.parametrize(

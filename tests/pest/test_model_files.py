@@ -15,6 +15,8 @@ STEP 2 FLOWS
   10.5 -20.25\t3.0D+02
 1234.5678901.234-600.000
 a,1.5,,x=2.5%;7.5
+(1,2,3) 10.5 4,5 6
+(1,2,3)-10.5
 """
 
 
@@ -40,6 +42,14 @@ def read(tmp_path, instructions, delimiters=""):
         ("l6 $,$ !a! $=$ !b! $%$", {"a": 1.5, "b": 2.5}),
         ("l6 !dum! !a!", {"a": 1.5}),
         ("l6 w !a[1]!", {"a[1]": 1.5}),
+        ("l7 w !a!", {"a": 10.5}),
+        ("l7 w w w !a!", {"a": 6}),
+        ("l7 w w !a! !b!", {"a": 4, "b": 5}),
+        ("l1 $FLOWS$\nl1 !a!", {"a": 10.5}),
+        ("l1 w $2$ $FLOWS$\nl1 !a!", {"a": 10.5}),
+        ("$STEP$ w $FLOWS$\nl1 !a!", {"a": 10.5}),
+        # Line 1 has a 7 and line 5 has one sooner, but each try goes three lines on.
+        ("l3 $7$ !a!", {"a": 0.5}),
     ],
 )
 def test_each_instruction(tmp_path, instructions, expected):
@@ -48,14 +58,17 @@ def test_each_instruction(tmp_path, instructions, expected):
 
 def test_further_delimiters(tmp_path):
     assert read(tmp_path, "l6 $=$ !a! !b!", delimiters="%;") == {"a": 2.5, "b": 7.5}
+    assert read(tmp_path, "l7 w !a!", delimiters=",") == {"a": 2}
 
 
 @pytest.mark.parametrize(
     ("instructions", "message"),
     [
-        ("l7 !a!", "a.ins, line 2 cannot be followed in a.out: it ends after 6 lines"),
+        ("l9 !a!", "a.ins, line 2 cannot be followed in a.out: it ends after 8 lines"),
         ("l2\n$RUN$ !a!", "line 3 .* no line from line 3 on has 'RUN'"),
-        ("l2 $FLOWS$", "'FLOWS' is not found on its line 2, which is 'STEP 2 HEADS'"),
+        ("l2 !dum! $FLOWS$", "'FLOWS' is not found on its line 2, which is 'STEP 2 HEADS'"),
+        ("l2 $FLOWS$", "no line from line 2 on, in steps of 2, has 'FLOWS'"),
+        ("l8 w !a!", "no further word .*additional_ins_delimiters"),
         ("l2 w w w", "no further word"),
         ("l4 (a)1:2", "nothing to read for a"),
         ("l5 !a! !b!", "nothing to read for b"),

@@ -13,6 +13,8 @@ from pest_cases import echo_case, prior_draws, with_options
 # rch has sd 3 and log10(hk) has 0.5, and their correlation is 0.8. ss is fixed.
 MATRIX = "3 3 1\n9 0 1.2\n0 1 0\n1.2 0\n2.5D-01\n* row and column names\nRCH\nss\nhk\n"
 PAIR = "2 2 2\n4.5 0.6\n0.6 0.125\n* row names\na\nb\n* column names\na\nb\n"
+PLPROC = "2 2 1\n0.25 1.2\n1.2 9\n"
+BLOCK = "START COVARIANCE_MATRIX\nfile b.mat\n{}\nEND COVARIANCE_MATRIX"
 RCH, LOG_HK = stats.truncnorm(-1, 5 / 3, 2, 3), stats.truncnorm(-4, 4, 1, 0.5)
 
 
@@ -87,6 +89,13 @@ def covariance_of(problem):
             },
             1.2,
         ),
+        ({"a.unc": BLOCK.format("parameter_list_file list"), "b.mat": PLPROC, "list": "HK\nrch # wet\n"}, 1.2),
+        ({"a.unc": BLOCK.format("first_parameter rch\nlast_parameter hk"), "b.mat": "2 2 -1\n9\n0.25\n"}, 0),
+        # With a row for the fixed parameter, and without.
+        *(
+            ({"a.unc": BLOCK.format("first_parameter rch\nlast_parameter ss"), "b.mat": matrix}, 1.2)
+            for matrix in ("3 3 1\n9 1.2 0\n1.2 0.25 0\n0 0 1", "2 2 1\n9 1.2\n1.2 0.25")
+        ),
     ],
 )
 def test_covariance_files(tmp_path, files, covariance):
@@ -111,6 +120,9 @@ def test_covariances_that_pyemu_wrote(tmp_path, monkeypatch, name):
         ({"a.cov": MATRIX.replace("1.2", "1.6")}, "a.cov is not positive definite"),
         ({"a.cov": MATRIX.replace("9 0", "0 0")}, "rch one positive variance"),
         ({"a.cov": MATRIX.replace("0 1 0\n", "")}, "not a square PEST matrix"),
+        ({"a.cov": PLPROC}, "a.cov does not name its rows.*parameter_list_file"),
+        ({"a.unc": BLOCK.format(""), "b.mat": PLPROC}, "b.mat does not name its rows"),
+        ({"a.unc": BLOCK.format("first_parameter hk\nlast_parameter hk"), "b.mat": PLPROC}, "1 parameters for 2 rows"),
         ({"a.csv": ""}, "CSV is not supported"),
         ({"a.unc": "START STANDARD_DEVIATION\nhk 1\n"}, "stops inside a block"),
         ({"a.unc": "START STANDARD_DEVIATION\nhk 1\nhk 2\nEND STANDARD_DEVIATION"}, "hk one positive variance"),
