@@ -17,6 +17,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from kzs_jax._base.jax_versions import enable_x64  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 # Tracing and lowering cost as much as compiling. They are quicker if no operation carries pytest's deep stack,
 # and if the collector does not keep walking through JAX's caches.
@@ -69,5 +71,5 @@ def published():
 
 @pytest.fixture
 def float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_traced
-from .devices import usable_cores
+from .devices import on_accelerator, usable_cores
+from .jax_versions import enable_x64
 from .tracing import Traced
 
 Arguments = ParamSpec("Arguments")
@@ -25,9 +26,7 @@ _LIGHT = (_OLDER_GENERATOR, _FEW_PARTS)
 
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
-    """To this version of XLA, and for a CPU."""
-    if jax.default_backend() != "cpu":
-        return False
+    """To this version of XLA. It is asked only while the device is a CPU."""
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
     except jax.errors.JaxRuntimeError:
@@ -60,6 +59,7 @@ class Compiled(Generic[Arguments, Output]):
     def _alone(self, arguments: tuple[Any, ...]) -> Any:
         """JAX allows compiler options on the outermost function only."""
         wanted = (*_LIGHT, _UNOPTIMISED) if self._quick else _LIGHT * _is_light(arguments[0])
+        wanted = () if on_accelerator() else wanted
         if wanted not in self._variants:
             self._variants[wanted] = self._jit(compiler_options=dict(filter(_is_known, wanted)))
         return self._variants[wanted]
@@ -75,8 +75,16 @@ class Compiled(Generic[Arguments, Output]):
 
     def prepare(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> None:
         """Start compiling for these arguments on another thread. An error is left for the real call to raise."""
+        lowered = self._alone(arguments).lower(*arguments, **static)
+        # These hold for one thread, and JAX reuses a compiled program only under the settings that it was made with.
+        device, is_wide = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
+
+        def compile_as_here() -> None:
+            with jax.default_device(device), enable_x64(is_wide):
+                lowered.compile()
+
         compiler = ThreadPoolExecutor(1)
-        self._under_way = compiler.submit(self._alone(arguments).lower(*arguments, **static).compile)
+        self._under_way = compiler.submit(compile_as_here)
         compiler.shutdown(wait=False)
 
 

@@ -17,8 +17,15 @@ _CHAIN_AXIS = "chains"
 ACCELERATOR_BATCH = 512
 
 
+def current_device() -> Any:
+    """Where JAX now computes. `jax.default_backend` and `jax.devices` take no notice of `jax.default_device`."""
+    settings: Any = jax.config
+    chosen = settings.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return current_device().platform != "cpu"
 
 
 def usable_cores() -> int:
@@ -58,7 +65,7 @@ def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:
         if not eqx.is_array(leaf) or isinstance(leaf, jax.core.Tracer):
             return leaf
         if everywhere is None:
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
+            return _on_current_device(leaf)
         if getattr(leaf, "sharding", None) == everywhere:
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -67,6 +74,15 @@ def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:
         return jax.make_array_from_callback(value.shape, everywhere, value.__getitem__)
 
     return jax.tree.map(place, tree)
+
+
+def _on_current_device(array: Any) -> Any:
+    """JAX would copy an array from another device at every call. One that the user has placed stays where it is."""
+    if not isinstance(array, jax.Array):
+        return jax.device_put(array)
+    if array.committed or array.devices() == {current_device()}:
+        return array
+    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else jax.device_put(np.asarray(array))
 
 
 def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:

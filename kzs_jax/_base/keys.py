@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Integer, PRNGKeyArray, UInt32
 
+from .jax_versions import enable_x64
+
 KeyWords = UInt32[Array, " 2"]
 _WORD = 2**32
 # Threefry-2x32's constants.
@@ -57,7 +59,7 @@ def _words_of_seed(seed: int) -> KeyWords:
     if not -(2**63) <= seed < 2**63:
         seed = int.from_bytes(hashlib.sha256(hex(seed).encode()).digest()[:8], "big", signed=True)
     if not _jax_has_default_streams():
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return jax.random.bits(jax.random.key(seed), (2,), jnp.uint32)
     high, low = divmod(seed % _WORD**2, _WORD)
     return jax.device_put(np.array([_threefry(high, low, counter) for counter in range(2)], np.uint32))

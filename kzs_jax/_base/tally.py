@@ -15,7 +15,7 @@ class Tally:
 
     Attributes:
         is_outside: Whether the model is one that runs only the rows that are `wanted`.
-        widest: The most runs that an outside model gets at once, if the user has said.
+        widest: The most runs that go at once, if the user has said or the memory has run out.
         wanted: While the host waits for a batch: its width, and how many of its first rows are not padding.
         batches, runs: Asked for by the host. What a compiled loop runs is not seen here.
         spared, spared_failures: Rows of padding that were not run, although their stage has counted them.
@@ -55,7 +55,7 @@ class Tally:
 
     def take_batches(self, runs: int, chains: int) -> int:
         """Of work that made `runs` in all. A compiled loop makes them a batch of `chains` at a time."""
-        batches = self.batches + -(-max(runs - self.runs, 0) // chains)
+        batches = self.batches + -(-max(runs - self.runs, 0) // min(chains, self.widest or chains))
         self.batches = self.runs = 0
         return batches
 

@@ -19,14 +19,15 @@ from .._base.checks import require_count
 from .._engine.plan import Until, make_plan
 from .._pest.prior import KINDS
 from .._problem.case import Case
-from .._results.result import Result, load
+from .._results.precision import rounding
+from .._results.result import Result, load, record_of
 from .._results.verdict import ConvergenceWarning
 from .._runs.checkpoints import last_write_failed
 from .._runs.infer import infer, targets
 from .._runs.sample import resume, sample
 from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Sampler
-from . import folder, pest, sources
+from . import folder, pest, precision, sources
 
 _SAMPLERS = {
     "exact-kalman": ExactKalman(),
@@ -45,6 +46,7 @@ _INTERRUPTED = 130
 # A case's function may have arguments of these names, and then the flags are its own.
 _YIELDING_FLAGS: dict[str, dict[str, Any]] = {
     "batch": {"type": int, "metavar": "N", "help": "model runs that go at once; default: the workers, or by device"},
+    "float64": {"action": "store_true", "help": "default on a CPU, and on a GPU if the problem needs it"},
     "workers": {"type": int, "metavar": "N", "help": "for PEST: copies of the model that run at once; default 1"},
     "timeout": {"type": float, "metavar": "S", "help": "for PEST: end a model run after S seconds"},
     "prior": {"choices": KINDS, "help": "for PEST: normal as in PEST++, which is the default, or uniform"},
@@ -83,10 +85,10 @@ def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.Arg
     run.add_argument("--warmup", type=int, help="generations of warm-up")
     run.add_argument("--thin", type=int, default=1, help="keep every THINth draw")
     run.add_argument("--seed", type=int, default=0, help="the sampler's key, and a case's seed")
-    run.add_argument("--float32", action="store_true", help="default: float64, except on a TPU")
+    run.add_argument("--float32", action="store_true", help="default on a TPU, and on a GPU if it is enough")
     for name, settings in _YIELDING_FLAGS.items():
         if name not in taken:
-            run.add_argument(f"--{name}", **(settings if with_help else {"nargs": "?"}))
+            run.add_argument(f"--{name}", **(settings if with_help or "action" in settings else {"nargs": "?"}))
     run.set_defaults(**dict.fromkeys(_YIELDING_FLAGS))
 
     more = commands.add_parser("resume", help="finish a stopped run, or extend a finished one")
@@ -99,12 +101,14 @@ def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.Arg
         command.add_argument(
             "--max-evaluations", type=int, metavar="N", help="sample to the targets, within N model runs"
         )
-        command.add_argument("--target-rhat", type=float, metavar="R", help="with --max-evaluations, 1.01 by default")
-        command.add_argument("--target-ess", type=float, metavar="N", help="default 400")
+        rhat, ess = ("1.01 by default", "default 400") if command is run else ["default: the run's own"] * 2
+        command.add_argument("--target-rhat", type=float, metavar="R", help=f"with --max-evaluations; {rhat}")
+        command.add_argument("--target-ess", type=float, metavar="N", help=ess)
         command.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S")
         command.add_argument("--quiet", action="store_true", help="no progress bar")
     for name in _OF_THE_MACHINE:
         more.add_argument(f"--{name}", **_YIELDING_FLAGS[name]).help = "for PEST; default: as the run began"
+    more.add_argument("--batch", type=int, metavar="N", help="the most model runs at once, as on a smaller device")
     summary.add_argument("--rows", type=int, default=20, help="the most parameters to list")
     plot.add_argument("--out", type=Path, metavar="PNG", help="default: plot.png beside the result")
     plot.add_argument("--overwrite", action="store_true")
@@ -125,10 +129,6 @@ def _keep_compiled_programs() -> None:
     # A run is many small programs, which JAX would not think worth keeping.
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _set_precision(float32: bool) -> None:
-    jax.config.update("jax_enable_x64", not float32)
 
 
 def _until(arguments: argparse.Namespace, needs_cap: bool = True) -> dict[str, Any] | None:
@@ -183,8 +183,7 @@ def _pest_options(arguments: argparse.Namespace, source: str) -> dict[str, Any]:
 
 
 def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
-    float32 = first_look.float32 or jax.default_backend() == "tpu"
-    _set_precision(float32)
+    precision.set_precision(precision.begins_in_float32(first_look.float32, first_look.float64))
     # A case brings flags of its own, so the words are read again once it is found.
     source = first_look.source
     found = None if source is None else sources.find(source)
@@ -199,11 +198,13 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     source, title = sources.named(source)
     out = folder.choose(arguments.out, title, arguments.overwrite)
     case = sources.build(found, options)
+    if not first_look.float64:
+        case = precision.for_this_device(case, lambda: sources.build(sources.find(source), options))
     _print_notes(case)
     request = {
         "source": source,
         "options": options,
-        "float32": jax.dtypes.canonicalize_dtype(float) == "float32",
+        "float32": precision.is_float32(),
         **_method(arguments, case),
     }
     folder.write_request(out, request)
@@ -248,18 +249,22 @@ def _conclude(out: Path, result: Result, case: Case) -> int:
         print(result.summary())
         raise OSError(f"The finished run could not be saved in {out}. Free some space, then: kzs resume {out}")
     folder.report(out, result, case)
+    if precision.is_float32() and (record := record_of(result)).kept_draws and rounding(record):
+        print("Float32 was too coarse for this posterior. Run it again with --float64.", file=sys.stderr)
     return 0
 
 
 def _rebuild(out: Path, arguments: argparse.Namespace) -> tuple[Case, dict[str, Any]]:
     request = folder.read_request(out)
-    _set_precision(request["float32"])
+    precision.set_precision(request["float32"])
     options = request["options"] | _pest_options(arguments, request["source"])
     return sources.build(sources.find(request["source"]), options), request
 
 
 def _resume(arguments: argparse.Namespace) -> int:
     out, until = folder.folder_of(arguments.run), _until(arguments)
+    if arguments.batch is not None:
+        require_count(arguments.batch, "--batch", 1)
     case, request = _rebuild(out, arguments)
     _print_notes(case)
     # A run killed before its first checkpoint has nothing to lose, and begins again.
@@ -269,6 +274,7 @@ def _resume(arguments: argparse.Namespace) -> int:
             case.problem,
             result,
             arguments.draws,
+            batch=arguments.batch,
             until=Until(**until) if until else None,
             **_saving(out, arguments),
         )

@@ -93,6 +93,10 @@ def advance(
 
     def one(walkers: Walkers, generation: Generation) -> tuple[Walkers, Step, Point]:
         walkers, step = sampler.move(target, kernel, walkers, key, generation)
+        if target.derivatives is not None and target.derivatives.passes > 1:
+            # A move counts its gradients, and by forward mode each takes many passes.
+            passes = step.cost.derivatives * target.derivatives.passes
+            step = step._replace(cost=step.cost._replace(derivatives=passes))
         return walkers, step, walkers.chains
 
     empty = Rows.idle(walkers.chains, capacity, sampler.gives_feedback)

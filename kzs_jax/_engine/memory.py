@@ -1,12 +1,12 @@
 """Refusing, before any work, a run that cannot fit in memory."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._base.device_memory import memory_statistics
 from .._base.host_memory import host_memory
 from .plan import Plan
 
@@ -33,7 +33,7 @@ def require_room(
     kept = (draws + keep_warmup * plan.warmup) // plan.thin
     record = plan.chains * (kept * k * width + (plan.warmup + draws) * (3 * width + 2))
     working = _STATE_COPIES * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    statistics: dict[str, Any] = jax.local_devices()[0].memory_stats() or {}
+    statistics = memory_statistics()
     host = host_memory()
     device = statistics.get("bytes_limit", host)
     name = type(plan.sampler).__name__

@@ -25,6 +25,13 @@ class Plan:
         return ((generation - self.warmup + 1) % self.thin == 0) & (generation >= self.warmup % self.thin)
 
 
+class _Unset(float):
+    """A default, which can be told from the same number when the user gives it."""
+
+
+_USUAL_RHAT, _USUAL_ESS = _Unset(1.01), _Unset(400)
+
+
 @dataclasses.dataclass(frozen=True)
 class Until:
     """As `until`: sample until every parameter meets both targets, or the model runs are spent.
@@ -33,16 +40,27 @@ class Until:
         max_evaluations: The cap on model runs, warm-up included. No generation starts that could pass it.
         rhat: The largest R-hat allowed.
         ess: The smallest bulk and tail ESS allowed.
+
+    In `resume`, a target that is left out stays the run's own.
     """
 
     max_evaluations: int
-    rhat: float = 1.01
-    ess: float = 400
+    rhat: float = _USUAL_RHAT
+    ess: float = _USUAL_ESS
 
     def __post_init__(self) -> None:
         require_count(self.max_evaluations, "Until's max_evaluations", 1)
         if not (self.rhat > 1 and self.ess >= 0):
             raise ValueError(f"Until needs rhat above 1 and ess of at least 0, not {self.rhat} and {self.ess}.")
+
+
+def with_targets(until: Until, rhat: float, ess: float) -> Until:
+    """With these in place of any that were left out."""
+    return Until(
+        until.max_evaluations,
+        rhat if isinstance(until.rhat, _Unset) else until.rhat,
+        ess if isinstance(until.ess, _Unset) else until.ess,
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from .._base.arrays import take
+from .._base.device_memory import free_memory
 from .._problem.target import Point
 
 # From this many chains on, they go in this many equal groups. More groups would tolerate more memory of the start.
 FEWEST_CHAINS, SUPERCHAINS = 128, 16
 # The chains' positions and residuals together.
 _MOST_VALUES = 2**24
+# A move holds many copies of them, and the model needs room too.
+_BYTES_PER_VALUE = 256
 
 
 def superchains(chains: int) -> int | None:
@@ -19,7 +22,7 @@ def superchains(chains: int) -> int | None:
 
 def crowd_size(batch: int, values: int, devices: int) -> int | None:
     """As many chains of so many values as a batch and the memory allow, unless that is too few."""
-    count = min(batch, devices * _MOST_VALUES // values)
+    count = min(batch, devices * int(min(_MOST_VALUES, free_memory() / _BYTES_PER_VALUE)) // values)
     count -= count % math.lcm(SUPERCHAINS, devices)
     return count if superchains(count) else None
 

@@ -1,10 +1,10 @@
 """Running a slow model at any number of points, in as few batches as it allows and with no run wasted."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import host_array, joined, padded, take
+from .._base.devices import on_accelerator
 from .._base.tally import Tally
 from .._problem.posterior import Posterior
 from .._problem.target import Cost, Point
@@ -32,7 +32,7 @@ class WideRunner:
         points = joined(parts)
         if not self.tally.is_outside:
             # None of these waited for another.
-            self.tally.batches = batches + -(-start // self.batch)
+            self.tally.batches = batches + -(-start // min(self.batch, self.tally.widest or self.batch))
         return take(points, rows.ravel()), cost
 
     def _width(self, count: int) -> int:
@@ -42,6 +42,6 @@ class WideRunner:
             while width < count:
                 width *= _WIDTH_FACTOR
             return min(width, self.widest)
-        if jax.default_backend() == "cpu":
+        if not on_accelerator():
             return self.chains if count >= self.chains else self.posterior.devices
         return self.widest if count >= self.widest else self.chains

@@ -2,7 +2,6 @@
 
 from typing import Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -82,7 +81,7 @@ def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
     priors, values = at_normal(problem.prior, u)
-    return eqx.filter(as_parameters(problem, values), eqx.is_array), _log_density(priors, values)
+    return _arrays(problem, values), _log_density(priors, values)
 
 
 def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
@@ -90,10 +89,15 @@ def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
 
 
 def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"]) -> PyTree:
-    """`from_normal` over leading axes, without the tree's functions."""
+    """`from_normal` over leading axes, without the tree's functions and plain fields."""
     if u.ndim > 1:
         return jax.vmap(lambda row: parameter_arrays(problem, row))(u)
-    return eqx.filter(from_normal(problem, u), eqx.is_array)
+    return _arrays(problem, at_normal(problem.prior, u)[1])
+
+
+def _arrays(problem: HasPrior, values: list[Array]) -> PyTree:
+    """`as_parameters`, with None for each leaf that is not inferred."""
+    return filled(jax.tree.map(lambda node: node if is_prior(node) else None, problem.prior, is_leaf=is_prior), values)
 
 
 def parameter_shapes(problem: HasPrior) -> PyTree:

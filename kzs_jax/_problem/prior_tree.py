@@ -1,7 +1,8 @@
-"""Reading a user's tree of priors, which may hold functions too, as a network does."""
+"""Reading a user's tree of priors, which may hold functions and plain fields too, as a network does."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -20,7 +21,19 @@ _FOR_A_DENSITY = "For a density of your own, give a wide prior and add the log d
 
 
 def as_prior_tree(prior: PyTree) -> PyTree:
-    return linked(jax.tree.map_with_path(_as_prior, prior, is_leaf=is_distribution))
+    modules = [path for path, node in jax.tree.leaves_with_path(prior, _is_module) if _is_module(node)]
+
+    def read(path: tuple[Any, ...], node: Any) -> Any:
+        # A module's settings, such as a dropout rate, reach the model unchanged. An array is a weight left out.
+        is_plain = not (is_distribution(node) or callable(node) or hasattr(node, "shape"))
+        is_setting = (is_plain or isinstance(node, np.generic)) and any(path[: len(top)] == top for top in modules)
+        return node if is_setting else _as_prior(path, node)
+
+    return linked(jax.tree.map_with_path(read, prior, is_leaf=is_distribution))
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
 
 
 def _as_prior(path: tuple[Any, ...], node: Any) -> Any:

@@ -1,6 +1,7 @@
 """Measuring what the floating-point type loses, beside the noise and the posterior's width."""
 
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.compiling import quick
+from .._base.jax_versions import enable_x64
 from .._base.tracing import Traced
 from .parameters import parameter_arrays
 from .posterior import Posterior, floats
@@ -25,7 +27,7 @@ def inspection(posterior: Posterior, position: Float[Array, " k"]) -> tuple[Floa
 
 
 @quick
-def _called(function: Traced, argument: Array) -> tuple[Array, Array]:
+def _called(function: Traced, argument: Array) -> Any:
     return function(argument)
 
 
@@ -59,23 +61,36 @@ def arithmetic_error(posterior: Posterior, chains: Point) -> float:
 
     This sees rounding inside the model, such as the difference of two dates.
     """
-    if chains.position.dtype != np.float32 or posterior.evaluator(len(chains.position)).local.calls_host:
+    if (precise := in_float64(posterior, chains.position)) is None:
         return 0.0
+    with np.errstate(invalid="ignore"):
+        errors = precise.log_density - chains.log_density
+    errors = errors[np.isfinite(errors)]
+    return float(errors.std()) if errors.size else 0.0
+
+
+def in_float64(posterior: Posterior, positions: Positions) -> Point | None:
+    """What a float32 problem gives with more digits. None if it is not one, or that cannot be known."""
+    if positions.dtype != np.float32 or posterior.evaluator(len(positions)).local.calls_host:
+        return None
 
     def widened(leaf: Array) -> Array:
         is_narrow = eqx.is_array(leaf) and leaf.dtype == np.float32
         return jax.device_put(np.asarray(leaf, np.float64)) if is_narrow else leaf
 
     try:
-        with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-            precise = Posterior(jax.tree.map(widened, posterior.original)).evaluator(len(chains.position))
-            errors = _log_densities(precise.local, widened(chains.position)) - chains.log_density
+        with enable_x64(True), warnings.catch_warnings(action="ignore"):
+            precise = Posterior(jax.tree.map(widened, posterior.original))
+            precise.at_once = posterior.at_once
+            return _called(precise.evaluator(len(positions)).local, widened(positions))
     except Exception:  # A model may be written for float32 alone, and a TPU has nothing else.
-        return 0.0
-    errors = errors[np.isfinite(errors)]
-    return float(errors.std()) if errors.size else 0.0
+        return None
 
 
-@quick
-def _log_densities(evaluate: Traced, positions: Positions) -> Float[Array, " chains"]:
-    return evaluate(positions).log_density
+def rounding_errors(posterior: Posterior, points: Point) -> tuple[np.ndarray, np.ndarray] | None:
+    """Against float64, at each point that both can run: the length of the residuals' error, and the log density's."""
+    if (precise := in_float64(posterior, points.position)) is None:
+        return None
+    sound = ~(points.failed | precise.failed)
+    lengths = np.linalg.norm(precise.residual[sound] - points.residual[sound], axis=1)
+    return lengths, np.abs(precise.log_density[sound] - points.log_density[sound])

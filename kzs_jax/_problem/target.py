@@ -104,11 +104,16 @@ class Cost(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batched:
-    """A function of one position, for `width` positions at a time. Each device of the mesh takes its own."""
+    """A function of one position, for `width` positions at a time. Each device of the mesh takes its own.
+
+    Attributes:
+        passes: The derivative passes that one gradient takes, if that is what the function gives.
+    """
 
     local: Traced
     width: int = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(metadata={"static": True})
+    passes: int = dataclasses.field(default=1, metadata={"static": True})
 
     def __call__(self, positions: Positions, *shared: PyTree) -> Any:
         """On the host it gives NumPy arrays."""

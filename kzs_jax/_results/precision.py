@@ -1,8 +1,13 @@
 """Whether rounding, or a rough model, has spoiled the draws."""
 
+from typing import Any
+
 import numpy as np
 
-from .._problem.rounding import TOLERATED_JITTER, TOLERATED_SHIFT
+from .._base.arrays import host_array
+from .._problem.posterior import Posterior
+from .._problem.problem import Problem
+from .._problem.rounding import TOLERATED_JITTER, TOLERATED_SHIFT, inspection, rounding_errors
 from .record import Record
 
 # In noise sds: worth a remark, and as large as would change the posterior.
@@ -11,6 +16,8 @@ _NOTICEABLE_ROUGHNESS, _HARMFUL_ROUGHNESS = 0.01, 0.5
 _FEW_VALUES, _COUNTED_DRAWS = 40, 1000
 # Chains that are far from the data have huge densities, whose rounding is not what holds them back.
 _FAR_MISFIT = 3
+# Before a run, float32 is tried at so many prior draws. The run will go elsewhere, so it must pass by a margin.
+_TRIED_DRAWS, _MARGIN = 8, 3
 
 
 def remedy(dtype: np.dtype) -> str:
@@ -27,10 +34,32 @@ def data_rounding(record: Record) -> list[str]:
 
 
 def prior_rounding(record: Record) -> list[str]:
-    low, _, high = np.asarray(record.prior_probe)
+    return _coarse_prior(record.prior_probe)
+
+
+def _coarse_prior(probe: Any) -> list[str]:
+    low, _, high = np.asarray(probe)
     if not (np.abs(high - low) < 10 * _FEW_VALUES * np.spacing(np.abs(high)))[low != high].any():
         return []
     return [f"{low.dtype} has few values across the prior of some parameter"]
+
+
+def float32_doubt(problem: Problem) -> str | None:
+    """Before a run, of a problem that was built in float32: why it may need float64."""
+    posterior = Posterior(problem)
+    positions = host_array(np.random.default_rng(0).normal(size=(_TRIED_DRAWS, posterior.size)), np.float32)
+    probe, shift = inspection(posterior, 0 * positions[0])
+    if coarse := _coarse_prior(probe):
+        return coarse[0]
+    if _MARGIN * shift > TOLERATED_SHIFT:
+        return "float32 rounds the data too coarsely for their noise"
+    if (errors := rounding_errors(posterior, posterior.evaluator(_TRIED_DRAWS)(positions))) is None:
+        return "float32 cannot be checked for this model"
+    if len(errors[0]) < _TRIED_DRAWS // 2:
+        return "the model fails too often for float32 to be checked"
+    # Near the data the residuals are standard normal, so the length of their error is the log density's error there.
+    error = np.median(errors[0] if posterior.rows else errors[1])
+    return "float32 arithmetic gets the log density wrong" if _MARGIN * error > TOLERATED_JITTER else None
 
 
 def rounding(record: Record) -> list[str]:

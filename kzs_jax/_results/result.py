@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .. import diagnostics
 from .._base.arrays import numpy_for
 from .._base.trees import named_leaves
+from .._problem.plain_fields import PlainFields
 from .._problem.problem import Problem
 from . import arviz, choices, storage, tables
 from .predictive import REPLICATES, Forward, Predictive, pooled_leaves, replicate, require_draws, spaced
@@ -26,16 +27,17 @@ class Result:
     """The draws of a run, its cost, its diagnostics and what `resume` needs. It is a pytree."""
 
     _record: Record
+    _plain: PlainFields = dataclasses.field(default=PlainFields(), metadata={"static": True})
 
     @property
     def draws(self) -> PyTree:
-        """The prior's tree. Each leaf is (chains, draws // thin, ...), warm-up left out."""
-        return self._record.draws
+        """The prior's tree, with (chains, draws // thin, ...) in each prior's place, warm-up left out."""
+        return self._plain.restored(self._record.draws)
 
     @property
     def warmup_draws(self) -> PyTree:
         """The same for warm-up, if `keep_warmup` was set."""
-        return self._record.warmup_draws
+        return self._plain.restored(self._record.warmup_draws)
 
     @property
     def data(self) -> PyTree:
@@ -65,17 +67,17 @@ class Result:
     @property
     def best(self) -> PyTree:
         """The draw where `log_posterior` is highest, in the prior's tree."""
-        require_draws(self.draws)
-        density, xp = self.log_posterior, numpy_for(self.draws)
+        require_draws(draws := self._record.draws)
+        density, xp = self.log_posterior, numpy_for(draws)
         batch = density.shape[:-2]
         index = xp.asarray(density).reshape(*batch, -1).argmax(axis=-1)
         where = (*np.indices(batch), *divmod(index, density.shape[-1]))
-        return jax.tree.map(lambda leaf: xp.asarray(leaf)[where], self.draws)
+        return self._plain.restored(jax.tree.map(lambda leaf: xp.asarray(leaf)[where], draws))
 
     @property
     def modes(self) -> list[choices.Mode]:
         """Each mode's `weight`, with its `error`, and its `best` draw; the heaviest first. Only `infer` seeks them."""
-        return choices.modes(self._record)
+        return [mode._replace(best=self._plain.restored(mode.best)) for mode in choices.modes(self._record)]
 
     @property
     def warmup(self) -> int:
@@ -196,8 +198,9 @@ class Result:
         return self.summary().html if self._record.is_single else None
 
     def _per_parameter(self, statistic: str) -> PyTree:
-        values = [getattr(self._record.convergence_by_name[name], statistic) for name in named_leaves(self.draws)]
-        return jax.tree.unflatten(jax.tree.structure(self.draws), values)
+        draws = self._record.draws
+        values = [getattr(self._record.convergence_by_name[name], statistic) for name in named_leaves(draws)]
+        return jax.tree.unflatten(jax.tree.structure(draws), values)
 
 
 def record_of(result: Result) -> Record:

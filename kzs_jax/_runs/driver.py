@@ -13,10 +13,12 @@ from jax.sharding import Mesh
 
 from .._base.arrays import on_host
 from .._base.caution import caution
+from .._base.device_memory import is_out_of_memory
 from .._base.devices import chain_mesh, is_writer, least_of_all, outside_any_mesh
 from .._engine.course import Leg
 from .._engine.memory import require_room
 from .._external import Journal, notice_models, recording
+from .._problem.plain_fields import plain_fields
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._problem.rounding import arithmetic_error, inspection
@@ -54,13 +56,18 @@ def calling(
 class Driver(abc.ABC):
     """Carries a record on to its goal."""
 
+    NO_MEMORY = (
+        "The device ran out of memory, and the model's batches cannot be made smaller. Use fewer chains or float32, "
+        "or a device with more memory."
+    )
+
     def __init__(self, posterior: Posterior, journal: Journal, record: Record, checkpointer: Checkpointer):
         self.posterior, self.journal, self.checkpointer = posterior, journal, checkpointer
         self.goal, self.keep_warmup = record.goal, record.warmup_draws is not None
         self.recorder = Recorder(record, posterior.own_units(), journal.tally)
         self.complaint: str | None = None
         self.why_stopped = "Stopped"
-        self.chunk_length = 1
+        self.chunk_length, self.began = 1, time.monotonic()
         self.bar: Any = None
 
     @abc.abstractmethod
@@ -82,6 +89,9 @@ class Driver(abc.ABC):
         pressed, finished = self.journal.stopped, False
         self.journal.after_batch = lambda: self.checkpointer.write_if_due(self.snapshot)
         self.journal.after_run = lambda: self.checkpointer.write_if_due(self.snapshot, in_batch=True)
+        if (at_once := self.posterior.at_once) is not None:
+            widest = at_once * self.posterior.devices
+            self.journal.tally.widest = min(widest, self.journal.tally.widest or widest)
         self.bar = tqdm(**self.bar_settings(), disable=not (progress and is_writer(self.posterior.mesh)))
         with self.bar, deferred_interrupt(pressed):
             try:
@@ -91,6 +101,8 @@ class Driver(abc.ABC):
                 self.complaint = solver_complaint(error)
                 if self.complaint and not self.recorder.generations:
                     raise ValueError(self.complaint) from None
+                if is_out_of_memory(error) and self.recorder.generations and not self.posterior.can_halve:
+                    self.complaint = self.NO_MEMORY
                 # Ctrl-C inside a host callback arrives as some other exception.
                 if not (self.complaint or pressed.is_set() or isinstance(error, KeyboardInterrupt | Interrupted)):
                     if self.recorder.state is not None:
@@ -117,7 +129,7 @@ class Driver(abc.ABC):
             caution(
                 "The chains have not converged. result.summary() says why, and what to try next.", ConvergenceWarning
             )
-        return Result(record)
+        return Result(record, plain_fields(self.posterior.problem))
 
     def snapshot(self, interrupted: bool = True) -> Record:
         return self.recorder.record(interrupted=interrupted, journal=self.journal.arrays())

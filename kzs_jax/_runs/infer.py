@@ -4,13 +4,13 @@ import dataclasses
 import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.checks import is_traced, require_count, require_positive
-from .._base.devices import ACCELERATOR_BATCH
+from .._base.devices import ACCELERATOR_BATCH, on_accelerator
 from .._base.keys import key_words
 from .._engine.plan import Goal, Plan, Until
 from .._engine.start import HeadStart, Start, as_start
@@ -19,10 +19,12 @@ from .._planner.state import Automatic
 from .._problem.points import point_count, to_positions
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
+from .._results.record import Record
 from .._results.result import Result
 from .._results.verdict import LARGEST_RHAT
 from .checkpoints import Checkpointer
-from .driver import calling
+from .driver import Driver, calling
+from .halving import driven
 from .launch import empty_record
 from .planned import ENDLESS, PlannedDriver
 
@@ -34,6 +36,8 @@ _MOST_POOLS = 16
 _WHOLE_BATCH = 1024
 # The default cap leaves room for this many batches, and the default batch for at least this many.
 _AMPLE_BATCHES, _FEWEST_BATCHES = 8000, 1000
+# The finding by which a resumed run knows that it was given derivatives=True.
+INSISTS = "insists_on_derivatives"
 
 
 def infer(
@@ -63,8 +67,8 @@ def infer(
         max_evaluations: The cap on model runs; by default a million, or 8,000 for each chain.
             Warm-up takes no more than about half.
         max_seconds: Stop after about this long, with a result that `resume` can finish.
-        derivatives: None uses them if the model has them, False never does, and True insists on them. Without
-            them, the runs are spent as sparingly as on a slow simulator.
+        derivatives: None uses them if the model has them, False never does, and True raises unless they
+            can be used. Without them, the runs are spent as sparingly as on a slow simulator.
         batch: How many runs can go at once. By default it follows the device, or an outside model's executor.
         checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
         overwrite: Allow `checkpoint` to replace an existing file.
@@ -86,7 +90,7 @@ def infer(
         if derivatives is None and _has_no_derivatives(posterior, probe):
             derivatives = False
         if batch is None:
-            on_cpu = jax.default_backend() == "cpu" or journal.in_use
+            on_cpu = not on_accelerator() or journal.in_use
             wanted = max(wanted, journal.workers if on_cpu else ACCELERATOR_BATCH)
             wanted = _WHOLE_BATCH if journal.is_batched and derivatives is False else wanted
         chains = _multiple(min(wanted, _MOST_POOLS if derivatives is False else _MOST_CHAINS), devices)
@@ -103,12 +107,19 @@ def infer(
                 f"max_evaluations={until.max_evaluations:,} is too few to start. Allow {enough:,} or more."
             )
         if derivatives:
+            posterior.insists_on_derivatives = True
             posterior.gradients(width, "derivatives=True", "Leave it out.")
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
         settings: Any = Automatic(derivatives is not False, width)
-        points = _starting_points(posterior, start, chains)
         record = empty_record(posterior, key_words(key), Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
-        return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds).conclude(progress)
+        if derivatives:
+            record = dataclasses.replace(record, findings=record.findings | {INSISTS: np.True_})
+
+        def driver_of(record: Record) -> Driver:
+            points = _starting_points(posterior, start, chains)
+            return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds)
+
+        return driven(posterior, record, driver_of, lambda driver: driver.conclude(progress))
 
 
 def targets(ess: float = _ESS, rhat: float | None = None, max_evaluations: int | None = None) -> Until:

@@ -17,6 +17,7 @@ from .._engine.course import Course
 from .._engine.plan import Goal, make_plan
 from .._engine.start import Start, as_start
 from .._engine.whole import whole_run
+from .._problem.plain_fields import plain_fields
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._problem.rounding import inspection
@@ -25,8 +26,9 @@ from .._results.record import Record
 from .._results.result import Result
 from .._samplers.base import Sampler
 from .checkpoints import Checkpointer
-from .driver import calling
+from .driver import Driver, calling
 from .fixed import FixedDriver
+from .halving import driven
 from .launch import empty_record, first_shapes
 
 
@@ -87,17 +89,25 @@ def guarded_run(
         arrays, rest = eqx.partition(problem, eqx.is_array)
         problem = eqx.combine(guard(arrays), rest)
     with calling(problem, mesh, plan.chains) as (posterior, journal):
-        words, start = key_words(key), as_start(posterior, start, plan.chains)
+        words, given, start = key_words(key), start, as_start(posterior, start, plan.chains)
         record = empty_record(posterior, words, plan, Goal(draws), keep_warmup)
         if is_traced((posterior.evaluator(plan.chains), words, start)):
             course, start = guard((Course.of(posterior, plan, words), start))
-            return Result(guard(_traced(posterior, course, start, record)))
+            return Result(guard(_traced(posterior, course, start, record)), plain_fields(problem))
+
         # The stages as programs of their own compile sooner, and are shared with `sample`.
-        driver = FixedDriver(posterior, journal, record, Checkpointer(), start)
-        record = driver.finish(progress=False)
-        if record.interrupted:
-            raise ValueError(driver.complaint) if driver.complaint else KeyboardInterrupt
-        return Result(jax.device_put(record))
+        def driver_of(record: Record) -> Driver:
+            own = start if posterior.at_once is None else as_start(posterior, given, plan.chains)
+            return FixedDriver(posterior, journal, record, Checkpointer(), own)
+
+        return Result(jax.device_put(driven(posterior, record, driver_of, _whole_record)), plain_fields(problem))
+
+
+def _whole_record(driver: Driver) -> Record:
+    record = driver.finish(progress=False)
+    if record.interrupted:
+        raise ValueError(driver.complaint) if driver.complaint else KeyboardInterrupt
+    return record
 
 
 def _traced(posterior: Posterior, course: Course, start: Start, empty: Record) -> Record:

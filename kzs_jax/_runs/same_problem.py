@@ -11,7 +11,7 @@ from .._base.variables import listed
 from .._engine.state import rebuilt
 from .._problem.posterior import Posterior
 from .._problem.problem import parameter_names, variables_of
-from .._problem.rounding import inspection
+from .._problem.rounding import inspection, rounding_errors
 from .._problem.target import Point
 from .._results.precision import roughness
 from .._results.record import Record
@@ -22,6 +22,8 @@ _PROBED_CHAINS = 3
 _SOLVER_SLACK = 4e-3
 # A model whose roughness is random differs between two runs by up to this many times that roughness.
 _ROUGH_SLACK = 10
+# Two devices round differently, by up to this many times what one of them is seen to lose.
+_DEVICE_SLACK = 4
 
 
 def require_same_problem(posterior: Posterior, record: Record) -> None:
@@ -39,16 +41,23 @@ def require_same_problem(posterior: Posterior, record: Record) -> None:
 
 
 def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
-    """Values are compared within rounding, so that a run can move to another machine."""
-    dtype, names = record.prior_probe.dtype, parameter_names(posterior.problem)
+    """Values are compared within rounding, so that a run can move to another machine or device.
 
-    def same(now: Any, before: Any) -> bool:
-        tolerance = float(np.finfo(dtype).eps) ** 0.7
-        return now.shape == before.shape and np.allclose(now, before, rtol=tolerance, atol=0, equal_nan=True)
+    What was computed there, as a quantile or made-up data are, has an error that follows its range and not its size.
+    """
+    dtype, names = record.prior_probe.dtype, parameter_names(posterior.problem)
+    eps = float(np.finfo(dtype).eps)
+
+    def same(now: Any, before: Any, axis: int | None = None) -> bool:
+        if now.shape != before.shape:
+            return False
+        values = np.ma.masked_invalid(np.atleast_1d(before).astype(float))
+        slack = eps**0.5 * np.ma.filled(values.max(axis) - values.min(axis), 0)
+        return bool(np.isclose(now, before, rtol=eps**0.7, atol=slack, equal_nan=True).all())
 
     if sorted(names) != sorted(record.names):
         return f"its parameters are {names}, not {record.names}"
-    if not same(inspection(posterior, host_zeros(posterior.size, dtype))[0], record.prior_probe):
+    if not same(inspection(posterior, host_zeros(posterior.size, dtype))[0], record.prior_probe, axis=0):
         return "its prior is different"
     variables, saved = variables_of(posterior.problem), record.layout.variables if record.layout else ()
     if [place for place, _, _ in variables] != [variable.place for variable in saved]:
@@ -85,4 +94,16 @@ def _change_of_model(posterior: Posterior, record: Record) -> str | None:
             f"its model or noise gives log density {float(point.log_density):.8g} at a point where it gave "
             f"{saved.log_density:.8g} (a model must give the same output for the same parameters)"
         )
-    return change
+    return None if not evaluate.local.calls_host and _differs_by_rounding(posterior, chains, slack) else change
+
+
+def _differs_by_rounding(posterior: Posterior, chains: Point, slack: float) -> bool:
+    """In float32 a model can lose many digits, and another device loses different ones."""
+    now = posterior.evaluator(len(chains.position))(chains.position)
+    if now.residual.shape != chains.residual.shape or (errors := rounding_errors(posterior, now)) is None:
+        return False
+    if not errors[0].size:
+        return False
+    changes = np.linalg.norm(now.residual - chains.residual, axis=1), np.abs(now.log_density - chains.log_density)
+    pairs = zip(changes, errors, strict=True)
+    return all(np.median(change) <= slack + _DEVICE_SLACK * error.max() for change, error in pairs)

@@ -4,6 +4,7 @@ import dataclasses
 import os
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
@@ -11,16 +12,19 @@ from .._base.arrays import on_host
 from .._base.checks import is_traced, require_count
 from .._base.keys import key_words
 from .._base.trees import named_leaves, with_named_leaves
-from .._engine.plan import Goal, Until, make_plan
+from .._engine.plan import Goal, Until, make_plan, with_targets
 from .._engine.start import as_start
 from .._planner.state import Automatic
 from .._problem.problem import Problem
 from .._results.own_units import with_log_posterior
+from .._results.record import Record
 from .._results.result import Result, record_of
 from .._samplers.base import Sampler
 from .checkpoints import Checkpointer, holds_start_of
-from .driver import calling
+from .driver import Driver, calling
 from .fixed import FixedDriver
+from .halving import driven, halving
+from .infer import INSISTS
 from .launch import empty_record
 from .planned import PlannedDriver
 from .same_problem import require_same_problem
@@ -73,9 +77,12 @@ def sample(
         )
     with calling(problem, mesh, plan.chains) as (posterior, journal):
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
-        start = as_start(posterior, start, plan.chains)
         record = empty_record(posterior, key_words(key), plan, goal, keep_warmup)
-        return FixedDriver(posterior, journal, record, checkpointer, start).conclude(progress)
+
+        def driver_of(record: Record) -> Driver:
+            return FixedDriver(posterior, journal, record, checkpointer, as_start(posterior, start, plan.chains))
+
+        return driven(posterior, record, driver_of, lambda driver: driver.conclude(progress))
 
 
 def resume(
@@ -83,6 +90,7 @@ def resume(
     result: Result,
     draws: int | None = None,
     *,
+    batch: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     until: Until | None = None,
@@ -92,21 +100,25 @@ def resume(
 ) -> Result:
     """Carry a run on, with the very draws that an unbroken run would have made.
 
-    With `draws`, add that many to those already made. With `until`, go on to new targets. With neither,
-    finish what the run was first asked for. `checkpoint` may be an earlier checkpoint of this same run.
+    With `draws`, add that many to those already made. With `until`, go on to a new cap and any new targets.
+    With neither, finish what the run was first asked for. `batch` is the most model runs to make at once, as on a
+    smaller device or pool; the chains stay as they are. `checkpoint` may be an earlier checkpoint of this same run.
     The other arguments are those of `sample`.
     """
     record_of(result).require_single()
     record = on_host(record_of(result))
     if draws is not None or until is not None:
-        done = record.generations - record.warmup
-        goal = Goal(None if draws is None else done + require_count(draws, "draws", 0), _checked(until))
-        record = dataclasses.replace(record, goal=goal)
+        record = _with_goal(record, draws, _checked(until))
+    if batch is not None:
+        require_count(batch, "batch", 1)
     with calling(problem, mesh, record.plan.chains, record.journal) as (posterior, journal):
         checkpointer = Checkpointer(
             checkpoint, checkpoint_seconds, overwrite or holds_start_of(checkpoint, record), mesh
         )
-        require_same_problem(posterior, record)
+        posterior.insists_on_derivatives = INSISTS in record.findings
+        if batch is not None and not journal.in_use:
+            posterior.limit(max(batch // posterior.devices, 1))
+        halving(posterior, lambda: require_same_problem(posterior, record))
         journal.clear()
 
         def as_prior_tree(tree: PyTree) -> PyTree:
@@ -115,8 +127,28 @@ def resume(
         record = dataclasses.replace(
             record, draws=as_prior_tree(record.draws), warmup_draws=as_prior_tree(record.warmup_draws)
         )
-        driver = PlannedDriver if isinstance(record.plan.sampler, Automatic) else FixedDriver
-        return driver(posterior, journal, with_log_posterior(posterior, record), checkpointer).conclude(progress)
+        kind = PlannedDriver if isinstance(record.plan.sampler, Automatic) else FixedDriver
+
+        def driver_of(record: Record) -> Driver:
+            driver = kind(posterior, journal, record, checkpointer)
+            if batch is not None:
+                journal.tally.widest = min(batch, journal.tally.widest or batch)
+            return driver
+
+        record = with_log_posterior(posterior, record)
+        return driven(posterior, record, driver_of, lambda driver: driver.conclude(progress))
+
+
+def _with_goal(record: Record, draws: int | None, until: Until | None) -> Record:
+    """The run's targets are noted, so that they outlast a stretch of `draws` that has none."""
+    findings, before = record.findings, record.goal.until
+    if before is not None:
+        findings = findings | {"targets": np.array([before.rhat, before.ess], float)}
+    if until is not None and "targets" in findings:
+        until = with_targets(until, *findings["targets"].tolist())
+    done = record.generations - record.warmup
+    goal = Goal(None if draws is None else done + require_count(draws, "draws", 0), until)
+    return dataclasses.replace(record, goal=goal, findings=findings)
 
 
 def _checked(until: Until | None) -> Until | None:

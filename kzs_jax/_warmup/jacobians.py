@@ -87,10 +87,10 @@ class Jacobian:
             # All at once, nothing of the run need be kept, and it is traced and compiled in half the time.
             columns = jax.vmap(lambda index: jax.jvp(outputs_near, (position,), (unit(index),), has_aux=True)[1:])
             images, points = columns(jnp.arange(self.passes))
-            return take(points, 0), finite(images).T
+            return take(points, 0), seen_through(view, finite(images)).T
         if self.forward:
             _, push, point = jax.linearize(outputs_near, position, has_aux=True)
-            return point, self._each_pass(lambda index: push(unit(index))).T
+            return point, self._each_pass(lambda index: seen_through(view, finite(push(unit(index))))).T
         _, pull, point = jax.vjp(outputs_near, position, has_aux=True)
         return point, self._each_pass(lambda index: pull(unit(index) if view is None else view[:, index])[0])
 
@@ -98,6 +98,11 @@ class Jacobian:
         indices = jnp.minimum(jnp.arange(self.padded_passes), self.passes - 1)
         images = jax.lax.map(jax.vmap(function), indices.reshape(-1, equal_batch(self.passes, self.at_once)))
         return finite(images.reshape(self.padded_passes, -1)[: self.passes])
+
+
+def by_columns(posterior: Posterior, rank: int) -> bool:
+    """Whether `rank` rows of G are best found by JVPs: those are fewer, or they are all that the model has."""
+    return (posterior.size <= rank or not posterior.has_reverse_mode) and posterior.remembered(has_forward_mode)
 
 
 def has_forward_mode(posterior: Posterior) -> bool:

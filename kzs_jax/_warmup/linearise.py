@@ -97,19 +97,22 @@ class Lineariser:
 
     @staticmethod
     def by_derivatives(posterior: Posterior, chains: int, max_rank: int) -> "Lineariser":
-        """With at most `max_rank` passes for a Jacobian."""
+        """With at most `max_rank` passes for a Jacobian, unless the model has only forward mode."""
         k, rows = posterior.size, posterior.rows
         rank = min(rows, max_rank)
-        if k > rank:
+        if k > rank and posterior.has_reverse_mode:
             return Lineariser.by(Jacobian(False, rank, lanes(posterior)), posterior, chains, rank)
         try:
-            return Lineariser.by(Jacobian(True, k, lanes(posterior)), posterior, chains, rows)
+            return Lineariser.by(Jacobian(True, k, lanes(posterior)), posterior, chains, rows if k <= rank else rank)
         except NO_FORWARD_MODE:
+            if posterior.insists_on_derivatives:
+                return Lineariser.by(Jacobian(False, rank, lanes(posterior)), posterior, chains, rank)
             return Lineariser.by_differences(posterior, chains)
 
     @staticmethod
     def by(jacobian: Jacobian, posterior: Posterior, chains: int, rank: int) -> "Lineariser":
         rows, devices = posterior.rows, posterior.devices
+        jacobian = dataclasses.replace(jacobian, at_once=posterior.narrowed(min(jacobian.at_once, jacobian.passes)))
         # One Jacobian of few columns would leave most of a device idle.
         least = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
         view, together = (

@@ -1,0 +1,47 @@
+"""Carrying a run on in smaller batches when the device runs out of memory."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from .._base.caution import caution
+from .._base.device_memory import is_out_of_memory
+from .._problem.posterior import Posterior
+from .._results.record import Record
+from .driver import Driver
+
+Answer = TypeVar("Answer")
+
+
+def halving(posterior: Posterior, work: Callable[[], Answer]) -> Answer:
+    """`work()`, tried again with half as many model runs at once for as long as the memory runs out."""
+    while True:
+        try:
+            return work()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if not posterior.can_halve:
+                raise MemoryError(f"{Driver.NO_MEMORY} ({str(error).strip().splitlines()[0]})") from error
+        # Outside the handler, whose traceback keeps the failed attempt's arrays on the device.
+        posterior.halve()
+        caution(f"The device ran out of memory. Going on with {posterior.at_once:,} model runs at once.")
+
+
+def driven(
+    posterior: Posterior, record: Record, driver_of: Callable[[Record], Driver], finish: Callable[[Driver], Answer]
+) -> Answer:
+    """`finish(driver_of(record))`. Each driver that runs out of memory hands its last snapshot to the next."""
+    began: float | None = None
+
+    def attempt() -> Answer:
+        nonlocal record, began
+        driver = driver_of(record)
+        driver.began = began = driver.began if began is None else began
+        try:
+            return finish(driver)
+        except Exception as error:
+            if is_out_of_memory(error):
+                record = driver.snapshot()
+            raise
+
+    return halving(posterior, attempt)
