@@ -86,7 +86,8 @@ class Alternating(Sampler):
                 return own, *inner.move(held, own, walkers, key, generation)
             # The first of these two only fetches the derivatives at the chains' new points.
             stale = walkers._replace(carried=walkers.carried._replace(stale=jnp.ones((), bool)))
-            walkers, both = jax.lax.scan(lambda at, _: inner.move(held, own, at, key, generation), stale, length=2)
+            keys = jnp.stack([_fetching_key(key, kernel.atlas), key])
+            walkers, both = jax.lax.scan(lambda at, key: inner.move(held, own, at, key, generation), stale, keys)
             return own, walkers, take(both, 1)._replace(cost=Cost.of().plus(both.cost))
 
         return _generation(held_move, target, kernel, walkers, key, generation)[1:]
@@ -110,9 +111,17 @@ class Alternating(Sampler):
         return self.inner.adapt(_centred(kernel, chains.position), block._replace(after=after))
 
 
+def _own_key(key: KeyWords, number: Any) -> KeyWords:
+    return jnp.asarray(key).at[0].set((key[0] ^ _OWN_STREAMS) + jnp.asarray(number, jnp.uint32))
+
+
+def _fetching_key(key: KeyWords, atlas: Atlas) -> KeyWords:
+    """A manifold move draws momenta as it fetches. The next move mixes them with noise, which must be other noise."""
+    return _own_key(key, _tries(atlas) + 2)
+
+
 def _bits(key: KeyWords, generation: Generation, number: Any, shape: tuple[int, int]) -> Array:
-    own = jnp.asarray(key).at[0].set((key[0] ^ _OWN_STREAMS) + jnp.asarray(number, jnp.uint32))
-    return random_bits(own, generation, shape)
+    return random_bits(_own_key(key, number), generation, shape)
 
 
 def _generation(

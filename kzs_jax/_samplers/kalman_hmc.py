@@ -169,7 +169,8 @@ class KalmanHMC(Staged):
     ) -> tuple[Walkers, Step]:
         """A generation whose steps have been chosen."""
         (before, (gradients, stale)), tuning, geometry = walkers, kernel.tuning, kernel.learned.geometry
-        size = jnp.where(stale, 0, size)
+        # A stale gradient belongs to another point, and must not outlast a failure to fetch the right one.
+        size, gradients = jnp.where(stale, 0, size), jnp.where(stale, jnp.nan, gradients)
         paths = _follow(target, geometry, (before, gradients, as_normal(bits[:, 4:]), tuning.centres), size, steps)
         correction = jnp.where(paths.broken, -jnp.inf, jnp.where(stale, jnp.inf, paths.log_correction))
         chains, accepted, probability = accept_or_stay(bits[:, 3], before, paths.end, correction)
@@ -200,7 +201,7 @@ class KalmanHMC(Staged):
         # A Newton step from each draw has the posterior's mean, with no noise at all if the model is linear.
         straight, newton = geometry.over_chains(_straight_with_newton_step, chains.position, gradients)
         rate = 2 / (count + 1)
-        centres = tuning.centres + rate * (straight + newton - tuning.centres)
+        centres = tuning.centres + rate * (straight + jnp.where(jnp.isfinite(newton), newton, 0) - tuning.centres)
 
         # Oja's rule finds the widest direction from half of the chains. The other half measure its variance,
         # which sampling noise in many dimensions would otherwise inflate. A lone chain must do both.

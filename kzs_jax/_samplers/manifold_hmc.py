@@ -15,9 +15,9 @@ from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Positions, Target
+from .._problem.target import Point, Target
 from .._warmup.fit import Learned
-from .._warmup.jacobians import BATCH, Jacobian, has_forward_mode, lanes, residual_slopes
+from .._warmup.jacobians import BATCH, Jacobian, has_forward_mode, lanes
 from .._warmup.linearise import Lineariser
 from ..moves._manifold import MOST_ITERATIONS, Frame, Lifted, follow_surface
 from .base import (
@@ -33,6 +33,7 @@ from .base import (
     accept_or_stay,
     require_forward,
 )
+from .frames import frame, frames_at
 from .kalman_hmc import NO_JUMPS
 
 # A little over a quarter turn, which gives an independent draw where the surface is flat.
@@ -92,7 +93,7 @@ class ManifoldHMC(Staged):
     def target(self, posterior: Posterior, chains: int) -> Target:
         posterior.gradients(chains, "ManifoldHMC", "Use ExactKalman(), which needs no derivatives.")
         jacobian = _whole_jacobian(posterior, max(BATCH, lanes(posterior) * posterior.devices // chains))
-        return posterior.target(chains, posterior.batched(functools.partial(_frame, jacobian), chains))
+        return posterior.target(chains, posterior.batched(functools.partial(frame, jacobian), chains))
 
     def lineariser(self, posterior: Posterior, chains: int) -> Lineariser:
         return Lineariser.by(_whole_jacobian(posterior, lanes(posterior)), posterior, chains, posterior.rows)
@@ -110,7 +111,8 @@ class ManifoldHMC(Staged):
         return carried._replace(frames=take(carried.frames, hosts), momenta=take(carried.momenta, hosts))
 
     def advice(self, symptoms: Symptoms) -> list[str]:
-        return [NO_JUMPS]
+        unknown = "Paths diverge where the model's derivatives are NaN. KalmanHMC() and ExactKalman() can go there."
+        return [*[unknown] * symptoms.diverged, NO_JUMPS]
 
     def _steps(self, tuning: Tuning, jitter: Any) -> tuple[Int[Array, ""], Float[Array, ""]]:
         xp = numpy_for(tuning)
@@ -121,7 +123,7 @@ class ManifoldHMC(Staged):
         return xp.minimum(steps, self.max_steps).astype(jnp.int32), size
 
     def most_runs(self, kernel: Kernel) -> int:
-        return int(self._steps(on_host(kernel.tuning), 1.001)[0]) * (2 * MOST_ITERATIONS + 1)
+        return int(self._steps(on_host(kernel.tuning), 1.001)[0]) * (2 * MOST_ITERATIONS + 2)
 
     def move(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
@@ -135,23 +137,27 @@ class ManifoldHMC(Staged):
         size /= jnp.where(careful, _MOST_CARE**degree, 1)
         # One step of no length fetches missing frames, without a second compiled copy of the model.
         steps, size = jnp.where(stale, 1, steps), jnp.where(stale, 0, size)
-
-        def frames_at(positions: Positions) -> tuple[Frame, Cost]:
-            assert target.derivatives is not None
-            return target.derivatives(positions)
+        # Stale ones belong to other points, and a NaN among them would break that step.
+        frames, last = jax.tree.map(lambda leaf: jnp.where(stale, 0, leaf), (frames, last))
 
         # A short path keeps most of its momentum for the next, which then carries on the same way (Horowitz 1991).
         noise, angle = as_normal(bits[:, 4:]), jnp.minimum(steps * size, jnp.pi / 2)
         momenta = jax.vmap(Frame.along)(frames, jnp.cos(angle) * last + jnp.sin(angle) * noise)
-        paths = follow_surface(target.evaluate, frames_at, before, frames, momenta, size, steps)
+        paths = follow_surface(
+            target.evaluate, functools.partial(frames_at, target), before, frames, momenta, size, steps
+        )
         kinetic = jnp.where(paths.broken, -jnp.inf, jnp.sum(momenta**2 - paths.momenta**2, axis=1) / 2)
         correction = jnp.where(stale, jnp.inf, kinetic + frames.log_area - paths.frames.log_area)
         chains, accepted, probability = accept_or_stay(bits[:, 3], before, paths.end, correction)
         integration = jnp.nan_to_num(jnp.exp(jnp.minimum(paths.end.log_density - before.log_density + kinetic, 0)))
+        # No step size gets past an unknown frame, so tuning learns nothing. The verdict must hear of the place.
+        barred = jnp.isnan(frames.log_area + paths.frames.log_area)
+        integration = jnp.where(barred, self.target_acceptance, integration)
+        probability = jnp.where(barred, _LEAST_ACCEPTANCE * integration, probability)
         feedback = Feedback(jnp.full(count, careful, jnp.int32), probability, integration)
         momenta = jnp.where(stale, noise, select(accepted, paths.momenta, _turned_back(momenta)))
         carried = Carried(select(accepted | stale, paths.frames, frames), momenta, stale & paths.broken.all())
-        return Walkers(chains, carried), Step.of(jnp.where(stale, NO_MOVE, 0), accepted, paths.cost, feedback=feedback)
+        return Walkers(chains, carried), Step.of(jnp.where(stale, NO_MOVE, 0), accepted, paths.cost, barred, feedback)
 
     def adapt(self, kernel: Kernel, block: Block) -> Tuning:
         tuning, step = kernel.tuning, take(block.steps, 0)
@@ -174,8 +180,3 @@ def _whole_jacobian(posterior: Posterior, at_once: int) -> Jacobian:
     """Never from finite differences, whose error would break the paths' reversibility."""
     forward = posterior.size <= posterior.rows and posterior.remembered(has_forward_mode)
     return Jacobian(forward, posterior.size if forward else posterior.rows, at_once)
-
-
-def _frame(jacobian: Jacobian, problem: Problem, position: Float[Array, " k"]) -> tuple[Frame, Cost]:
-    point, matrix = jacobian(problem, position, None)
-    return Frame.of(*residual_slopes(point, matrix)), Cost.of(1, jacobian.padded_passes, point.failed)

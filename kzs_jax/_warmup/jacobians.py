@@ -65,11 +65,13 @@ class Jacobian:
     Attributes:
         forward: Whether it takes columns by JVPs, and not rows by VJPs.
         passes: How many of those, of which at most `at_once` go together.
+        raw: Whether entries that are not finite stay so. Otherwise they become zero.
     """
 
     forward: bool
     passes: int
     at_once: int = BATCH
+    raw: bool = False
 
     @property
     def padded_passes(self) -> int:
@@ -87,17 +89,20 @@ class Jacobian:
             # All at once, nothing of the run need be kept, and it is traced and compiled in half the time.
             columns = jax.vmap(lambda index: jax.jvp(outputs_near, (position,), (unit(index),), has_aux=True)[1:])
             images, points = columns(jnp.arange(self.passes))
-            return take(points, 0), seen_through(view, finite(images)).T
+            return take(points, 0), seen_through(view, self._cleaned(images)).T
         if self.forward:
             _, push, point = jax.linearize(outputs_near, position, has_aux=True)
-            return point, self._each_pass(lambda index: seen_through(view, finite(push(unit(index))))).T
+            return point, self._each_pass(lambda index: seen_through(view, self._cleaned(push(unit(index))))).T
         _, pull, point = jax.vjp(outputs_near, position, has_aux=True)
         return point, self._each_pass(lambda index: pull(unit(index) if view is None else view[:, index])[0])
 
     def _each_pass(self, function: Callable[[Array], Array]) -> Float[Array, "passes length"]:
         indices = jnp.minimum(jnp.arange(self.padded_passes), self.passes - 1)
         images = jax.lax.map(jax.vmap(function), indices.reshape(-1, equal_batch(self.passes, self.at_once)))
-        return finite(images.reshape(self.padded_passes, -1)[: self.passes])
+        return self._cleaned(images.reshape(self.padded_passes, -1)[: self.passes])
+
+    def _cleaned(self, matrix: Array) -> Array:
+        return matrix if self.raw else finite(matrix)
 
 
 def by_columns(posterior: Posterior, rank: int) -> bool:

@@ -33,7 +33,7 @@ class Frame(NamedTuple):
     normals: Float[Array, "*chains k_plus_rank rank"]
     """An orthonormal basis of the normal directions that move the position. Its residual part is in `left`."""
     log_area: Float[Array, "*chains"]
-    """The surface's area over a unit volume of u: ln det(I + DᵀD) / 2."""
+    """The surface's area over a unit volume of u: ln det(I + DᵀD) / 2. It is NaN where D is not known."""
     noise_slope: Float[Array, "*chains k"]
     """The gradient of the summed log noise levels."""
 
@@ -71,7 +71,7 @@ class Paths(NamedTuple):
     frames: Frame
     momenta: Lifted
     broken: Flags
-    """Whether a step did not find the surface, or could not be retraced. The path must then be rejected."""
+    """Whether a step missed the surface, met an unknown frame or could not be retraced. It must then be rejected."""
     cost: Cost
 
 
@@ -137,7 +137,7 @@ def _land(evaluate: Callable[[Array], Point], paths: Paths, aims: Lifted) -> tup
 
 def follow_surface(
     evaluate: Callable[[Float[Array, "chains k"]], Point],
-    frames_at: Callable[[Float[Array, "chains k"]], tuple[Frame, Cost]],
+    frames_at: Callable[[Point], tuple[Frame, Cost]],
     start: Point,
     frames: Frame,
     momenta: Lifted,
@@ -168,13 +168,14 @@ def follow_surface(
         paths = paths._replace(broken=~landed | (back & ~retraced), cost=cost)
 
         def arrive(paths: Paths) -> Paths:
-            frames, spent = frames_at(points.position)
+            frames, spent = frames_at(points)
             velocities = (_lifted(points) - here) / jnp.where(drift > 0, drift, 1)
-            return Paths(points, frames, half_kick(points, frames, velocities), paths.broken, paths.cost.plus(spent))
+            broken = paths.broken | jnp.isnan(frames.log_area)
+            return Paths(points, frames, half_kick(points, frames, velocities), broken, paths.cost.plus(spent))
 
         return number + 1, when(~back & ~paths.broken.all(), arrive, paths), here
 
-    paths = Paths(start, frames, momenta, jnp.zeros(len(momenta), bool), Cost.of())
+    paths = Paths(start, frames, momenta, jnp.isnan(frames.log_area), Cost.of())
     return jax.lax.while_loop(
         lambda carry: (carry[0] < 2 * steps) & ~carry[1].broken.all(), leg, (jnp.int32(0), paths, _lifted(start))
     )[1]

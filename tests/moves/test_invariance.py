@@ -1,7 +1,7 @@
-"""Each move, from exact posterior draws, must leave every moment where it was.
+"""Each move, alone and as `infer` combines it, must leave every moment of exact posterior draws where it was.
 
-The linearisation, the metric, the shear, the patches and the archive are all deliberately wrong. Each test is run a
-second time with the move's correction removed, and must then fail.
+The linearisation, the metric, the shear, the patches and the archive are all deliberately wrong. The model fails in
+one part of the posterior, and has NaN derivatives in another. With each of a move's faults, a moment must drift.
 """
 
 import functools
@@ -12,24 +12,28 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
 from kzs_jax._problem.posterior import Posterior
-from kzs_jax._samplers import adaptive_metropolis, exact_kalman, kalman_hmc, kalman_jump, manifold_hmc, patchwork
+from kzs_jax._samplers import adaptive_metropolis, base, exact_kalman, kalman_hmc, kalman_jump, manifold_hmc, patchwork
 from kzs_jax._samplers.patchwork import Patchwork
 from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves import _archive
 from kzs_jax.moves._geometry import Chart, Metric, Shear
-from kzs_jax.moves._manifold import Frame
 from kzs_jax.moves._patches import Patches
-from posteriors import Z_LIMIT, draw_stage, features
+from posteriors import Z_LIMIT, draw_stage
 
-pytestmark = pytest.mark.slow
-
-CHAINS, GENERATIONS = 20_000, 12
+CHAINS, GENERATIONS = 20_000, 16
 DATA = np.array([0.8, -0.4])
 
 
+def has_no_slope(u):
+    return u[..., 1] < -1
+
+
 def forward(u, xp=jnp):
-    return xp.stack([u[..., 0] + 0.5 * u[..., 1] ** 2, xp.sin(u[..., 1]) + u[..., 0]], axis=-1)
+    first = u[..., 0] + 0.5 * u[..., 1] ** 2
+    first = first if xp is np else without_slope(first, has_no_slope(u))
+    return xp.stack([first, xp.where(u[..., 2] > 1.5, xp.nan, xp.sin(u[..., 1]) + u[..., 0])], axis=-1)
 
 
 def noise_sd(u, xp=jnp):
@@ -38,14 +42,11 @@ def noise_sd(u, xp=jnp):
 
 @functools.cache
 def exact_draws(count):
-    """By rejection from the prior."""
-    rng = np.random.default_rng(0)
-    u = rng.normal(size=(50 * count, 3))
-    sd = noise_sd(u, np)
-    likelihood = np.prod(0.4 / sd * np.exp(-0.5 * ((DATA - forward(u, np)) / sd) ** 2), axis=1)
-    kept = u[rng.uniform(size=len(u)) < likelihood]
-    assert len(kept) >= count
-    return kept[:count]
+    def likelihood(u):
+        sd = noise_sd(u, np)
+        return np.prod(0.4 / sd * np.exp(-0.5 * ((DATA - forward(u, np)) / sd) ** 2), axis=1)
+
+    return by_rejection(likelihood, 3, count)
 
 
 def wrong_geometry():
@@ -68,6 +69,13 @@ def with_wrong_chart(state, _):
     return with_learned(state, geometry=wrong_geometry(), chart=Chart(jnp.array([True, False, True])))
 
 
+def with_archive_moves(state, _):
+    """ExactKalman's snooker and parallel direction moves, in equal shares."""
+    tuning = state.kernel.tuning
+    mixing = tuning.mixing._replace(weights=np.array([0, 0.5, *[0.05] * 10]))
+    return state._replace(kernel=state.kernel._replace(tuning=tuning._replace(mixing=mixing)))
+
+
 def with_wrong_history(state, problem):
     history = state.carried.history
     positions = 0.5 + 1.5 * np.random.default_rng(1).normal(size=history.points.position.shape)
@@ -86,104 +94,116 @@ def wrong_patches():
     return Patches(centres, directions, sds, np.log([0.5, 0.2, 0.3]), np.array([0, 1, 1]))
 
 
-def on_patches(turns, acceptance=0.1, jumps=0.5, rank=3):
-    """In `turns` generations of eight. In the others, each mode has a geometry of its own."""
+def on_patches(turns, geometries=1, rank=3):
+    """In `turns` generations of eight. In the others there is one geometry, one for each of two modes, or none."""
 
     def spoil(state, _):
         wide = wrong_geometry()._replace(metric=Metric.of(0.1 * wrong_geometry().linearisation[:2]))
-        geometries = jax.tree.map(lambda *leaves: jnp.stack(leaves), wrong_geometry(), wide)
-        inner = with_learned(state, geometry=geometries).kernel
+        both = jax.tree.map(lambda *leaves: jnp.stack(leaves), wrong_geometry(), wide)
+        if geometries:
+            state = with_learned(state, geometry=both if geometries == 2 else wrong_geometry())
         patches = wrong_patches()
         patches = patches._replace(directions=patches.directions[:, :rank], sds=patches.sds[:, :rank])
-        return state._replace(
-            kernel=patchwork.Kernel(patches, patchwork.PatchTuning(0.0, acceptance, jumps, turns), inner)
-        )
+        tuning = patchwork.PatchTuning(0.0, 0.1, 0.5, turns)
+        return state._replace(kernel=patchwork.Kernel(patches, tuning, state.kernel))
 
     return spoil
 
 
-def largest_drift(sampler, spoil=lambda state, _: state, uniform=()):
-    """The largest change of a moment, in standard errors. The chains are independent, so those are exact."""
+def holds_nothing_stale(target, walkers):
+    """Whether each chain's density, residuals and gradient are those of its present point."""
+    chains, carried = walkers
+    if hasattr(carried, "gradients"):
+        held, found = (chains, carried.gradients), target.derivatives(chains.position)
+    else:
+        held, found = chains, target.evaluate(chains.position)
+    return jax.tree.all(jax.tree.map(functools.partial(np.allclose, equal_nan=True), held, found))
+
+
+def drifts(sampler, spoil, faults):
+    """In standard errors: of the sound sampler, and with each fault. Also the moves that the sound one made.
+
+    Anything stale counts as an infinite drift, since the bias from it may be too small to see.
+    """
     problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u)))
-
-    @jax.jit
-    def advance(target, key, kernel, walkers):
-        def step(walkers, generation):
-            return sampler.move(target, kernel, walkers, key, generation)[0], None
-
-        return jax.lax.scan(step, walkers, jnp.arange(GENERATIONS, dtype=jnp.int32))[0].chains.position
-
+    inner = getattr(sampler, "inner", sampler)
+    tuned = getattr(inner, "tuned", inner) or kzs.ExactKalman()
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
-    before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(sampler), 1)))
-    tuned = getattr(sampler, "inner", getattr(sampler, "tuned", sampler))
-    course, state = draw_stage(problem, tuned or kzs.ExactKalman(), before, key=2)
-    state, target = spoil(state, problem), course.target._replace(uniform=np.array(uniform, bool))
-    after = np.asarray(advance(target, course.key, state.kernel, state.walkers))
-    assert (after != before).any(axis=1).mean() > 0.5
-    change = features(after) - features(before)
-    return np.abs(change.mean(axis=0) / change.std(axis=0)).max() * len(before) ** 0.5
-
-
-def uncorrected(move):
-    return lambda *args, **kwargs: move(*args, **kwargs)._replace(log_correction=jnp.zeros(()))
-
-
-def nothing(_):
-    return lambda first, *rest: jnp.zeros(first.shape[:-1])
-
-
-def always(_):
-    return lambda patches, positions, modes: jnp.ones(len(modes), bool)
+    before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(tuned), 1)))
+    course, state = draw_stage(problem, tuned, before, key=2)
+    state = spoil(state, problem) if spoil else state
+    target = course.target._replace(uniform=np.array([True, False, True]))
+    runs = stepped(sampler, target, course.key, state.kernel, state.walkers, GENERATIONS, faults)
+    assert (runs[0][0].chains.position != before).any(axis=1).mean() > 0.5
+    changes = [moments(after.chains.position, has_no_slope) - moments(before, has_no_slope) for after, _ in runs]
+    fresh = [holds_nothing_stale(target, after) for after, _ in runs]
+    return np.where(fresh, [drift(change) for change in changes], np.inf), set(runs[0][1])
 
 
 def jump(mode):
     return kzs.DreamKZS(kalman=kzs.KalmanJump(1.0, mode, members=6, start=0), archive_every=1000)
 
 
-def fixed_steps():
-    return kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
+def with_areas(change):
+    def output(found, *_):
+        return found[0]._replace(log_area=change(found[0].log_area)), found[1]
+
+    return changed(manifold_hmc, "frames_at", output)
 
 
-CORRECTED = {
-    "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, _archive, "snooker_jump", uncorrected),
-    "exact Kalman": (kzs.ExactKalman(), with_wrong_geometry, exact_kalman, "exact_kalman_correction", nothing),
-    "chart": (kzs.ExactKalman(), with_wrong_chart, Chart, "log_stretch", lambda _: lambda self, u: 0.0),
-    "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
-    "Hamiltonian of fixed steps": (fixed_steps(), with_wrong_geometry, kalman_hmc, "hamiltonian", uncorrected),
-    "manifold": (kzs.ManifoldHMC(), None, Frame, "log_area", lambda _: 0),
-    "manifold's kept momenta": (kzs.ManifoldHMC(), None, manifold_hmc, "_turned_back", lambda _: lambda same: same),
-    "patches": (Patchwork(None), on_patches(8), patchwork, "patch_move", uncorrected),
-    "patches of low rank": (Patchwork(None), on_patches(8, rank=2), patchwork, "patch_move", uncorrected),
-    "Kalman in each mode": (Patchwork(kzs.ExactKalman()), on_patches(1), patchwork, "_stayed", always),
-    "Hamiltonian in each mode": (Patchwork(kzs.KalmanHMC()), on_patches(1), patchwork, "_stayed", always),
-    "Hastings jump": (jump("hastings"), with_wrong_history, kalman_jump, "kalman_jump_correction", nothing),
-    "second try": (
-        kzs.DRAM(initial_sd=0.25, shrink=2.0, adapt_every=1000),
-        None,
-        adaptive_metropolis,
-        "second_try_correction",
-        nothing,
-    ),
+def never_fetching(output, target, kernel, walkers, *_):
+    """What the chains carry outlasts a patch move."""
+    return output[0]._replace(carried=walkers.carried), output[1]
+
+
+FIXED_STEPS = kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
+SNOOKER, STRETCH = uncorrected(_archive, "snooker_jump"), zeroed(Chart, "log_stretch")
+KALMAN, HAMILTONIAN = zeroed(exact_kalman, "exact_kalman_correction"), uncorrected(kalman_hmc, "hamiltonian")
+AREA, UNKNOWN_FRAMES = with_areas(lambda area: 0 * area), with_areas(jnp.nan_to_num)
+MOMENTA = changed(manifold_hmc, "_turned_back", lambda _, momenta: momenta)
+PATCH = uncorrected(patchwork, "patch_move")
+LEAVING = changed(patchwork, "_stayed", lambda *_: True)
+STALE = changed(patchwork, "_on_patches", never_fetching)
+METROPOLIS = changed(base, "acceptance_probability", lambda probability, *_: probability**0.5)
+
+# Each has its sampler, what spoils its kernel, and its faults.
+ALONE = {
+    "snooker": (kzs.DreamZS(parallel=0, archive_every=1000), None, [SNOOKER]),
+    "parallel direction": (kzs.DreamZS(snooker=0, pairs=2, own_units=0.5, archive_every=1000), None, [STRETCH]),
+    "Hastings jump": (jump("hastings"), with_wrong_history, [zeroed(kalman_jump, "kalman_jump_correction")]),
+    "random walk": (kzs.AM(initial_sd=0.5), None, [METROPOLIS]),
+    "second try": (kzs.DRAM(initial_sd=0.25, shrink=2.0), None, [zeroed(adaptive_metropolis, "second_try_correction")]),
+    "exact Kalman": (kzs.ExactKalman(), with_wrong_chart, [KALMAN, STRETCH]),
+    "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, [HAMILTONIAN]),
+    "Hamiltonian of fixed steps": (FIXED_STEPS, with_wrong_geometry, [HAMILTONIAN]),
+    "manifold": (kzs.ManifoldHMC(), None, [AREA, MOMENTA, UNKNOWN_FRAMES]),
+}
+WITH_PATCHES = {
+    "patches": (Patchwork(None), on_patches(8), [PATCH]),
+    "patches of low rank": (Patchwork(None), on_patches(8, rank=2), [PATCH]),
+    "patches and Kalman": (Patchwork(kzs.ExactKalman()), on_patches(3), [PATCH, KALMAN]),
+    "patches and Kalman in each mode": (Patchwork(kzs.ExactKalman()), on_patches(1, 2), [LEAVING]),
+    "patches and Hamiltonian": (Patchwork(kzs.KalmanHMC()), on_patches(3), [STALE]),
+    "patches and Hamiltonian in each mode": (Patchwork(kzs.KalmanHMC()), on_patches(1, 2), [LEAVING]),
+    "patches and fixed steps in each mode": (Patchwork(FIXED_STEPS), on_patches(1, 2), [LEAVING]),
+    "patches and manifold": (Patchwork(kzs.ManifoldHMC()), on_patches(3, 0), [STALE]),
 }
 
 
-@pytest.mark.parametrize("name", CORRECTED)
-def test_move_is_invariant_only_with_its_correction(name, monkeypatch):
-    sampler, spoil, module, function, breaking = CORRECTED[name]
-    spoil = spoil or (lambda state, _: state)
-    assert largest_drift(sampler, spoil) < Z_LIMIT
-    monkeypatch.setattr(module, function, breaking(getattr(module, function)))
-    assert largest_drift(sampler, spoil) > Z_LIMIT
+@pytest.mark.parametrize("name", ALONE | WITH_PATCHES)
+def test_moves_are_invariant_only_with_their_corrections(name):
+    (sound, *faulty), _ = drifts(*(ALONE | WITH_PATCHES)[name])
+    assert sound < Z_LIMIT < min(faulty)
 
 
-def test_parallel_direction_is_invariant_and_in_own_units_only_with_its_correction(monkeypatch):
-    sampler = kzs.DreamZS(snooker=0, pairs=2, own_units=0.5, archive_every=1000)
-    uniform = [True, False, True]
-    assert largest_drift(sampler, uniform=uniform) < Z_LIMIT
-    monkeypatch.setattr(Chart, "log_stretch", lambda self, u: jnp.zeros(()))
-    assert largest_drift(sampler, uniform=uniform) > Z_LIMIT
+def test_exact_kalmans_archive_moves_are_invariant_with_the_snooker_limit_of_many_parameters(monkeypatch):
+    monkeypatch.setattr(exact_kalman, "FEW_PARAMETERS", 0)
+    monkeypatch.setattr(exact_kalman, "_SNOOKER_LIMIT", 1.0)
+    (sound, faulty), moves = drifts(kzs.ExactKalman(), with_archive_moves, [SNOOKER])
+    assert sound < Z_LIMIT < faulty and moves >= {1, 2}
 
 
+@pytest.mark.slow
 def test_random_sign_does_not_make_the_kalman_jump_exact():
-    assert largest_drift(jump("symmetric"), with_wrong_history) > Z_LIMIT
+    assert drifts(jump("symmetric"), with_wrong_history, [])[0][0] > Z_LIMIT

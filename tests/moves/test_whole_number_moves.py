@@ -1,22 +1,23 @@
 """From exact posterior draws, the moves for whole numbers must leave every moment where it was.
 
-The atlas and the geometry are deliberately wrong, and the metric mixes the whole numbers with the rest.
+The atlas and the geometry are deliberately wrong, and the metric mixes the whole numbers with the rest. The model
+fails in one part of the posterior, and has NaN derivatives in another.
 """
 
-import jax
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._samplers import alternating
+from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
+from kzs_jax._samplers import alternating, exact_kalman, kalman_hmc
 from kzs_jax.moves import _whole_numbers
 from kzs_jax.moves._geometry import Metric
 from kzs_jax.moves._patches import Patches
-from posteriors import Z_LIMIT, draw_stage, features
-
-pytestmark = pytest.mark.slow
+from posteriors import Z_LIMIT, draw_stage
 
 CHAINS, DATA, SD = 8000, np.array([1.5, -0.4]), 0.7
 PRIOR = [kzs.Integer(0, 6), kzs.Normal(0, 1, shape=2), kzs.Categorical([0.6, 0.1, 0.3])]
@@ -24,7 +25,13 @@ PRIOR = [kzs.Integer(0, 6), kzs.Normal(0, 1, shape=2), kzs.Categorical([0.6, 0.1
 
 def forward(p, xp=jnp):
     number, x, choice = p
-    return xp.stack([x[..., 0] + 0.4 * number - choice, xp.sin(x[..., 1] * choice) + x[..., 0]], axis=-1)
+    first, second = x[..., 0] + 0.4 * number - choice, xp.sin(x[..., 1] * choice) + x[..., 0]
+    first = first if xp is np else without_slope(first, x[1] < -1)
+    return xp.stack([first, xp.where((x[..., 1] > 1) & (number > 3), xp.nan, second)], axis=-1)
+
+
+def has_no_slope(u):
+    return u[..., 2] < -1
 
 
 def values(u):
@@ -32,11 +39,14 @@ def values(u):
     return np.floor(7 * cumulative[:, 0]), u[:, 1:3], np.searchsorted([0.6, 0.7], cumulative[:, 3])
 
 
-def largest_drift(inner):
-    """The largest change of a moment, in standard errors."""
-    random = np.random.default_rng(0)
-    u = random.normal(size=(20 * CHAINS, 4))
-    before = u[random.exponential(size=len(u)) > np.sum((DATA - forward(values(u), np)) ** 2, 1) / 2 / SD**2][:CHAINS]
+@functools.cache
+def exact_draws():
+    return by_rejection(lambda u: np.exp(-np.sum((DATA - forward(values(u), np)) ** 2, 1) / 2 / SD**2), 4, CHAINS)
+
+
+def drifts(inner, faults):
+    """In standard errors: of the sound sampler, and with each fault."""
+    random, before = np.random.default_rng(1), exact_draws()
     course, state = draw_stage(
         kzs.Problem(forward, PRIOR, DATA, kzs.GaussianNoise(SD)), inner or kzs.ExactKalman(), before
     )
@@ -44,35 +54,34 @@ def largest_drift(inner):
     patches = Patches(
         random.normal(size=(3, 2)), directions, random.uniform(0.4, 1, (3, 2)), np.log([5, 2, 3]), np.zeros(3)
     )
-    atlas = state.atlas._replace(homes=np.int32([[0, 0], [5, 1], [5, 2]]), patches=patches)
-    learned = state.kernel.learned
-    geometry = learned.geometry._replace(metric=Metric.of(random.normal(size=(2, 4))))
-    kernel = alternating.Kernel(atlas, state.kernel._replace(learned=learned._replace(geometry=geometry)))
-
-    @jax.jit
-    def advance(target, kernel, walkers):
-        def step(walkers, generation):
-            return alternating.Alternating(inner).move(target, kernel, walkers, course.key, generation)[0], None
-
-        return jax.lax.scan(step, walkers, jnp.arange(6, dtype=jnp.int32))[0].chains.position
-
-    after = np.asarray(advance(course.target, kernel, state.walkers))
-    assert (values(after)[0] != values(before)[0]).mean() > 0.3
-    change = features(after) - features(before)
-    return np.abs(change.mean(axis=0) / change.std(axis=0)).max() * CHAINS**0.5
+    atlas, own = state.atlas._replace(homes=np.int32([[0, 0], [5, 1], [5, 2]]), patches=patches), state.kernel
+    if learned := getattr(own, "learned", None):
+        slopes = random.normal(size=(2, 4))
+        geometry = learned.geometry._replace(linearisation=slopes, metric=Metric.of(slopes))
+        own = own._replace(learned=learned._replace(geometry=geometry))
+    if isinstance(inner, kzs.ExactKalman):
+        # Short steps hardly need their correction.
+        own = own._replace(tuning=own.tuning._replace(log_step=np.float64(1)))
+    sampler, kernel = alternating.Alternating(inner), alternating.Kernel(atlas, own)
+    runs = stepped(sampler, course.target, course.key, kernel, state.walkers, 6, faults)
+    ends = [walkers.chains.position for walkers, _ in runs]
+    assert (values(ends[0])[0] != values(before)[0]).mean() > 0.3
+    return [drift(moments(after, has_no_slope) - moments(before, has_no_slope)) for after in ends]
 
 
-def test_jumps_steps_and_held_hamiltonian_moves_are_invariant():
-    assert largest_drift(kzs.KalmanHMC()) < Z_LIMIT
-
-
-BROKEN = {
-    "the slots' widths": (_whole_numbers.Slots, "log_widths", lambda self, choice, u: 0 * u),
-    "the atlas's density": (_whole_numbers.Atlas, "log_claims", lambda self, choice, smooth: self.log_weights),
+WIDTHS = zeroed(_whole_numbers.Slots, "log_widths")
+CLAIMS = changed(_whole_numbers.Atlas, "log_claims", lambda _, atlas, *rest: atlas.log_weights)
+SAME_NOISE = changed(alternating, "_fetching_key", lambda _, key, atlas: key)
+FAULTS = {
+    "alone": (None, [WIDTHS, CLAIMS]),
+    "Kalman": (kzs.ExactKalman(), [zeroed(exact_kalman, "exact_kalman_correction")]),
+    "Hamiltonian": (kzs.KalmanHMC(), [uncorrected(kalman_hmc, "hamiltonian")]),
+    "manifold": (kzs.ManifoldHMC(), [SAME_NOISE]),
+    "DREAM": (kzs.DreamZS(archive_every=1000), [WIDTHS]),
 }
 
 
-@pytest.mark.parametrize("name", BROKEN)
-def test_they_are_not_without_their_corrections(name, monkeypatch):
-    monkeypatch.setattr(*BROKEN[name])
-    assert largest_drift(None) > Z_LIMIT
+@pytest.mark.parametrize("name", FAULTS)
+def test_jumps_steps_and_held_moves_are_invariant_only_with_their_corrections(name):
+    sound, *faulty = drifts(*FAULTS[name])
+    assert sound < Z_LIMIT < min(faulty)

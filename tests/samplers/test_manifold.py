@@ -8,6 +8,7 @@ import pytest
 import kzs_jax as kzs
 from kzs_jax._problem.posterior import Posterior
 from kzs_jax._problem.target import Cost, point_at
+from kzs_jax._samplers.frames import frames_at as checked_frames_at
 from kzs_jax.moves import _manifold
 from posteriors import assert_means, assert_normal, sample
 
@@ -61,14 +62,30 @@ def test_every_model_run_is_counted():
     assert result.evaluations == len(seen)
 
 
+def frames_by_jacfwd(problem):
+    def frames_at(points):
+        slopes = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(points.position)
+        return jax.vmap(_manifold.Frame.of)(slopes, jnp.zeros_like(points.position)), Cost.of()
+
+    return frames_at
+
+
+def test_a_nan_derivative_counts_as_zero_only_where_the_model_is_flat():
+    def forward(x):
+        clipped = jnp.sqrt(x * (x > 0))
+        return jnp.stack([clipped[0], clipped[1] + x[1]])
+
+    problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=2), np.zeros(2), kzs.GaussianNoise(1))
+    target = kzs.ManifoldHMC().target(Posterior(problem), 3)
+    found, _ = jax.jit(checked_frames_at)(target, target.evaluate(np.array([[1.0, 1], [-1, 1], [1, -1]])))
+    np.testing.assert_allclose(found.log_area, np.log([1.25 * 3.25, 3.25, np.nan]) / 2)
+
+
 def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
     """Long steps on a wavy curve land on far branches, from which the way back often finds another."""
     problem = kzs.Problem(lambda x: x[1] - jnp.sin(4 * x[0]), kzs.Normal(0, 1, shape=2), 0, kzs.GaussianNoise(0.01))
     target = Posterior(problem).target(500)
-
-    def frames_at(positions):
-        slopes = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(positions)
-        return jax.vmap(_manifold.Frame.of)(slopes, jnp.zeros_like(positions)), Cost.of()
+    frames_at = frames_by_jacfwd(problem)
 
     def misses():
         """How far each unbroken path ends from its start, when followed out and back."""
@@ -76,7 +93,7 @@ def test_step_that_cannot_be_retraced_is_broken(monkeypatch):
         @jax.jit
         def out_and_back(x, noise):
             start = target.evaluate(jnp.stack([x, jnp.sin(4 * x)], axis=1))
-            frames, _ = frames_at(start.position)
+            frames, _ = frames_at(start)
             momenta = jax.vmap(_manifold.Frame.along)(frames, noise)
             out = _manifold.follow_surface(target.evaluate, frames_at, start, frames, momenta, 1.0, 1)
             back = _manifold.follow_surface(target.evaluate, frames_at, out.end, out.frames, -out.momenta, 1.0, 1)
@@ -98,14 +115,11 @@ def test_long_steps_keep_the_energy_on_a_flat_surface():
     slopes = rng.normal(size=(20, 100))
     problem = kzs.Problem(lambda x: slopes @ x, kzs.Normal(0, 1, shape=100), np.zeros(20), kzs.GaussianNoise(1))
     target = Posterior(problem).target(8)
-
-    def frames_at(positions):
-        jacobians = jax.vmap(jax.jacfwd(lambda u: point_at(problem, u).residual))(positions)
-        return jax.vmap(_manifold.Frame.of)(jacobians, jnp.zeros_like(positions)), Cost.of()
+    frames_at = frames_by_jacfwd(problem)
 
     @jax.jit
     def follow(positions, noise):
-        start, (frames, _) = target.evaluate(positions), frames_at(positions)
+        frames, _ = frames_at(start := target.evaluate(positions))
         momenta = jax.vmap(_manifold.Frame.along)(frames, noise)
         path = _manifold.follow_surface(target.evaluate, frames_at, start, frames, momenta, 1.2, 1)
         kinetic_gain = jnp.sum(path.momenta**2 - momenta**2, axis=1) / 2
