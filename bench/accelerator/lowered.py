@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.export
 from jax.extend.mlir import ir
 
 # jaxlib gives these solvers a whole batch at once only for matrices up to this size, and otherwise loops over it.

@@ -1,6 +1,7 @@
 """Where the chains begin: prior draws, the user's points, or an optimiser's."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .._base.random import START, prior_draws
 from .._problem.points import to_positions
 from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Batched, Cost, Point, Positions, Target, point_at, with_gradient
+from .._problem.target import Batched, Cost, Point, Positions, Target, point_at
 
 _PRIOR_TRIES = 500
 _LEAST_ROUNDS = 10
@@ -50,8 +51,9 @@ Start = Positions | Batched | None
 
 def as_start(posterior: Posterior, start: PyTree, chains: int) -> Start:
     if isinstance(start, HeadStart):
-        posterior.gradients(chains, "HeadStart", "Leave out start: ExactKalman's warm-up needs no derivative.")
-        return posterior.batched(functools.partial(_climb, start), chains)
+        remedy = "Leave out start: ExactKalman's warm-up needs no derivative."
+        passes = posterior.gradients(chains, "HeadStart", remedy).passes
+        return posterior.batched(functools.partial(_climb, start, posterior.gradient, passes), chains)
     return None if start is None else to_positions(posterior.problem, start, chains)
 
 
@@ -84,7 +86,9 @@ def start_chains(target: Target, key: KeyWords, start: Start, batch: int = 0) ->
     return points, cost
 
 
-def _climb(settings: HeadStart, problem: Problem, position: Array) -> tuple[Point, Cost]:
+def _climb(
+    settings: HeadStart, with_gradient: Callable[..., Any], passes: int, problem: Problem, position: Array
+) -> tuple[Point, Cost]:
     """The best point that the optimiser visits."""
     import optax  # Slow to import, and only this needs it.
 
@@ -101,7 +105,7 @@ def _climb(settings: HeadStart, problem: Problem, position: Array) -> tuple[Poin
         best = select(point.log_density > best.log_density, point, best)
         update, state = optimizer.update(jnp.where(sound, -gradient, 0), state, position)
         position = jnp.where(sound, position + update, (position + best.position) / 2)
-        return position, state, best, cost.plus(Cost.of(1, 1, point.failed))
+        return position, state, best, cost.plus(Cost.of(1, passes, point.failed))
 
     shapes = jax.eval_shape(lambda position: point_at(problem, position), position)
     nowhere = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf, leaf.dtype), shapes)._replace(position=position)

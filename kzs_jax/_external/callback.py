@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
 from .._base.devices import on_accelerator, usable_cores
+from .._base.jax_versions import jaxprs_in_params
 from .host import Host, Keeper
 from .journal import current_journal, journal_of
 

@@ -40,6 +40,14 @@ class Apprentice(NamedTuple):
     """How many in a row have failed to lower either."""
     scouts: Positions
     """Points that are still to be run, beside the present surrogate's first proposals."""
+    unused: Rows | None = None
+    """The draws of the last pool that have not been asked for yet."""
+
+    def first_draws(self, count: int) -> tuple["Apprentice", Rows]:
+        """Up to `count` of the unused ones, and what is left."""
+        assert self.unused is not None
+        rest = take(self.unused, slice(count, None)) if count < len(self.unused.positions) else None
+        return self._replace(unused=rest), take(self.unused, slice(count))
 
 
 def first_apprentice(model: Model, cover: Cover, peaks: Any) -> Apprentice:
@@ -77,7 +85,8 @@ def refitted(model: Model, apprentice: Apprentice, chains: Point, random: np.ran
     ahead = scouts(stand_in, visited, len(chains.position), random)
     # Tuning may have missed what held the chains back in the last trials.
     stand_in = stand_in._replace(sweeps=int32(min(int(stand_in.sweeps) << int(apprentice.stalls), _MOST_SWEEPS)))
-    return apprentice._replace(stand_in=stand_in, showing=Showing.fresh(len(experience.modes)), scouts=ahead)
+    showing = Showing.fresh(len(experience.modes))
+    return apprentice._replace(stand_in=stand_in, showing=showing, scouts=ahead, unused=None)
 
 
 def draw(

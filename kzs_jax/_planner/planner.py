@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.course import Leg
+from .._engine.generations import Rows
 from .._samplers.base import Generation
 from .covering import MOST_PARAMETERS
 from .fitting import Work, can_grow, fit_cost
@@ -122,7 +123,11 @@ class Planner:
             self.first_check[state.method], min(_MOST_POOL, MOST_VALUES // self.model.posterior.rows) // self.chains
         )
 
-    def draw(self, state: Planned, count: int) -> Leg:
+    def draw(self, state: Planned, count: int, has_targets: bool = True) -> Leg:
+        if not has_targets and (longest := self.pool_length(state)):
+            # A whole pool is made however few draws are asked for, or they would depend on where the run is cut.
+            length = max(self._first_check(state), self.model.posterior.batch // self.chains)
+            state = self.stages.pooled(state, min(length, longest), Rows.charged)
         count = min(count, self.stages.unoptimised_length(state) or count)
         return self.stages.draw(state, count, self._stride(state))
 

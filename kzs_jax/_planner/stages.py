@@ -1,5 +1,6 @@
 """The stages of `infer`, each from one state to the next. The planner says which comes when."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -220,15 +221,22 @@ class Stages:
             state = state._replace(patch_tuning=state.patch_tuning._replace(turns=int32(turns)))
         return state._replace(labels=host_zeros((self.chains, 0), np.int8) if state.mode_count > 1 else None)
 
+    def pooled(self, state: Planned, length: int, charge: Callable[[Rows, Cost], Rows]) -> Planned:
+        """With a new pool of the surrogate's draws, unless some of the last are unused."""
+        assert state.apprentice is not None
+        if state.apprentice.unused is not None:
+            return state
+        random = self.model.random(7, state.generation)
+        pupil, chains, rows = apprentice.draw(self.model, state.apprentice, state.chains, length, random)
+        return state._replace(apprentice=pupil._replace(unused=charge(rows, self.model.collect())), chains=chains)
+
     def draw(self, state: Planned, count: int, stride: int) -> Leg:
         if state.method == Method.SURROGATE:
+            state = self.pooled(state, int(count), _spread)
             assert state.apprentice is not None
-            random = self.model.random(7, state.generation)
-            pupil, chains, rows = apprentice.draw(self.model, state.apprentice, state.chains, int(count), random)
-            state, moved = (
-                state._replace(apprentice=pupil),
-                (Walkers(chains, None), _spread(rows, self.model.collect())),
-            )
+            pupil, rows = state.apprentice.first_draws(int(count))
+            state, count = state._replace(apprentice=pupil), len(rows.positions)
+            moved = Walkers(state.chains, None), rows
         else:
             moved = self._advance(state, int(count), frozen=True)
         leg = self._recorded(state, *moved, int(count), stride)

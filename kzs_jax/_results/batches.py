@@ -1,16 +1,14 @@
 """Running a function of the problem over many draws, in batches as wide as the memory allows."""
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from .._base.arrays import equal_batch, on_host, padded, take
 from .._base.compiling import optimised
+from .._base.device_memory import free_memory, most_bytes
 from .._base.host_memory import host_memory
 from .._base.tracing import Traced
 from .._external import Journal, notice_models, recording
@@ -40,12 +38,5 @@ def _mapped(function: Traced, rows: tuple[PyTree, ...]) -> PyTree:
 
 
 def _most_rows(traced: Traced) -> int:
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
-    return max(1, int(_SHARE_OF_MEMORY * memory / max(_working_bytes(traced.jaxpr), 1)))
-
-
-def _working_bytes(jaxpr: Any) -> int:
-    """An upper bound for one row: as if every array that is made were kept."""
-    made = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
-    own = sum(math.prod(array.shape) * array.dtype.itemsize for array in made if hasattr(array, "dtype"))
-    return own + sum(_working_bytes(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
+    memory = min(free_memory(), host_memory())
+    return max(1, int(_SHARE_OF_MEMORY * memory / max(most_bytes(traced.jaxpr), 1)))

@@ -57,14 +57,15 @@ def require_draws(draws: PyTree) -> None:
 
 def pooled_leaves(problem: Problem, draws: PyTree) -> list[Any]:
     """Each leaf as (chains × draws, ...), in the prior's order, also where `load` has flattened the tree."""
-    found = named_leaves(draws)
+    # A module's functions and plain fields have no axes for chains and draws.
+    found = {name: leaf for name, leaf in named_leaves(draws).items() if getattr(leaf, "ndim", 0)}
     wanted = named_leaves(parameter_shapes(problem))
     if {name: leaf.shape[2:] for name, leaf in found.items()} != {name: leaf.shape for name, leaf in wanted.items()}:
         raise ValueError(
             f"The draws' parameters {list(found)} do not match the problem's {list(wanted)} in name or shape. "
             "Pass the problem that made this result, and one run, not a batch."
         )
-    require_draws(draws)
+    require_draws(found)
     return [found[name].reshape(-1, *found[name].shape[2:]) for name in wanted]
 
 

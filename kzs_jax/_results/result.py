@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import diagnostics
 from .._base.arrays import numpy_for
-from .._base.trees import named_leaves
-from .._problem.plain_fields import PlainFields
+from .._base.trees import named_leaves, with_named_leaves
+from .._problem.parameters import parameter_shapes
+from .._problem.plain_fields import PlainFields, plain_fields
 from .._problem.problem import Problem
 from . import arviz, choices, storage, tables
 from .predictive import REPLICATES, Forward, Predictive, pooled_leaves, replicate, require_draws, spaced
@@ -209,13 +210,30 @@ def record_of(result: Result) -> Record:
     return result._record
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Result:
     """Read a saved result or checkpoint. It needs neither the problem nor its code.
 
-    Dicts, lists and tuples of parameters come back as they were. Any other container, such as an
-    Equinox network, comes back as a dict of its leaves by name; `resume` restores it.
+    Dicts, lists and tuples of parameters come back as they were. A file holds no code, so any other container, such
+    as an Equinox network, comes back as a dict of its arrays by name. Given the `problem`, it comes back whole, with
+    the functions and plain fields of that problem's prior. The model is not run.
     """
-    return Result(storage.read(path))
+    record = storage.read(path)
+    return Result(record) if problem is None else Result(in_prior_tree(record, problem), plain_fields(problem))
+
+
+def in_prior_tree(record: Record, problem: Problem) -> Record:
+    """With its draws in the problem's own containers."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a kzs.Problem, not {type(problem).__name__}.")
+    template = parameter_shapes(problem)
+    wanted = {name: leaf.shape for name, leaf in named_leaves(template).items()}
+    if wanted != (saved := {name: leaf.shape[2:] for name, leaf in named_leaves(record.draws).items()}):
+        raise ValueError(f"This run is of another problem: its parameters and their shapes are {saved}, not {wanted}.")
+
+    def refilled(tree: PyTree) -> PyTree:
+        return None if tree is None else with_named_leaves(template, named_leaves(tree))
+
+    return dataclasses.replace(record, draws=refilled(record.draws), warmup_draws=refilled(record.warmup_draws))
 
 
 def predictive(

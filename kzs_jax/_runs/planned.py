@@ -131,7 +131,7 @@ class PlannedDriver(Driver):
         self.require(runs + scouts)
         most = int(min(left, (min(self._cap, ENDLESS**2) - self.recorder.evaluations - scouts) // runs))
         if pool := self.planner.pool_length(state):
-            self.take(self.planner.draw(state, min(most, pool)))
+            self.take(self.planner.draw(state, min(most, pool), has_targets=self.goal.until is not None))
         else:
             self.take_paced(functools.partial(self.planner.draw, state), min(most, self.planner.stages.capacity))
         return True

@@ -11,14 +11,13 @@ from jaxtyping import PyTree
 from .._base.arrays import on_host
 from .._base.checks import is_traced, require_count
 from .._base.keys import key_words
-from .._base.trees import named_leaves, with_named_leaves
 from .._engine.plan import Goal, Until, make_plan, with_targets
 from .._engine.start import as_start
 from .._planner.state import Automatic
 from .._problem.problem import Problem
 from .._results.own_units import with_log_posterior
 from .._results.record import Record
-from .._results.result import Result, record_of
+from .._results.result import Result, in_prior_tree, record_of
 from .._samplers.base import Sampler
 from .checkpoints import Checkpointer, holds_start_of
 from .driver import Driver, calling
@@ -120,13 +119,7 @@ def resume(
             posterior.limit(max(batch // posterior.devices, 1))
         halving(posterior, lambda: require_same_problem(posterior, record))
         journal.clear()
-
-        def as_prior_tree(tree: PyTree) -> PyTree:
-            return None if tree is None else with_named_leaves(posterior.own_units().outputs[0], named_leaves(tree))
-
-        record = dataclasses.replace(
-            record, draws=as_prior_tree(record.draws), warmup_draws=as_prior_tree(record.warmup_draws)
-        )
+        record = in_prior_tree(record, problem)
         kind = PlannedDriver if isinstance(record.plan.sampler, Automatic) else FixedDriver
 
         def driver_of(record: Record) -> Driver:

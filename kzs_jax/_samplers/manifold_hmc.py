@@ -17,7 +17,7 @@ from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._problem.target import Point, Target
 from .._warmup.fit import Learned
-from .._warmup.jacobians import BATCH, Jacobian, has_forward_mode, lanes
+from .._warmup.jacobians import BATCH, Jacobian, by_columns, lanes
 from .._warmup.linearise import Lineariser
 from ..moves._manifold import MOST_ITERATIONS, Frame, Lifted, follow_surface
 from .base import (
@@ -178,5 +178,5 @@ def _turned_back(momenta: Lifted) -> Lifted:
 
 def _whole_jacobian(posterior: Posterior, at_once: int) -> Jacobian:
     """Never from finite differences, whose error would break the paths' reversibility."""
-    forward = posterior.size <= posterior.rows and posterior.remembered(has_forward_mode)
+    forward = by_columns(posterior, posterior.rows)
     return Jacobian(forward, posterior.size if forward else posterior.rows, at_once)

@@ -51,6 +51,19 @@ def test_a_curved_posterior_takes_few_batches_that_are_all_counted(bent):
     assert "surrogate learned from" in result.summary()
 
 
+def test_more_draws_do_not_depend_on_where_the_run_is_cut(bent, tmp_path):
+    model, begun = Bent(), bent[1]
+    kzs.resume(model.problem, begun, draws=7, progress=False).save(tmp_path / "part.npz")
+    part = kzs.load(tmp_path / "part.npz")
+    assert part.draws.shape[1] == begun.draws.shape[1] + 7
+    # One run checks that the model is the same.
+    assert part.evaluations - begun.evaluations == sum(map(len, model.batches)) - 1 < 600
+    cut = kzs.resume(model.problem, part, draws=73, progress=False)
+    whole = kzs.resume(model.problem, begun, draws=80, progress=False)
+    assert_same_run(cut, whole)
+    assert_means(features(cut.draws[:, -80:]), plane_moments(banana()))
+
+
 def spoil(monkeypatch, shift):
     """Every surrogate puts the posterior this far off."""
     learned = apprentice.learned

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from posteriors import sample
+from kzs_jax._results.predictive import pooled_leaves
+from posteriors import gaussian, sample
 
 
 class Net(eqx.Module):
@@ -50,6 +51,14 @@ def test_module_comes_back_whole(tmp_path):
     assert_whole(problem.from_normal(problem.to_normal(result.best)))
 
     result.save(tmp_path / "net.npz")
+    assert_whole(kzs.load(tmp_path / "net.npz", problem_of()).best)
+    np.testing.assert_array_equal(
+        kzs.load(tmp_path / "net.npz").best["mlp.layers.1.bias"], result.best.mlp.layers[1].bias
+    )
+    with pytest.raises(ValueError, match="of another problem"):
+        kzs.load(tmp_path / "net.npz", gaussian())
+    leaves = pooled_leaves(problem, result.draws)
+    np.testing.assert_array_equal(leaves[-1], result.draws.mlp.layers[1].bias.reshape(-1, 1))
     assert_whole(kzs.resume(problem, kzs.load(tmp_path / "net.npz"), draws=1, progress=False).best)
 
 

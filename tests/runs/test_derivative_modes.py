@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._engine.start import as_start
 from kzs_jax._problem.posterior import Posterior
 from kzs_jax._runs import planned
 from kzs_jax._warmup.linearise import Lineariser
@@ -41,6 +42,16 @@ def test_forward_mode_gives_gradients_and_jacobians(k, n, rank, passes):
     lines = Lineariser.by_derivatives(model, 2, rank).at(positions, np.zeros(2), view)
     np.testing.assert_allclose(lines.matrices, [matrix[:rank]] * 2)
     assert gradients.passes == passes and lines.cost.derivatives == 2 * passes
+
+
+def test_a_head_start_and_manifold_moves_take_forward_mode():
+    problem, matrix, data = linear(doubled, 3, 2)
+    model = Posterior(problem)
+    climbed, cost = as_start(model, kzs.HeadStart(steps=300), 1)(np.zeros((1, 3)))
+    np.testing.assert_allclose(climbed.position[0], linear_posterior(matrix, data, np.eye(2))[0], atol=1e-3)
+    assert cost.derivatives == 3 * 300
+    lines = kzs.ManifoldHMC().lineariser(model, 1).at(np.zeros((1, 3)), np.zeros(1))
+    np.testing.assert_allclose(lines.matrices[0], matrix)
 
 
 @pytest.mark.slow
