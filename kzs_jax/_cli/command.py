@@ -229,16 +229,11 @@ def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.Namespace) -> Result:
-    if request["sampler"] == _INFER:
-        return infer(case.problem, **request["settings"], **_saving(out, arguments))
-    until = request["until"] and Until(**request["until"])
-    return sample(
-        case.problem,
-        sampler=_sampler(request["sampler"]),
-        until=until,
-        **request["settings"],
-        **_saving(out, arguments),
-    )
+    settings, until = request["settings"] | _saving(out, arguments), request["until"] and Until(**request["until"])
+    with sources.advising_on(request["source"]):
+        if request["sampler"] == _INFER:
+            return infer(case.problem, **settings)
+        return sample(case.problem, sampler=_sampler(request["sampler"]), until=until, **settings)
 
 
 def _conclude(out: Path, result: Result, case: Case) -> int:

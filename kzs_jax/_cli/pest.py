@@ -17,6 +17,10 @@ from .._results.summary import as_text
 
 ENSEMBLES = tuple(f"posterior.{kind}.{suffix}" for kind in ("par", "obs") for suffix in ("csv", "jcb"))
 FLAGS = ("workers", "timeout", "prior")
+IF_NO_RUN_WORKS = (
+    "Correct the cause below: run the model's command by hand in the control file's folder, and check the template "
+    "and instruction files. If it works only near PARVAL1, narrow the parameters' bounds."
+)
 _MOST_FORECASTS = 20
 
 

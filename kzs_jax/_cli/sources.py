@@ -1,19 +1,22 @@
 """Finding the problem that a command names: an installed case, `file.py:name`, or a PEST control file."""
 
 import argparse
+import contextlib
 import importlib.util
 import inspect
 import os
 import re
 import sys
 import typing
+from collections.abc import Iterator
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
+from .._engine.start import NoSoundStart
 from .._problem.case import Case
 from .._problem.problem import Problem
-from .pest import ControlFile
+from .pest import IF_NO_RUN_WORKS, ControlFile
 
 _GROUP = "kzs_jax.cases"
 
@@ -77,6 +80,21 @@ def build(found: Any, options: dict[str, Any]) -> Case:
             f"Expected a kzs.Problem, a kzs.Case or a function that returns one, not {type(made).__name__}."
         )
     return Case(made) if isinstance(made, Problem) else made
+
+
+@contextlib.contextmanager
+def advising_on(source: str) -> Iterator[None]:
+    """The command cannot be given a starting point, so where no run works it points to what its user can change."""
+    try:
+        yield
+    except NoSoundStart as error:
+        if is_control_file(source):
+            advice = IF_NO_RUN_WORKS
+        elif file := split_file(source):
+            advice = f"Correct the model in {file[0].name}, or narrow the prior there to where the model works."
+        else:
+            advice = f"Check the case's data and options, which are listed by: kzs run {source} --help"
+        raise NoSoundStart(error.finding, advice, error.first_failure) from None
 
 
 def _absolute(path: str) -> str:

@@ -57,18 +57,28 @@ def as_start(posterior: Posterior, start: PyTree, chains: int) -> Start:
     return None if start is None else to_positions(posterior.problem, start, chains)
 
 
-def start_chains(target: Target, key: KeyWords, start: Start, batch: int = 0) -> tuple[Point, Cost]:
+def start_chains(
+    target: Target, key: KeyWords, start: Start, batch: int = 0, is_hopeless: Callable[[int], bool] | None = None
+) -> tuple[Point, Cost]:
     """Evaluated starting points. Where the model fails, prior draws are tried, and then a sound chain's point.
 
-    Each `batch` has prior draws of its own.
+    Each `batch` has prior draws of its own. On the host, `is_hopeless` can end the tries while none has worked. It is
+    told how many prior draws have failed.
     """
     xp, shapes, chains = numpy_for(key, start, target), target.evaluate.outputs, np.arange(target.chains)
     rounds = max(_LEAST_ROUNDS, _PRIOR_TRIES // target.chains)
+    is_given = start is not None and not isinstance(start, Batched)
+
+    def goes_on(carry: tuple[Array, Point, Cost]) -> Any:
+        tries, points, _ = carry
+        if is_hopeless and tries and points.failed.all() and is_hopeless((int(tries) - is_given) * target.chains):
+            return False
+        return (tries < rounds) & points.failed.any()
 
     def attempt(carry: tuple[Array, Point, Cost]) -> tuple[Array, Point, Cost]:
         tries, points, cost = carry
         positions = prior_draws(key, batch * rounds + tries, START, shape=shapes.position.shape)
-        if start is not None and not isinstance(start, Batched):
+        if is_given:
             positions = xp.where(tries == 0, start, positions)
         fresh = target.evaluate(positions)
         # Each sound draw goes to the next chain in need, so that none is wasted.
@@ -78,7 +88,7 @@ def start_chains(target: Target, key: KeyWords, start: Start, batch: int = 0) ->
 
     nowhere = jax.tree.map(lambda leaf: xp.full(leaf.shape, -np.inf, leaf.dtype), shapes)
     first = (xp.zeros((), "int32"), nowhere, Cost.of())
-    _, points, cost = repeat(lambda carry: (carry[0] < rounds) & carry[1].failed.any(), attempt, first)
+    _, points, cost = repeat(goes_on, attempt, first)
     points = take(points, xp.where(points.failed, points.log_density.argmax(), chains))
     if isinstance(start, Batched):
         climbed, spent = start(points.position)
@@ -112,17 +122,32 @@ def _climb(
     return jax.lax.fori_loop(0, settings.steps, step, (position, optimizer.init(position), nowhere, Cost.of()))[2:]
 
 
+class NoSoundStart(ValueError):
+    """Its parts are kept, so that the command can give advice of its own."""
+
+    def __init__(self, finding: str, advice: str, first_failure: str | None):
+        super().__init__(finding, advice, first_failure)
+        self.finding, self.advice, self.first_failure = finding, advice, first_failure
+
+    def __str__(self) -> str:
+        shown = f"\nThe first failure:\n{self.first_failure}" if self.first_failure else ""
+        return f"{self.finding} {self.advice}{shown}"
+
+
 def require_sound_start(problem: Problem, chains: Point, cost: Cost, first_failure: str | None) -> None:
     if np.isfinite(chains.log_density).all():
         return
     if problem.forward is None:
         cause = "The log-likelihood was NaN or infinite"
+    elif first_failure:
+        cause = "The model failed"
     elif np.isfinite(chains.misfit).all() and np.max(chains.misfit) < 1e15:
         cause = "The likelihood was not finite (is the noise sd positive?)"
     else:
         cause = "The model failed, or gave NaN, infinity or a huge value (or the noise sd was not positive),"
-    raise ValueError(
-        f"{cause} at all {int(cost.evaluations)} starting points drawn from the prior. Call it on one prior "
-        "draw to see why; then correct it, narrow the prior, or pass start= with a point where it works."
-        + (f"\nThe first failure:\n{first_failure}" if first_failure else "")
+    look = "Correct the cause below" if first_failure else "Call it on one prior draw to see why; then correct it"
+    raise NoSoundStart(
+        f"{cause} at all {int(cost.evaluations)} starting points that were tried.",
+        f"{look}, narrow the prior, or pass start= with a point where it works.",
+        first_failure,
     )

@@ -10,8 +10,9 @@ from typing import Any
 
 from . import pools
 from .deadlines import POLL_SECONDS, TimedThreads, can_alarm, run_with_alarm
-from .outcomes import BufferWatch, Failure, Outcome, Simulator, outcome_of
+from .outcomes import Failure, Outcome, Simulator, outcome_of
 from .parcel import Parcel, pack
+from .turns import TAKING_TURNS, Turns
 from .watch import WORKER_DIED, Watch
 from .worker import Reply, run_kept
 
@@ -24,21 +25,24 @@ class LocalRunner:
     """Runs in this process: one by one, or on a thread pool."""
 
     def __init__(self, function: Simulator, executor: futures.ThreadPoolExecutor | None, timeout: float | None):
-        self.function, self.executor, self.timeout = function, executor, timeout
+        self.executor, self.timeout = executor, timeout
+        # Even with no executor, since under a mesh each device's batch comes on its own thread.
+        self._turns, self._told_of_turns = Turns(function), False
         self._timed_threads = TimedThreads()
 
     def refresh(self) -> None:
         """The function itself is run, so there is no copy to go stale."""
 
     def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
-        # With one thread no two runs overlap, and a reused buffer is safe.
-        function = BufferWatch(self.function) if pools.workers_of(self.executor) > 1 else self.function
-
         def one(index: int) -> Outcome:
-            ended(index, outcome := self._run(function, batch[index], stopped))
+            ended(index, outcome := self._turns.run(lambda function: self._run(function, batch[index], stopped)))
             return outcome
 
-        return list((map if self.executor is None else self.executor.map)(one, range(len(batch))))
+        outcomes = list((map if self.executor is None else self.executor.map)(one, range(len(batch))))
+        if self._turns.has_held_up and not self._told_of_turns:
+            self._told_of_turns = True
+            warnings.warn(TAKING_TURNS, stacklevel=1)
+        return outcomes
 
     def _run(self, function: Simulator, parameters: Any, stopped: threading.Event) -> Outcome:
         if stopped.is_set():
@@ -56,7 +60,7 @@ class RemoteRunner:
     def __init__(self, function: Simulator, executor: Any, timeout: float | None):
         self.function, self.executor, self.timeout = function, executor, timeout
         self._name = uuid.uuid4().hex
-        self._replacing = threading.Lock()
+        self._replacing, self._told_of_turns = threading.Lock(), False
         self.refresh()
 
     def refresh(self) -> None:
@@ -130,7 +134,7 @@ class RemoteRunner:
                     else:
                         outcomes[index] = reply.outcome
                         ended(index, reply.outcome)
-                        self._warn_if_stale(reply.stale)
+                        self._pass_on_warnings(reply)
                 watch, cause = (Watch(executor, self.timeout), None) if done else (watch, watch.lost())
         finally:
             if cause is not None or pools.is_broken(executor):
@@ -139,8 +143,11 @@ class RemoteRunner:
                 future.cancel()
         return outcomes, cause or WORKER_DIED
 
-    def _warn_if_stale(self, names: list[str]) -> None:
-        if news := [name for name in names if name not in self._told_stale]:
+    def _pass_on_warnings(self, reply: Reply) -> None:
+        if reply.takes_turns and not self._told_of_turns:
+            self._told_of_turns = True
+            warnings.warn(TAKING_TURNS, stacklevel=1)
+        if news := [name for name in reply.stale if name not in self._told_stale]:
             self._told_stale += news
             warnings.warn(
                 f"The workers import {', '.join(news)} for themselves, and hold another version than this process. "

@@ -27,10 +27,16 @@ class Host:
     def __init__(self, runner: LocalRunner | RemoteRunner, shape: tuple[int, ...], batched: bool = False):
         self.runner, self.shape, self.batched = runner, shape, batched
         self.first_failure: str | None = None
+        self._kinds_of_run: set[bool] = set()
 
     def forget(self) -> None:
         """The user may have corrected the model since the last call."""
-        self.first_failure = None
+        self.first_failure, self._kinds_of_run = None, set()
+
+    @property
+    def cannot_run(self) -> bool:
+        """Whether every run so far has failed for a reason that other parameters would not mend."""
+        return self._kinds_of_run == {True}
 
     def predict(
         self, batch: list[PyTree], stopped: threading.Event, keep: Keeper = lambda *_: None
@@ -46,6 +52,7 @@ class Host:
         if stopped.is_set():
             return predictions
         for row, outcome in enumerate(map(self._checked, outcomes)):
+            self._kinds_of_run.add(isinstance(outcome, Failure) and outcome.is_of_set_up)
             if isinstance(outcome, Failure):
                 self._report(outcome)
             else:
@@ -83,7 +90,7 @@ class Host:
         if self.first_failure is None:
             self.first_failure = failure.report
             warnings.warn(
-                "A model run failed. It is rejected and counted in result.failures, as later ones will be "
+                "A model run failed. It is rejected and counted among the result's failures, as later ones will be "
                 f"without a message.\n{failure.report}",
                 stacklevel=1,
             )

@@ -14,6 +14,8 @@ from .pools import workers_of
 
 # A model's number and the bytes of a run's parameters.
 _Key = tuple[int, bytes]
+# A model that runs on a tenth of the prior fails this often in a row about once in a thousand times.
+_MOST_FIRST_FAILURES = 64
 
 
 class Journal:
@@ -55,6 +57,10 @@ class Journal:
     def first_failure(self) -> str | None:
         """The report of a failed run, even if its model is hidden in another function."""
         return next(filter(None, (model.host.first_failure for model in self.models)), None)
+
+    def is_hopeless(self, failures: int) -> bool:
+        """Whether to give up, when that many prior draws have all failed. An outside model's runs are dear."""
+        return any(failures >= _MOST_FIRST_FAILURES or model.host.cannot_run for model in self.models)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The runs since the last `clear`, and the restored ones that are still to be served."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -15,8 +14,6 @@ from .batches import runner_for
 from .callback import call_outside
 from .flattening import Flattening, read_shapes
 from .host import Host
-from .outcomes import BufferWatch
-from .pools import workers_of
 
 
 class ExternalModel(eqx.Module):
@@ -61,8 +58,6 @@ class ExternalModel(eqx.Module):
         self._structure, shapes = read_shapes(output_shape)
         self._shapes = tuple(shapes.values())
         if (shape := shapes.get(())) is None:
-            # The runner would see only the fresh array that joins the variables.
-            fn = BufferWatch(fn) if isinstance(executor, ThreadPoolExecutor) and workers_of(executor) > 1 else fn
             fn, shape = Flattening(fn, shapes, bool(batched)), (sum(map(math.prod, self._shapes)),)
         self._host = Host(runner_for(fn, executor, timeout), shape, bool(batched))
 

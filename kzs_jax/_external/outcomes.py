@@ -1,19 +1,22 @@
 """What one run of an outside model comes to: real numbers, or a failure as a value."""
 
-import threading
+import subprocess
 import traceback
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 Simulator = Callable[[Any], Any]
+# The exit codes of a shell, or of Windows, for a program that it cannot find or start.
+NO_SUCH_PROGRAM = (126, 127, 9009)
 
 
 class Failure(NamedTuple):
+    """`is_of_set_up` if the parameters are not to blame, as when the model's program is missing."""
+
     report: str
+    is_of_set_up: bool = False
 
 
 Outcome = np.ndarray | Failure
@@ -26,8 +29,8 @@ def timed_out(timeout: float) -> Failure:
 def outcome_of(function: Simulator, parameters: Any) -> Outcome:
     try:
         output = function(parameters)
-    except (Exception, SystemExit):
-        return Failure(traceback.format_exc())
+    except (Exception, SystemExit) as error:
+        return Failure(traceback.format_exc(), _is_of_set_up(error))
     try:
         return output if isinstance(output, Failure) else as_reals(output)
     except Exception as error:
@@ -35,6 +38,17 @@ def outcome_of(function: Simulator, parameters: Any) -> Outcome:
             f"The model must return an array of real numbers, but returned the {type(output).__name__} "
             f"{output!r:.80}. {error}"
         )
+
+
+def _is_of_set_up(error: BaseException) -> bool:
+    if isinstance(error, subprocess.CalledProcessError):
+        return error.returncode in NO_SUCH_PROGRAM
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    if isinstance(error, FileNotFoundError | PermissionError):
+        # Any other missing file may be the output of a run that diverged.
+        return frame.f_globals is vars(subprocess)
+    # So too a local variable may be unset only because a loop did not converge.
+    return isinstance(error, ImportError | SyntaxError | NameError) and not isinstance(error, UnboundLocalError)
 
 
 def as_reals(output: Any) -> np.ndarray:
@@ -57,30 +71,3 @@ def as_reals(output: Any) -> np.ndarray:
             raise TypeError("Return the real part, the modulus, or the real and imaginary parts side by side.")
         values = values.real
     return values.astype(float)
-
-
-class BufferWatch:
-    """A model for threads to share. It warns if two of them are handed the same memory as their output."""
-
-    def __init__(self, function: Simulator):
-        self.function = function
-        self._has_warned = False
-        # Holding the arrays stops a fresh one from being put where an old one was.
-        self._latest: dict[int, list[np.ndarray]] = {}
-
-    def __call__(self, parameters: Any) -> Any:
-        output, thread = self.function(parameters), threading.get_ident()
-        parts = jax.tree.leaves(output)
-        # One array of NaN may well stand for every failure.
-        mine = [x for x in parts if isinstance(x, np.ndarray) and x.dtype.kind == "f" and np.isfinite(x).all()]
-        if mine:
-            self._latest[thread] = mine
-            others = [array for other, arrays in self._latest.copy().items() if other != thread for array in arrays]
-            if not self._has_warned and any(np.shares_memory(one, array) for one in mine for array in others):
-                self._has_warned = True
-                warnings.warn(
-                    "The model returned the same array on two threads. If it writes to that array, runs overwrite "
-                    "one another and the posterior is wrong. Make a new array in each run, or use processes.",
-                    stacklevel=1,
-                )
-        return output

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from .child import Child
 from .deadlines import can_alarm, run_with_alarm
+from .gpu import leave_gpu_unreserved
 from .outcomes import Failure, Outcome, Simulator, outcome_of
 from .parcel import Parcel, unpack
+from .turns import Turns
 
 _KEPT_MODELS = 8
 _parcels: dict[str, Parcel] = {}
-_models: dict[str, tuple[str, Simulator, list[str]]] = {}
+_models: dict[str, tuple[str, Turns, list[str]]] = {}
 _installing = threading.Lock()
 _this_thread = threading.local()
 
@@ -21,6 +23,7 @@ class Reply(NamedTuple):
 
     outcome: Outcome
     stale: list[str]
+    takes_turns: bool = False
 
 
 def run_kept(
@@ -30,6 +33,7 @@ def run_kept(
 
     The nonce stops Dask from answering with the remembered result of an equal call.
     """
+    leave_gpu_unreserved()
     if timeout is not None and not can_alarm():
         return _run_in_child(name, token, content, parameters, timeout)
     with _installing:
@@ -38,9 +42,12 @@ def run_kept(
                 return None
             if failure := _install(name, Parcel(token, content)):
                 return Reply(failure, [])
-        _, function, stale = _models[name]
-    outcome = outcome_of(function, parameters) if timeout is None else run_with_alarm(function, parameters, timeout)
-    return Reply(outcome, stale)
+        _, turns, stale = _models[name]
+
+    def attempt(function: Simulator) -> Outcome:
+        return outcome_of(function, parameters) if timeout is None else run_with_alarm(function, parameters, timeout)
+
+    return Reply(turns.run(attempt), stale, turns.has_held_up)
 
 
 def _run_in_child(name: str, token: str, content: bytes | None, parameters: Any, timeout: float) -> Reply | None:
@@ -66,9 +73,11 @@ def _holds(name: str, token: str) -> bool:
 
 def _install(name: str, parcel: Parcel) -> Failure | None:
     try:
-        _keep(_models, name, (parcel.token, *unpack(parcel.content)))
+        function, stale = unpack(parcel.content)
     except Exception:
-        return Failure("A worker could not unpack the model. Install what it imports there.\n" + traceback.format_exc())
+        report = "A worker could not unpack the model. Install what it imports there.\n" + traceback.format_exc()
+        return Failure(report, is_of_set_up=True)
+    _keep(_models, name, (parcel.token, Turns(function), stale))
     return None
 
 

@@ -8,11 +8,16 @@ import time
 from pathlib import Path
 from typing import IO
 
+from .._external.outcomes import NO_SUCH_PROGRAM
 from .._external.programs import kill_tree
 from .text import decoded, is_inside, located, words
 
 _SHOWN_BYTES, _SHOWN_LINES = 4000, 15
 _SHELL_WORD = re.compile(r"""(?<=")[^"]+(?=")|[^\s"'<>|;&=]+""")
+
+
+class CannotStart(ValueError):
+    """A program is missing, or is not one for this system."""
 
 
 def for_a_copy(command: str, folder: Path) -> str:
@@ -55,6 +60,11 @@ def run_commands(commands: list[str], folder: Path, log: IO[bytes], timeout: flo
             finally:
                 if program.returncode is None:
                     kill_tree(program.pid)
+        if program.returncode in NO_SUCH_PROGRAM:
+            raise CannotStart(
+                f"The command {command!r} ended with exit code {program.returncode}: a program could not be started. "
+                "It must be in the control file's folder or on the PATH, executable, and built for this system."
+            )
         if program.returncode:
             raise ValueError(f"The command {command!r} ended with exit code {program.returncode}.")
 

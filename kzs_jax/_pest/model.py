@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._external import ExternalModel
-from .commands import last_output, run_commands
+from .._external.outcomes import Failure, Outcome
+from .commands import CannotStart, last_output, run_commands
 from .folders import Folders
 from .inputs import Inputs
 from .observations import Equation
@@ -41,10 +42,17 @@ class Simulation:
                 simulated = self.outputs.read(folder)
             except (ValueError, TimeoutError) as error:
                 kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
-                raise kind(f"{error} {last_output(log)}") from None
+                raise kind(f"{error} {last_output(log)}") from error
         is_log = [each.transform == "log" for each in self.parameters.adjustable]
         transformed = np.log10(adjustable, out=adjustable.copy(), where=is_log)
         return np.append(simulated, [transformed[each.columns] @ each.factors for each in self.equations])
+
+    def outcome(self, adjustable: Float[np.ndarray, " k"]) -> Outcome:
+        """A traceback would show only this package's lines, so a failure is told without one."""
+        try:
+            return self(adjustable)
+        except (RuntimeError, TimeoutError) as error:
+            return Failure(str(error), isinstance(error.__cause__, CannotStart))
 
 
 class PestModel(eqx.Module):
@@ -59,7 +67,7 @@ class PestModel(eqx.Module):
     def __init__(self, simulation: Simulation, observation_names: tuple[str, ...], workers: int):
         self.observation_names, self._simulation = observation_names, simulation
         # Threads are enough, since each only waits for a program.
-        self._external = ExternalModel(simulation, len(observation_names), ThreadPoolExecutor(workers))
+        self._external = ExternalModel(simulation.outcome, len(observation_names), ThreadPoolExecutor(workers))
 
     @property
     def first_failure(self) -> str | None:

@@ -85,7 +85,8 @@ class FixedDriver(Driver):
                 return
 
     def _begin(self) -> None:
-        chains, cost = start_chains(self.course.target, self.course.key, self.start)
+        target, key = self.course.target, self.course.key
+        chains, cost = start_chains(target, key, self.start, is_hopeless=self.journal.is_hopeless)
         self.require_no_interrupt()
         require_sound_start(self.posterior.problem, chains, cost, self.journal.first_failure)
         self.recorder.begin(self.course.begin(chains), cost)

@@ -108,8 +108,8 @@ class PlannedDriver(Driver):
                 self.take(self.planner.stages.idle(self.recorder.state))
 
     def _begin(self) -> None:
-        plan = self.recorder.plan
-        chains, cost = start_chains(self.posterior.target(plan.chains), self.model.key, self.start)
+        target = self.posterior.target(self.recorder.plan.chains)
+        chains, cost = start_chains(target, self.model.key, self.start, is_hopeless=self.journal.is_hopeless)
         self.require_no_interrupt()
         require_sound_start(self.posterior.problem, chains, cost, self.journal.first_failure)
         spent = int(cost.evaluations) + int(cost.derivatives)

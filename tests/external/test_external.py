@@ -291,7 +291,7 @@ def test_wrong_shape_is_told_at_once_and_refused_with_a_true_count():
     calls, words = [], r"returned shape \(2,\), but output_shape is \(3,\)"
     with pytest.warns(UserWarning, match=words), pytest.raises(ValueError, match=words) as refusal:
         sample(problem(kzs.ExternalModel(lambda _: calls.append(1) or np.zeros(2), 3)), kzs.AM())
-    assert f" {len(calls)} " in str(refusal.value) and len(calls) <= 500
+    assert f" {len(calls)} " in str(refusal.value) and len(calls) <= 64
 
 
 def test_output_that_is_mostly_short_is_sampled():

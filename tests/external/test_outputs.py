@@ -1,8 +1,3 @@
-import threading
-import warnings
-from concurrent.futures import ThreadPoolExecutor
-
-import jax
 import numpy as np
 import pytest
 
@@ -57,23 +52,3 @@ def test_pandas_missing_values_are_nan():
 def test_output_that_is_not_real_numbers_is_a_failure_that_says_so(output, words):
     predictions, failure = through_model(output)
     assert np.isnan(predictions).all() and words in failure
-
-
-@pytest.mark.parametrize("threads", [0, 1])
-def test_reused_buffer_is_copied(threads):
-    buffer, points = np.zeros(2), np.arange(6.0).reshape(3, 2)
-    model = kzs.ExternalModel(lambda x: np.negative(x, out=buffer), 2, ThreadPoolExecutor(1) if threads else None)
-    with warnings.catch_warnings(action="error"):
-        np.testing.assert_array_equal(jax.vmap(model)(points), -points)
-
-
-def test_buffer_that_threads_share_is_told_of():
-    buffer, both = np.zeros(2), threading.Barrier(2, timeout=20)
-
-    def simulator(x):
-        buffer[:] = x
-        both.wait()
-        return buffer
-
-    with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="same array on two threads"):
-        np.asarray(jax.vmap(kzs.ExternalModel(simulator, 2, pool))(np.eye(2)))
