@@ -101,7 +101,8 @@ def _text(path: Path) -> tuple[np.ndarray, list[str], list[str]]:
 def _uncertainty_blocks(path: Path, folder: Path, names: list[str], every: list[str]) -> Iterator[Block]:
     kind, entries = None, Entries()
     for place, line in text_lines(path):
-        if not (parts := words(without_comment(line))):
+        # The example in PEST++'s manual opens with a remark after a tilde.
+        if not (parts := words(without_comment(line))) or (kind is None and line.startswith("~")):
             continue
         if len(parts) != 2 or (kind is None) != (parts[0].lower() == "start"):
             raise ValueError(f"{place}: expected a name and a value, between a block's START and END lines.")

@@ -89,7 +89,7 @@ def covariance_of(problem):
             },
             1.2,
         ),
-        ({"a.unc": BLOCK.format("parameter_list_file list"), "b.mat": PLPROC, "list": "HK\nrch # wet\n"}, 1.2),
+        ({"a.unc": "~ My prior\n" + BLOCK.format("parameter_list_file l"), "b.mat": PLPROC, "l": "HK\nrch # a"}, 1.2),
         ({"a.unc": BLOCK.format("first_parameter rch\nlast_parameter hk"), "b.mat": "2 2 -1\n9\n0.25\n"}, 0),
         # With a row for the fixed parameter, and without.
         *(
