@@ -59,6 +59,11 @@ class Noise(eqx.Module):
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         """A new set of observations around `prediction`."""
 
+    def left_out(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
+        """Each datum's log density given all the others. Correlated noise must override it."""
+        residual, log_scale, _ = self.errors(parameters, prediction, data)
+        return -(residual**2) / 2 - log_scale - HALF_LOG_TWO_PI
+
     @property
     def family(self) -> str:
         """`NORMAL` or `POISSON` where that says what a sound model's residuals are like, and otherwise empty."""
@@ -105,6 +110,11 @@ class Noise(eqx.Module):
 
 def difference(prediction: Data, data: Data) -> Data:
     return jnp.where(jnp.isnan(data), 0, data - prediction)
+
+
+def normal_left_out(slope: Data, precision: Data) -> Data:
+    """From Q e and the diagonal of Q, for errors e of precision Q (Bürkner, Gabry and Vehtari 2021)."""
+    return (jnp.log(precision) - slope**2 / precision) / 2 - HALF_LOG_TWO_PI
 
 
 class GaussianNoise(Noise):
@@ -186,6 +196,16 @@ class GaussianNoise(Noise):
             sd = jnp.diag(factor).reshape(data.shape)
             residual = solve_triangular(factor, error.ravel(), lower=True).reshape(data.shape)
         return Errors(residual, jnp.log(sd), residual)
+
+    def left_out(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
+        if self.cov is None:
+            return super().left_out(parameters, prediction, data)
+        factor, residual = self._observed_factor(data), self.errors(parameters, prediction, data).residual
+        # In units of each datum's sd given the earlier ones, where the precision cannot overflow.
+        sd = jnp.diag(factor)
+        whitening = solve_triangular(factor, jnp.diag(sd), lower=True)
+        slope = jnp.matmul(residual.ravel(), whitening, precision="highest")
+        return (normal_left_out(slope, jnp.sum(whitening**2, axis=0)) - jnp.log(sd)).reshape(data.shape)
 
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         white = jax.random.normal(key, prediction.shape, prediction.dtype)

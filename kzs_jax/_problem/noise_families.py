@@ -8,17 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.checks import is_traced, require
 from .._base.reading import read_axes
-from .noise import HALF_LOG_TWO_PI, NORMAL, Errors, Noise, SettingAxes, axes_of_settings, difference
+from .noise import HALF_LOG_TWO_PI, NORMAL, Errors, Noise, SettingAxes, axes_of_settings, difference, normal_left_out
+from .noise_series import correlated, innovations, successors
 from .noise_settings import Data, Setting, as_sd, as_setting, resolve
+from .noise_skew import SkewPower, log_conditional
 from .observations import doubt_time_axis
 
 # What each setting is taken to be at a missing datum.
 _IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtosis": 0, "skew": 1}
 _IDLE |= {"dispersion": 1, "trials": 1}
+# Below this the next datum says nothing of this one, and the quadrature would divide by almost zero.
+_WEAKEST_COUPLING = 1e-8
 
 
 class WithSettings(Noise):
@@ -48,31 +52,6 @@ def _as_phi(phi: Setting, owner: str) -> Any:
     return as_setting(phi, f"{owner}'s phi", lambda x: np.abs(x) < 1, "lie strictly between -1 and 1")
 
 
-def _innovations(errors: Data, phi: Data, data: Data) -> tuple[Data, Data]:
-    """A unit-variance AR(1) series along the first axis as unit-variance innovations, and their log sd.
-
-    Across a gap the correlation is phi to the power of its length, which is exact for Gaussian errors.
-    """
-    shape = errors.shape
-    errors, phi, observed = (jnp.atleast_1d(array) for array in (errors, phi, ~jnp.isnan(data)))
-    index = jnp.arange(len(errors)).reshape(-1, *(1,) * (errors.ndim - 1))
-    latest = jax.lax.cummax(jnp.where(observed, index, -1))
-    previous = jnp.concatenate([jnp.full_like(latest[:1], -1), latest[:-1]])
-    carried = jnp.where(previous < 0, 0, phi ** (index - previous))
-    sd = jnp.sqrt(1 - carried**2)
-    innovations = (errors - carried * jnp.take_along_axis(errors, jnp.maximum(previous, 0), axis=0)) / sd
-    return innovations.reshape(shape), jnp.where(jnp.abs(phi) < 1, jnp.log(sd), jnp.nan).reshape(shape)
-
-
-def _correlated(innovations: Data, phi: Data) -> Data:
-    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        error = row[1] * previous + jnp.sqrt(1 - row[1] ** 2) * row[0]
-        return error, error
-
-    series, phi = jnp.atleast_1d(innovations), jnp.atleast_1d(phi)
-    return jax.lax.scan(step, jnp.zeros_like(series[0]), (series, phi.at[0].set(0)))[1].reshape(innovations.shape)
-
-
 class AR1Noise(WithSettings):
     """Stationary Gaussian errors with sd `sd` and lag-one correlation `phi` along the data's first axis."""
 
@@ -90,12 +69,18 @@ class AR1Noise(WithSettings):
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, phi = self._values(parameters, prediction, data, "sd", "phi")
         standardised = difference(prediction, data) / sd
-        residual, log_sd = _innovations(standardised, phi, data)
+        residual, log_sd = innovations(standardised, phi, data)
         return Errors(residual, jnp.log(sd) + log_sd, standardised)
+
+    def left_out(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
+        residual, log_scale, _ = self.errors(parameters, prediction, data)
+        after = successors(*self._values(parameters, prediction, data, "phi"), data)
+        slope = residual - after.coupling * after.take(residual)
+        return normal_left_out(slope, 1 + after.coupling**2) - log_scale
 
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         sd, phi = self._values(parameters, prediction, prediction, "sd", "phi")
-        return prediction + sd * _correlated(jax.random.normal(key, prediction.shape), phi)
+        return prediction + sd * correlated(jax.random.normal(key, prediction.shape), phi)
 
 
 def _box_cox(value: Data, power: Data) -> Data:
@@ -174,17 +159,6 @@ class StudentTNoise(WithSettings):
         return prediction + scale * jax.random.t(key, df, prediction.shape)
 
 
-def _skew_exponential_power(kurtosis: Data, skew: Data) -> tuple[Data, Data, Data, Float[Array, "*data"]]:
-    """c, μ and σ of Schoups and Vrugt (2010), and the log density at the mode, for zero mean and unit variance."""
-    half = (1 + kurtosis) / 2
-    first, second, third = (gammaln(multiple * half) for multiple in (1, 2, 3))
-    mean_size = jnp.exp(second - (first + third) / 2)
-    mean = mean_size * (skew - 1 / skew)
-    sd = jnp.sqrt((1 - mean_size**2) * (skew**2 + skew**-2) + 2 * mean_size**2 - 1)
-    log_peak = jnp.log(sd / (half * (skew + 1 / skew))) + third / 2 - 1.5 * first
-    return jnp.exp((third - first) / (2 * half)), mean, sd, log_peak
-
-
 class GeneralisedNoise(WithSettings):
     """The generalised likelihood of Schoups and Vrugt (2010): skewed, heavy-tailed and autocorrelated errors.
 
@@ -219,17 +193,23 @@ class GeneralisedNoise(WithSettings):
     def errors(self, parameters: PyTree, prediction: Data, data: Data) -> Errors:
         sd, kurtosis, skew, phi = self._values(parameters, prediction, data, "sd", "kurtosis", "skew", "phi")
         standardised = difference(prediction, data) / sd
-        innovation, log_sd = _innovations(standardised, phi, data)
-        c, mean, spread, log_peak = _skew_exponential_power(kurtosis, skew)
-        shifted = mean + spread * innovation
-        size = jnp.abs(shifted) * jnp.where(shifted > 0, 1 / skew, skew)
-        residual = jnp.sign(shifted) * jnp.sqrt(2 * c) * jnp.where(size > 0, size, 1) ** (1 / (1 + kurtosis))
-        return Errors(residual, jnp.log(sd) + log_sd - log_peak - HALF_LOG_TWO_PI, standardised)
+        innovation, log_sd = innovations(standardised, phi, data)
+        shape = SkewPower.of(kurtosis, skew)
+        return Errors(shape.residual(innovation), jnp.log(sd) + log_sd - shape.log_peak - HALF_LOG_TWO_PI, standardised)
+
+    def left_out(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
+        sd, kurtosis, skew, phi = self._values(parameters, prediction, data, "sd", "kurtosis", "skew", "phi")
+        innovation, log_sd = innovations(difference(prediction, data) / sd, phi, data)
+        shape, after = SkewPower.of(kurtosis, skew), successors(phi, data)
+        alone = shape.log_peak - shape.residual(innovation) ** 2 / 2
+        is_tied = jnp.abs(after.coupling) > _WEAKEST_COUPLING
+
+        def tied() -> Data:
+            others, coupling = jax.tree.map(after.take, (shape, innovation)), jnp.where(is_tied, after.coupling, 1)
+            return jnp.where(is_tied, log_conditional(shape, innovation, *others, coupling), alone)
+
+        return jax.lax.cond(is_tied.any(), tied, lambda: alone) - jnp.log(sd) - log_sd
 
     def simulate(self, key: PRNGKeyArray, parameters: PyTree, prediction: Data) -> Data:
         sd, kurtosis, skew, phi = self._values(parameters, prediction, prediction, "sd", "kurtosis", "skew", "phi")
-        c, mean, spread, _ = _skew_exponential_power(kurtosis, skew)
-        size_key, side_key = jax.random.split(key)
-        size = (jax.random.gamma(size_key, (1 + kurtosis) / 2) / c) ** ((1 + kurtosis) / 2)
-        right = jax.random.bernoulli(side_key, skew**2 / (1 + skew**2))
-        return prediction + sd * _correlated((jnp.where(right, size * skew, -size / skew) - mean) / spread, phi)
+        return prediction + sd * correlated(SkewPower.of(kurtosis, skew).draw(key), phi)

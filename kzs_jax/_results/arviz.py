@@ -83,7 +83,9 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
     if predictions or log_likelihood:
         if problem is None:
             raise ValueError("Predictions and the log-likelihood need the model: call to_arviz(problem, ...).")
-        rows = replicate(problem, pooled_leaves(problem, draws), chains * length, key=0).predictive
+        rows = replicate(
+            problem, pooled_leaves(problem, draws), chains * length, key=0, pointwise=log_likelihood
+        ).predictive
         predicted, noisy, _, pointwise = jax.tree.map(lambda part: part.reshape(chains, length, *part.shape[1:]), rows)
         own = layout_of(problem), problem.data
         if predictions:

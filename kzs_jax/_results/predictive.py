@@ -18,7 +18,7 @@ from .._problem.data_tree import read_variables
 from .._problem.noise import Noise
 from .._problem.parameters import parameter_shapes, with_functions
 from .._problem.posterior import require_problem
-from .._problem.problem import Problem, errors_at, flat_data, layout_of, pointwise_log_likelihood, predict
+from .._problem.problem import Problem, errors_at, flat_data, layout_of, predict
 from .._problem.user_functions import output_of
 from .batches import over_rows
 
@@ -39,6 +39,7 @@ class Predictive(NamedTuple):
     residuals: PyTree
     """What the noise model takes to be independent; NaN at missing data."""
     log_likelihood: PyTree
+    """Each datum's, given all the others, as leave-one-out needs; zero at missing data."""
 
 
 class Replicates(NamedTuple):
@@ -81,12 +82,17 @@ def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise
     return jax.tree.map(lambda part, key, model: model.simulate(key, parameters, part), prediction, keys, noise)
 
 
-def _of_data(for_figures: bool, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
+def _of_data(for_figures: bool, pointwise: bool, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
     prediction, tree = predict(problem, parameters), layout_of(problem).tree
     errors = errors_at(problem, parameters, prediction)
     residual = jnp.where(jnp.isnan(flat_data(problem)), jnp.nan, errors.residual)
     noisy = _with_noise(key, parameters, prediction, problem.noise)
-    predictive = Predictive(prediction, noisy, tree(residual), tree(pointwise_log_likelihood(problem, errors)))
+
+    def left_out(part: Array, data: Array, noise: Noise) -> Array:
+        return jnp.where(jnp.isnan(data), 0, noise.left_out(parameters, part, data))
+
+    log_likelihood = jax.tree.map(left_out, prediction, problem.data, problem.noise) if pointwise else None
+    predictive = Predictive(prediction, noisy, tree(residual), log_likelihood)
     if not for_figures:
         return Replicates(predictive)
 
@@ -126,8 +132,12 @@ def replicate(
     forward: Forward | None = None,
     noise: PyTree = None,
     for_figures: bool = False,
+    pointwise: bool = True,
 ) -> Replicates:
-    """At the draws in `leaves`, or without them at `count` draws from the prior."""
+    """At the draws in `leaves`, or without them at `count` draws from the prior.
+
+    The log-likelihood can cost more than the model, so figures go without it, as does a call that is not `pointwise`.
+    """
     require_problem(problem)
     if forward is None and problem.forward is None:
         raise ValueError("This problem has only a log-likelihood, so there is nothing to predict. Give forward=.")
@@ -135,7 +145,11 @@ def replicate(
         raise ValueError("noise= is for another model's output. Give forward= too, which may be problem.forward.")
     if forward is not None and not callable(forward):
         raise TypeError(f"forward must be a function from parameters to predictions, not {forward!r:.60}.")
-    outputs = partial(_of_data, for_figures) if forward is None else partial(_of_other, forward, noise)
+    outputs = (
+        partial(_of_data, for_figures, pointwise and not for_figures)
+        if forward is None
+        else partial(_of_other, forward, noise)
+    )
 
     def one(problem: Problem, values: list[Array] | None, words: KeyWords) -> Replicates:
         if values is not None:

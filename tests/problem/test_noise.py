@@ -67,6 +67,39 @@ def test_density_with_missing_data_matches_scipy(name):
     assert np.isfinite(gradient).all() and (gradient[~SEEN] == 0).all()
 
 
+def phi_of(_, predicted):
+    return jnp.tanh(predicted - 1.2)
+
+
+# Two series. The first has a gap and the second an outlier, and neither has both its ends.
+SERIES = np.stack([np.append(np.nan, DATA[1:]), PREDICTED + np.array([0.2, -0.3, 12, 0.4, -0.1, np.nan])], axis=1)
+CORRELATED_NOISE = {
+    "cov": lambda: kzs.GaussianNoise(cov=np.kron(AR_COV, [[1, 0.4], [0.4, 1]])),
+    "AR(1)": lambda: kzs.AR1Noise(lambda _, predicted: 0.1 + 0.2 * predicted, phi_of),
+    "generalised": lambda: kzs.GeneralisedNoise(SD[:, None], np.array([-0.6, 0.0]), 0.6, phi_of),
+    "generalised, with kinks": lambda: kzs.GeneralisedNoise(SD[:, None], np.array([0.5, 1.0]), 2.0, phi_of),
+    "generalised, independent": lambda: kzs.GeneralisedNoise(SD[:, None], 0.5, 2.0),
+}
+
+
+@pytest.mark.parametrize("name", CORRELATED_NOISE)
+def test_pointwise_density_is_the_joint_over_its_integral_in_that_datum(name):
+    noise, predicted = CORRELATED_NOISE[name](), np.stack([PREDICTED] * 2, axis=1)
+    seen, step = ~np.isnan(SERIES), 1e-3
+
+    @jax.jit
+    def both(noise, changes, places):
+        def joint(data):
+            residual, log_scale, _ = noise.errors(None, predicted, data)
+            return jnp.sum(-(residual**2) / 2 - log_scale, where=seen)
+
+        lines = jax.lax.map(lambda place: jax.vmap(lambda change: joint(SERIES + change * place))(changes), places)
+        return noise.left_out(None, predicted, SERIES), joint(SERIES) - jax.nn.logsumexp(lines, axis=1) - np.log(step)
+
+    found, expected = both(noise, np.arange(-25, 25, step), np.eye(12).reshape(12, 6, 2)[seen.ravel()])
+    np.testing.assert_allclose(np.asarray(found)[seen], expected, atol=2e-3)
+
+
 @pytest.mark.parametrize(("kurtosis", "skew"), [(-0.6, 0.5), (0.0, 2.0), (0.8, 1.4)])
 def test_generalised_density_integrates_to_its_moments(kurtosis, skew):
     noise, grid = kzs.GeneralisedNoise(1.5, kurtosis, skew), np.linspace(-40, 40, 40_001)
