@@ -3,6 +3,7 @@
 The draws are held fixed and the density moves: d E[f] = E[df] + Cov(f, d log p), and d log Z = E[d log p].
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +11,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.arrays import matmul
+from .._base.arrays import take
+from .._base.caution import caution
+from .._base.checks import is_traced
 from .._base.keys import key_of, key_words
-from .._base.tracing import Moment
+from .._base.tracing import Moment, Traced
 from .._problem.parameters import as_parameters, to_normal
-from .._problem.posterior import require_problem
+from .._problem.posterior import floats, require_problem
 from .._problem.prior_links import in_turn
 from .._problem.prior_values import values_of
 from .._problem.priors import FixedSupportPrior, Prior
@@ -26,9 +28,10 @@ from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
 from .._problem.target import point_at
 from .._results.predictive import pooled_leaves
 from .._results.result import Result
+from .._results.verdict import ConvergenceWarning
+from .bridge import Estimate, bridge
 from .run import guarded_run
 
-_BRIDGE_ITERATIONS = 100
 # A derivative keeps every step of the model, for each row of a batch.
 _BATCH = 20
 
@@ -46,13 +49,16 @@ def _fixed(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def _draws(problem: Problem, key: Any, result: Result | None, settings: dict[str, Any]) -> list[Array]:
+def _sampled(problem: Problem, key: Any, result: Result | None, settings: dict[str, Any]) -> Result:
     require_problem(problem)
     if result is None and key is None:
         raise TypeError("Give a key to sample with, or result= with draws from this same problem.")
     if result is not None and settings:
         raise TypeError(f"With result= nothing is sampled, so leave out {', '.join(settings)}.")
-    result = result or guarded_run(_fixed, problem, key, **_fixed(settings))
+    return result or guarded_run(_fixed, problem, key, **_fixed(settings))
+
+
+def _draws(problem: Problem, result: Result) -> list[Array]:
     # If a chain never found a point where the model runs, no number here could be right.
     sound = jnp.isfinite(result.log_density[..., -1]).all()
     return [jnp.where(sound, stop_gradient(leaf), jnp.nan) for leaf in pooled_leaves(problem, result.draws)]
@@ -97,57 +103,65 @@ def expectation(
     and whatever `function` closes over. It samples with `kzs.run(problem, key, **settings)`, or reuses
     `result`, which must come from this problem at these very values.
     """
-    leaves = _draws(problem, key, result, settings)
-    problem = with_prepared_noise(problem)
+    leaves = _draws(problem, _sampled(problem, key, result, settings))
+    problem, now = with_prepared_noise(problem), Moment()
 
-    def one(values: list[Array]) -> tuple[PyTree, Array]:
+    def one(problem: Problem, values: list[Array]) -> tuple[PyTree, Array]:
         parameters, log_density = _moving_density(problem, values)
         return function(parameters), log_density
 
-    outputs, log_density = Moment().call(_map_rows, one, leaves)
+    # Equal traces share a compiled program, but their derivative rules may differ. So none is ever differentiated.
+    if not is_traced(leaves) and not is_traced(traced := now.trace(one, problem, take(leaves, 0))):
+        return _compiled_mean(traced, leaves)
+    return now.call(_mean, functools.partial(one, problem), leaves)
+
+
+def _mean(one: Callable[[list[Array]], tuple[PyTree, Array]], leaves: list[Array]) -> PyTree:
+    outputs, log_density = _map_rows(one, leaves)
     # These weights are all equal, but their derivative is the centred score.
     weights = jax.nn.softmax(log_density - stop_gradient(log_density))
     return jax.tree.map(lambda output: jnp.tensordot(weights, output.astype(float), 1, precision="highest"), outputs)
 
 
+_compiled_mean = jax.jit(_mean)
+
+
 def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **settings: Any) -> Float[Array, ""]:
     """The log marginal likelihood, with a gradient that is right up to Monte Carlo error.
 
-    The arguments are those of `expectation`. The value comes from bridge sampling to a Gaussian (Meng and
-    Wong 1996), which needs many more independent draws than parameters, and is NaN with fewer than 4k draws.
-    The gradient needs no such number.
+    The arguments are those of `expectation`. The value comes from bridge sampling to a mixture of Gaussians (Meng and
+    Wong 1996), which needs many more independent draws than parameters. It is NaN if the chains disagree, if its
+    standard error is above 0.5, or with fewer than 4k draws. Outside `jit` and `vmap` a warning says which, and also
+    tells of an error above 0.1 or a run that has not converged. The gradient is given in any case.
     """
     run_key, bridge_key = jax.random.split(key_of(key_words(key)))
-    leaves = _draws(problem, run_key, result, settings)
-    problem = with_prepared_noise(problem)
-    now = Moment()
+    result = _sampled(problem, run_key, result, settings)
+    leaves, problem, now = _draws(problem, result), with_prepared_noise(problem), Moment()
+    coordinates = now.trace(to_normal, problem, take(leaves, 0), floats(problem.size))
+    density = now.trace(
+        lambda problem, position: point_at(problem, position).log_density, problem, floats(problem.size)
+    )
+    estimate = _bridged(*_fixed((coordinates, density)), leaves, bridge_key, chains=len(result.log_density))
+    if not is_traced(estimate):
+        _warn_if_doubtful(estimate, result)
+    if not is_traced((coordinates, density)):
+        return estimate.value
     log_density = now.call(_map_rows, lambda values: _moving_density(problem, values)[1], leaves)
-    change = logsumexp(log_density - stop_gradient(log_density)) - jnp.log(len(log_density))
-    return stop_gradient(now.call(_bridge, _fixed(problem), leaves, bridge_key)) + change
+    return estimate.value + (logsumexp(log_density - stop_gradient(log_density)) - jnp.log(len(log_density)))
 
 
-def _bridge(problem: Problem, leaves: list[Array], key: Array) -> Float[Array, ""]:
-    k, half = problem.size, len(leaves[0]) // 2
-    if half < 2 * k:
-        return jnp.full((), jnp.nan)
+@functools.partial(jax.jit, static_argnames="chains")
+def _bridged(coordinates: Traced, density: Traced, leaves: list[Array], key: PRNGKeyArray, chains: int) -> Estimate:
+    (k,) = coordinates.outputs.shape
+    share_key, key = jax.random.split(key)
     # A whole number's coordinate may be anywhere in that value's stretch.
-    shares = jax.random.uniform(jax.random.fold_in(key, 1), (len(leaves[0]), k))
-    u = _finite(jax.vmap(lambda values, share: to_normal(problem, values, share))(leaves, shares))
-    # Fitting the Gaussian and judging it on the same draws would bias the estimate.
-    fitting, judged = u[:half], u[half : 2 * half]
-    mean = fitting.mean(axis=0)
-    factor = jnp.linalg.cholesky(matmul((fitting - mean).T, fitting - mean) / (half - 1))
-    points = jnp.concatenate([judged, mean + matmul(jax.random.normal(key, (half, k)), factor.T)])
-    white = solve_triangular(factor, (points - mean).T, lower=True)
-    log_gaussian = -jnp.sum(white**2, axis=0) / 2 - jnp.log(jnp.diag(factor)).sum()
-    log_density = _map_rows(lambda position: point_at(problem, position).log_density, points)
-    at_posterior, at_gaussian = jnp.split(log_density - log_gaussian, 2)
+    u = _finite(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
+    return bridge(functools.partial(_map_rows, density), u.reshape(chains, -1, k), key)
 
-    def improve(_: Array, estimate: Array) -> Array:
-        towards, back = (
-            jax.nn.log_sigmoid(at_gaussian - estimate),
-            jax.nn.log_sigmoid(estimate - at_posterior),
-        )
-        return estimate + logsumexp(towards) - logsumexp(back)
 
-    return jax.lax.fori_loop(0, _BRIDGE_ITERATIONS, improve, jnp.median(at_posterior))
+def _warn_if_doubtful(estimate: Estimate, result: Result) -> None:
+    doubt = estimate.doubt()
+    if not jnp.isnan(estimate.value) and not result.converged:
+        doubt = "log_evidence rests on a run that has not converged. Draw more, or pass result=kzs.infer(problem)."
+    if doubt is not None:
+        caution(doubt, ConvergenceWarning)

@@ -126,8 +126,7 @@ def test_evidence_and_its_gradient_in_a_categoricals_probabilities():
     value, gradient = jax.jit(jax.value_and_grad(log_evidence))(0.0)
     error = float(kzs.diagnostics.mcse_mean(result.draws["choice"] == 9))
     assert gradient == pytest.approx(posterior[9] - np.exp(known.log_prior[9]), abs=4.5 * error)
-    # The bridge's Gaussian overlaps these two narrow peaks in only a few of its draws.
-    assert value == pytest.approx(evidence, abs=1.5)
+    assert value == pytest.approx(evidence, abs=0.2)
 
 
 @slow
