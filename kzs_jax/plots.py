@@ -58,7 +58,7 @@ def pairs(result: Result, parameters: Sequence[str] | None = None) -> Figure:
 
 
 def progress(result: Result) -> Figure:
-    """The misfit and R-hat against model runs."""
+    """The misfit, and the R-hat that the verdict judges, against model runs."""
     figure = plt.figure(figsize=(11, 3.5), layout="constrained")
     drawing.progress(figure, record_of(result))
     return figure

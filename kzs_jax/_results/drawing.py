@@ -13,6 +13,7 @@ from .._problem.problem import Problem
 from . import drawing_fits
 from .batches import over_rows
 from .drawing_fits import literal
+from .drawing_rhat import rhat_panel
 from .fits import Period
 from .predictive import pooled_leaves, require_draws, spaced
 from .record import Record
@@ -20,7 +21,6 @@ from .record import Record
 _FIELD_DRAWS = 400
 _MOST_CHAINS = 32
 _MOST_POINTS = 2000
-_MULTIVARIATE_UP_TO = 200
 
 
 def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
@@ -58,24 +58,7 @@ def progress(figure: Any, record: Record) -> None:
         left.set_yscale("log")
         left.axhline(1, color="k", ls="--", lw=0.8, label="noise level")
     left.legend(frameon=False)
-
-    right.set(xlabel="model runs", ylabel="R-hat (Gelman and Rubin)")
-    if record.kept_draws < 8 or len(values) < 2:
-        right.text(0.5, 0.5, "R-hat needs more chains or draws", ha="center", transform=right.transAxes)
-        return
-    # Counts of runs are long labels.
-    right.locator_params(axis="x", nbins=5)
-    trace = record.rhat_trace(points=25)
-    at = runs[trace.generations - 1]
-    right.fill_between(
-        at, trace.univariate.min(axis=1), trace.univariate.max(axis=1), alpha=0.3, label="all parameters"
-    )
-    right.plot(at, np.median(trace.univariate, axis=1), label="median")
-    if trace.univariate.shape[1] <= _MULTIVARIATE_UP_TO:
-        right.plot(at, trace.multivariate, label="multivariate")
-    right.axhline(1.2, color="k", ls="--", lw=0.8)
-    right.set_ylim(0.97, np.clip(np.nan_to_num(1.3 * trace.univariate[-1].max(), nan=3), 1.6, 10))
-    right.legend(frameon=False)
+    rhat_panel(right, record)
 
 
 def histograms(figure: Any, record: Record, truth: PyTree) -> None:

@@ -52,9 +52,39 @@ def test_arviz_gets_named_variables_and_writes_netcdf(tmp_path):
     assert len(arviz.summary(result.to_arviz(thin=2))) == 5
 
 
+def test_loo_under_correlated_noise_is_that_of_refitting_without_each_datum():
+    times = np.arange(12)
+    cov = 0.25 * 0.9 ** np.abs(times - times[:, None])
+    data = np.random.default_rng(0).multivariate_normal(np.ones(12), cov)
+    data[[4, 5]] = np.nan
+    problem = kzs.Problem(lambda level: jnp.full(12, level), kzs.Normal(0, 1), data, kzs.AR1Noise(0.5, 0.9))
+    exported = sample(problem, kzs.AM(), chains=4).to_arviz(problem, log_likelihood=True)
+
+    def log_evidence(kept):
+        return stats.multivariate_normal(cov=(cov + 1)[np.ix_(kept, kept)]).logpdf(data[kept])
+
+    seen = times[~np.isnan(data)]
+    refits = [log_evidence(seen) - log_evidence(seen[seen != time]) for time in seen]
+    loo = arviz.loo(exported, pointwise=True)
+    found = loo.loo_i if arviz.__version__.startswith("0.") else loo.elpd_i
+    weights = np.exp(-np.asarray(exported.log_likelihood["y"]))
+    errors = kzs.diagnostics.mcse_mean(weights) / weights.mean(axis=(0, 1))
+    assert errors.max() < 0.01 and np.abs((np.asarray(found) - refits) / errors).max() < Z_LIMIT
+
+
 def test_predictions_need_the_problem():
     with pytest.raises(ValueError, match=r"to_arviz\(problem"):
         fitted()[1].to_arviz(predictions=True)
+
+
+@pytest.mark.parametrize("draws", [20, 4000])
+def test_progress_ends_at_the_verdicts_own_rhat(draws):
+    result = sample(fitted()[0], kzs.DreamZS(), chains=4, draws=draws, thin=2)
+    panel = plots.progress(result).axes[1]
+    worst, *others, limit = (line.get_ydata()[-1] for line in panel.lines)
+    assert worst == max(np.max(rhat) for rhat in result.rhat.values()) < panel.get_ylim()[1]
+    assert result.converged == (draws == 4000) == (max(worst, *others) <= limit) == (panel.get_title() == "Converged")
+    plt.close("all")
 
 
 FIGURES = {
