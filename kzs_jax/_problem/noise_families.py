@@ -74,7 +74,7 @@ class AR1Noise(WithSettings):
 
     def left_out(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
         residual, log_scale, _ = self.errors(parameters, prediction, data)
-        after = successors(*self._values(parameters, prediction, data, "phi"), data)
+        after = successors(self._values(parameters, prediction, data, "phi")[0], data)
         slope = residual - after.coupling * after.take(residual)
         return normal_left_out(slope, 1 + after.coupling**2) - log_scale
 
@@ -201,12 +201,14 @@ class GeneralisedNoise(WithSettings):
         sd, kurtosis, skew, phi = self._values(parameters, prediction, data, "sd", "kurtosis", "skew", "phi")
         innovation, log_sd = innovations(difference(prediction, data) / sd, phi, data)
         shape, after = SkewPower.of(kurtosis, skew), successors(phi, data)
-        alone = shape.log_peak - shape.residual(innovation) ** 2 / 2
+        alone = shape.log_peak - shape.fall(innovation)
         is_tied = jnp.abs(after.coupling) > _WEAKEST_COUPLING
 
         def tied() -> Data:
-            others, coupling = jax.tree.map(after.take, (shape, innovation)), jnp.where(is_tied, after.coupling, 1)
-            return jnp.where(is_tied, log_conditional(shape, innovation, *others, coupling), alone)
+            other, coupling = jax.tree.map(after.take, shape), jnp.where(is_tied, after.coupling, 1)
+            return jnp.where(
+                is_tied, log_conditional(shape, innovation, other, after.take(innovation), coupling), alone
+            )
 
         return jax.lax.cond(is_tied.any(), tied, lambda: alone) - jnp.log(sd) - log_sd
 

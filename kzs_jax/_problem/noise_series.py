@@ -12,13 +12,13 @@ from .noise_settings import Data
 class Successors(NamedTuple):
     """Of each datum, the next one in time that is not missing."""
 
-    index: Int[Array, "time *others"]
+    times: Int[Array, "time *others"]
     coupling: Data
     """How far its innovation falls for each unit that this datum's rises; zero if there is none."""
 
     def take(self, values: Data) -> Data:
         """The successors' `values`. The last datum gets its own series' last entry, to be ignored."""
-        return jnp.take_along_axis(jnp.atleast_1d(values), self.index, axis=0).reshape(values.shape)
+        return jnp.take_along_axis(jnp.atleast_1d(values), self.times, axis=0).reshape(values.shape)
 
 
 def _times(series: Array) -> Int[Array, "time *ones"]:

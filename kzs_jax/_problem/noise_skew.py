@@ -35,11 +35,18 @@ class SkewPower(NamedTuple):
         log_peak = jnp.log(sd / (half * (skew + 1 / skew))) + third / 2 - 1.5 * first
         return SkewPower(kurtosis, skew, jnp.exp((third - first) / (2 * half)), mean, sd, log_peak)
 
-    def residual(self, value: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        """The log density is `log_peak` less half its square."""
+    def _side_and_size(self, value: Float[Array, "*points"]) -> tuple[Array, Array]:
         shifted = self.mean + self.spread * value
-        size = jnp.abs(shifted) * jnp.where(shifted > 0, 1 / self.skew, self.skew)
-        return jnp.sign(shifted) * jnp.sqrt(2 * self.c) * jnp.where(size > 0, size, 1) ** (1 / (1 + self.kurtosis))
+        return jnp.sign(shifted), jnp.abs(shifted) * jnp.where(shifted > 0, 1 / self.skew, self.skew)
+
+    def fall(self, value: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        """Of the log density from its peak. On a CPU, a power would take several times as long."""
+        return self.c * jnp.exp(2 / (1 + self.kurtosis) * jnp.log(self._side_and_size(value)[1]))
+
+    def residual(self, value: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        """Half its square is the `fall`."""
+        side, size = self._side_and_size(value)
+        return side * jnp.sqrt(2 * self.c) * jnp.where(size > 0, size, 1) ** (1 / (1 + self.kurtosis))
 
     def ends(self, fall: Data) -> Float[Array, "2 *data"]:
         """Where the log density is this far below its peak."""
@@ -60,7 +67,7 @@ def log_conditional(own: SkewPower, value: Data, other: SkewPower, following: Da
     """
 
     def fall(values: Array) -> Array:
-        return (own.residual(values) ** 2 + other.residual(following - coupling * (values - value)) ** 2) / 2
+        return own.fall(values) + other.fall(following - coupling * (values - value))
 
     def giving(others: Array) -> Array:
         return value + (following - others) / coupling
@@ -82,4 +89,5 @@ def log_conditional(own: SkewPower, value: Data, other: SkewPower, following: Da
     cuts = jnp.stack([low, *(jnp.clip(mode, low, high) for mode in (modes.min(axis=0), modes.max(axis=0))), high])
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     widths = along(weights / 2, jnp.zeros_like(cuts[1:]), cuts[1:] - cuts[:-1])
-    return -fall(value) - logsumexp(jnp.log(widths) - fall(along((nodes + 1) / 2, cuts[:-1], cuts[1:])), axis=(0, 1))
+    log_area = logsumexp(jnp.log(widths) - fall(along((nodes + 1) / 2, cuts[:-1], cuts[1:])), axis=(0, 1))
+    return -fall(value) - jnp.where(jnp.isinf(fall(value)), 0, log_area)

@@ -16,8 +16,6 @@ from kzs_jax._samplers import stand_in as moves
 from kzs_jax.moves._geometry import Chart
 from posteriors import Z_LIMIT, features
 
-pytestmark = pytest.mark.slow
-
 CHAINS, POOLS, LENGTH, SD = 4000, 3, 3, 0.6
 DATA = np.array([0.8, -0.4])
 
@@ -63,6 +61,7 @@ def test_pools_leave_the_posterior_as_it_is():
     assert max(drifts()) < Z_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "drift"), [("next_point", 0), ("pool_draws", 1)])
 def test_they_do_not_without_the_true_models_weights(function, drift, monkeypatch):
     weighted = getattr(apprentice, function)
@@ -70,6 +69,7 @@ def test_they_do_not_without_the_true_models_weights(function, drift, monkeypatc
     assert drifts()[drift] > Z_LIMIT
 
 
+@pytest.mark.slow
 def test_nor_without_the_charts_correction(monkeypatch):
     monkeypatch.setattr(Chart, "log_stretch", lambda self, u: 0.0)
     monkeypatch.setattr(rehearsal, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))

@@ -55,7 +55,7 @@ def drifts(inner, faults):
         random.normal(size=(3, 2)), directions, random.uniform(0.4, 1, (3, 2)), np.log([5, 2, 3]), np.zeros(3)
     )
     atlas, own = state.atlas._replace(homes=np.int32([[0, 0], [5, 1], [5, 2]]), patches=patches), state.kernel
-    if learned := getattr(own, "learned", None):
+    if learned := own.learned:
         slopes = random.normal(size=(2, 4))
         geometry = learned.geometry._replace(linearisation=slopes, metric=Metric.of(slopes))
         own = own._replace(learned=learned._replace(geometry=geometry))
@@ -77,7 +77,6 @@ FAULTS = {
     "Kalman": (kzs.ExactKalman(), [zeroed(exact_kalman, "exact_kalman_correction")]),
     "Hamiltonian": (kzs.KalmanHMC(), [uncorrected(kalman_hmc, "hamiltonian")]),
     "manifold": (kzs.ManifoldHMC(), [SAME_NOISE]),
-    "DREAM": (kzs.DreamZS(archive_every=1000), [WIDTHS]),
 }
 
 

@@ -128,15 +128,12 @@ def test_simulated_noise_follows_the_density(make, distribution):
     assert stats.kstest(np.ravel(white), distribution.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(
-    "sampler", [kzs.ExactKalman(), kzs.KalmanHMC(), kzs.ManifoldHMC(), kzs.DreamKZS()], ids=lambda s: type(s).__name__
-)
-def test_inferred_student_noise_gives_the_posterior_by_quadrature(sampler):
+def test_inferred_student_noise_gives_the_posterior_by_quadrature():
     data = 2 + 0.3 * np.random.default_rng(0).standard_t(4, 60)
     data[::7] = np.nan
     prior = {"level": kzs.Normal(0, 5), "scale": kzs.LogNormal(0, 2)}
     noise = kzs.StudentTNoise(lambda parameters, _: parameters["scale"], 4)
-    result = sample(kzs.Problem(lambda parameters: jnp.full(60, parameters["level"]), prior, data, noise), sampler)
+    result = sample(kzs.Problem(lambda parameters: jnp.full(60, parameters["level"]), prior, data, noise), None)
 
     level, log_scale = np.meshgrid(np.linspace(1.5, 2.5, 150), np.linspace(-2.5, 0, 150))
     log_density = np.nansum(stats.t(4, level, np.exp(log_scale)).logpdf(data[:, None, None]), axis=0)

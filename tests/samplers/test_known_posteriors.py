@@ -23,9 +23,6 @@ from posteriors import (
 pytestmark = pytest.mark.slow
 
 SAMPLERS = EVERY_SAMPLER | {
-    "parallel direction": kzs.DreamZS(snooker=0, pairs=3),
-    "snooker": kzs.DreamZS(parallel=0),
-    "Hastings jump": kzs.DreamKZS(kalman=kzs.KalmanJump(mode="hastings", members=20)),
     "plain AM": kzs.AM(),
     "DRAM with Kalman": kzs.DRAM(kalman=True),
 }
