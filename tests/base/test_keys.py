@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from kzs_jax._base.jax_versions import enable_x64
 from kzs_jax._base.keys import key_words
 
 WITHIN_64_BITS = [0, 5, 2**31, 2**32 - 1, 2**32, 2**32 + 5, 2**63 - 1, -1, -5, -(2**63)]
@@ -23,14 +24,14 @@ def test_every_seed_has_its_own_words_in_both_precisions():
     seeds = WITHIN_64_BITS + WIDER
     expected = [words(seed) for seed in seeds]
     assert len(set(expected)) == len(seeds)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert [words(seed) for seed in seeds] == expected
         assert words(jax.random.key(5)) == words(5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_type_of_the_integer_makes_no_difference(x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         for seed in (np.int8(-5), np.uint64(2**64 - 1), np.array(2**32 + 5), jnp.int32(-5)):
             assert words(seed) == words(int(seed))
         for seed in (5, -5, np.int32(-5), np.uint32(2**32 - 5)):

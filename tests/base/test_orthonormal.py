@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from kzs_jax._base.jax_versions import enable_x64
 from kzs_jax._warmup.newton import Slopes
 from kzs_jax.moves._kalman_jump import gain_range
 from kzs_jax.moves._manifold import Frame
@@ -44,7 +45,7 @@ def test_frame_and_gain_are_those_of_the_svd(shape, x64, largest, error, platfor
             step @ (pulled - seen) + unseen @ unseen / 3,
             np.sum(values**2 / (3 + values**2)),
         )
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             for got, wanted in zip(found(left * values @ right, position, residual), expected, strict=True):
                 np.testing.assert_allclose(got, wanted, rtol=error, atol=error)
 

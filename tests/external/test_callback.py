@@ -5,6 +5,7 @@ import pytest
 
 import kzs_jax as kzs
 import simulators
+from kzs_jax._base.jax_versions import enable_x64
 
 
 def callback_of(model, parameters):
@@ -29,7 +30,7 @@ def test_precision_of_the_callers_thread_holds(is_wide):
     points = np.array([[0.1, 1 + 2**-40], [np.pi, -1e-30]], float if is_wide else np.float32)
     jax.config.update("jax_enable_x64", not is_wide)
     try:
-        with jax.enable_x64(is_wide):
+        with enable_x64(is_wide):
             arguments = jnp.asarray(points)
             compiled = jax.jit(jax.vmap(model)).lower(arguments).compile()
         output = np.asarray(compiled(arguments))

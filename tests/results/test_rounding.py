@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._base.jax_versions import enable_x64
 from posteriors import assert_normal, sample
 
 NOISE = np.random.default_rng(0).normal(size=20)
@@ -51,7 +52,7 @@ SPOILED = {
 @pytest.mark.slow
 def test_float32_that_is_too_coarse_is_told_of_and_float64_is_the_remedy(name):
     settings, foreseen, blame = SPOILED[name]
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result, messages = sample_with_warnings(level(*settings)[0])
     assert not result.converged and "have not converged" in messages[-1]
     assert not foreseen or ("Rounding may spoil" in messages[0] and "jax_enable_x64" in messages[0])

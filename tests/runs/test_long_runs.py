@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._base.jax_versions import enable_x64
 from kzs_jax._results.result import record_of
 from kzs_jax._runs.recorder import Recorder
 from posteriors import EVERY_SAMPLER, assert_same_run, banana, gaussian, sample
@@ -144,7 +145,7 @@ def test_difference_of_a_solvers_tolerance_is_no_change(saved):
 
 
 def test_changed_precision_is_refused(saved):
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+    with enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         resume(gaussian(), kzs.load(saved), draws=5)
 
 
