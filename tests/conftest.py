@@ -1,23 +1,19 @@
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
+import quick_compiles
 from bench.published import PUBLISHED
 
-# Most of this suite's time is compiling, so it asks XLA for quick compiles, not quick programs.
-# The other flags are named for one JAX series only, because an unknown flag aborts the process.
-QUICK_COMPILES = "--xla_backend_optimization_level=1"
-if version("jaxlib").startswith("0.10."):
-    QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
+# Most of this suite's time is compiling.
+os.environ.setdefault("XLA_FLAGS", quick_compiles.FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
-from kzs_jax._base.jax_versions import enable_x64  # noqa: E402
+from kzs_jax._base.jax_versions import enable_x64
 
 jax.config.update("jax_enable_x64", True)
 # Tracing and lowering cost as much as compiling. They are quicker if no operation carries pytest's deep stack,

@@ -22,10 +22,10 @@ import numpy as np  # noqa: E402
 
 import kzs_jax as kzs  # noqa: E402
 from kzs_models import AquiferModel  # noqa: E402
-from posteriors import EVERY_SAMPLER, piled, sample  # noqa: E402
+from posteriors import EVERY_SAMPLER, ON_FOUR_DEVICES, piled, sample  # noqa: E402
 
 mesh = jax.make_mesh((4,), ("devices",))
-for name in ["ExactKalman"] if distributed else EVERY_SAMPLER:
+for name in ["ExactKalman"] if distributed else ON_FOUR_DEVICES:
     path = folder / f"{name}.npz"
     draws = 1000 if name in ("ExactKalman", "KalmanHMC", "ManifoldHMC") else 4000
     result = sample(piled(), EVERY_SAMPLER[name], mesh=mesh, draws=draws // 2, checkpoint=path)

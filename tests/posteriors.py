@@ -22,6 +22,8 @@ EVERY_SAMPLER = {
     "AM": kzs.AM(kalman=True),
     "DRAM": kzs.DRAM(),
 }
+# DreamKZS makes all of DreamZS's moves, and ExactKalman has a test over two processes.
+ON_FOUR_DEVICES = [name for name in EVERY_SAMPLER if name not in ("DreamZS", "ExactKalman")]
 HAMILTONIAN = kzs.KalmanHMC | kzs.ManifoldHMC
 # With a few hundred such checks in the suite, a sound sampler passes them all but about one time in 500.
 Z_LIMIT = 4.5
@@ -124,16 +126,24 @@ def draw_stage(problem, sampler, positions, key=0):
     return course, course.frozen(course.begin(course.target.evaluate(positions)))
 
 
+_WATCHING = {}
+
+
+def _note_compile(event, *_, **details):
+    for compiled in list(_WATCHING.values()):
+        compiled.extend([details.get("fun_name")] * event.endswith("backend_compile_duration"))
+
+
+# JAX 0.7.2 cannot take a listener off again.
+jax.monitoring.register_event_duration_secs_listener(_note_compile)
+
+
 @contextlib.contextmanager
 def compiles():
     """A list that gains an entry for each program that is compiled, or fetched from the persistent cache."""
     compiled = []
-
-    def listen(event, *_, **details):
-        compiled.extend([details.get("fun_name")] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _WATCHING[id(compiled)] = compiled
     try:
         yield compiled
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        del _WATCHING[id(compiled)]

@@ -3,13 +3,26 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from posteriors import EVERY_SAMPLER, Z_LIMIT, assert_means, assert_normal, features, piled, plane_moments, sample
+from kzs_jax._base.devices import on_accelerator
+from kzs_jax._problem.posterior import Posterior
+from posteriors import (
+    EVERY_SAMPLER,
+    ON_FOUR_DEVICES,
+    Z_LIMIT,
+    assert_means,
+    assert_normal,
+    features,
+    piled,
+    plane_moments,
+    sample,
+)
 
 SCRIPT = [sys.executable, str(Path(__file__).parents[1] / "on_devices.py")]
 
@@ -24,7 +37,7 @@ def assert_matches_one_device(result, name):
 @pytest.mark.slow
 def test_four_devices_give_the_posterior_and_each_runs_only_its_own_chains(tmp_path):
     subprocess.run([*SCRIPT, tmp_path], check=True, timeout=500)
-    for name in EVERY_SAMPLER:
+    for name in ON_FOUR_DEVICES:
         assert_matches_one_device(kzs.load(tmp_path / f"{name}.npz"), name)
     assert_means(features(kzs.load(tmp_path / "infer.npz").draws), plane_moments(piled()))
     for name in ("DreamZS", "KalmanHMC"):
@@ -48,6 +61,24 @@ def test_two_processes_give_the_posterior(tmp_path):
     result = kzs.load(tmp_path / "ExactKalman.npz")
     assert_matches_one_device(result, "ExactKalman")
     np.testing.assert_array_equal(np.load(tmp_path / "seen by 1.npy"), result.draws)
+
+
+@pytest.mark.slow
+def test_a_run_keeps_to_the_default_device_and_resumes_on_another(tmp_path):
+    subprocess.run(
+        [sys.executable, Path(SCRIPT[1]).with_name("on_second_device.py"), tmp_path], check=True, timeout=300
+    )
+    assert_means(features(kzs.load(tmp_path / "moved.npz").draws), plane_moments(piled()))
+
+
+def test_the_default_device_decides_what_is_an_accelerator(monkeypatch):
+    """As on a machine whose first backend is a GPU."""
+    cpu, gpu = jax.devices()[0], SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu])
+    assert on_accelerator() and Posterior(piled()).batch == 512
+    for chosen in (cpu, "cpu"):
+        with jax.default_device(chosen):
+            assert not on_accelerator() and Posterior(piled()).batch == 1
 
 
 def test_something_other_than_a_mesh_is_refused():

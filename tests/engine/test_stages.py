@@ -25,8 +25,9 @@ def test_draw_stage_holds_no_warmup(name):
     course, state = draw_stage(problem, EVERY_SAMPLER[name], np.zeros((8, 2)))
     found = list(primitives(jax.make_jaxpr(lambda state: course.draw(state, np.int32(5)))(state)))
     # The manifold move itself takes the Jacobian apart at each step, and runs the model on its way out and back.
+    # One more run is for slopes that are not finite.
     assert found.count("cholesky") == (name == "ManifoldHMC") and not {"eigh", "qr", "svd", "lu"} & set(found)
-    assert found.count("sinh") == {"DRAM": 2, "ManifoldHMC": 2}.get(name, 1)
+    assert found.count("sinh") == {"DRAM": 2, "ManifoldHMC": 3}.get(name, 1)
     assert state.warmup is None
 
 

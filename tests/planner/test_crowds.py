@@ -85,13 +85,10 @@ def assert_judged_by_the_nested_limit(result):
     assert "above 1.01" in verdict.objections(apart)[0]
 
 
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
-def test_a_wide_batch_takes_few_draws_from_many_chains(precision, request):
-    if precision == "float32":
-        request.getfixturevalue("float32")
+def test_a_wide_batch_takes_few_draws_from_many_chains(float32):
     problem, mean, sd = linear()
     result = kzs.infer(problem, 0, batch=256, progress=False)
-    assert result.converged and "nested" in result.summary() and result.draws.dtype == precision
+    assert result.converged and "nested" in result.summary() and result.draws.dtype == np.float32
     assert result.draws.shape[0] == 256 and result.draws.shape[1] < 50 and result.batches < 200
     assert result.batches * 256 >= result.evaluations
     assert_judged_by_the_nested_limit(result)

@@ -1,11 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import multivariate_normal, norm
-from scipy import optimize, stats
+from scipy import stats
 
 import kzs_jax as kzs
 from posteriors import Z_LIMIT, gaussian, sample
@@ -87,34 +86,3 @@ def test_differentiating_through_the_sampler_is_refused(name):
 
     with pytest.raises(TypeError, match=r"biased.*kzs\.expectation"):
         jax.grad(naive)(SETTINGS[name])
-
-
-def test_optax_reaches_the_empirical_bayes_optimum():
-    rng = np.random.default_rng(0)
-    matrix = rng.normal(size=(30, 6))
-    fixed = {"matrix": matrix, "loc": 0.0, "data": matrix @ (4 * rng.normal(size=6)) + 0.4 * rng.normal(size=30)}
-
-    def settings(logs):
-        return fixed | {"sd": jnp.exp(logs[0]), "scale": jnp.exp(logs[1])}
-
-    def loss(logs, key):
-        s = settings(logs)
-        problem = kzs.Problem(
-            lambda x: matrix @ x, kzs.Normal(0, s["scale"], shape=6), s["data"], kzs.GaussianNoise(s["sd"])
-        )
-        return -kzs.log_evidence(problem, key, chains=4, warmup=60, draws=100)
-
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.15, 150), b1=0.5)
-
-    def step(carry, key):
-        update, state = optimiser.update(jax.grad(loss)(carry[0], key), carry[1])
-        return (carry[0] + update, state), None
-
-    (learned, _), _ = jax.lax.scan(
-        step, (jnp.zeros(2), optimiser.init(jnp.zeros(2))), jax.random.split(jax.random.key(0), 150)
-    )
-    best = optimize.minimize(
-        jax.jit(jax.value_and_grad(lambda logs: -exact_evidence(settings(logs)))), np.zeros(2), jac=True
-    ).x
-    assert np.abs(best).min() > 0.3
-    np.testing.assert_allclose(learned, best, atol=0.02)

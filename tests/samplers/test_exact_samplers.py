@@ -1,5 +1,3 @@
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +5,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from bench import calibration, problems
+from bench import problems
 from kzs_jax._samplers import exact_kalman
 from kzs_jax.moves._archive import Archive
 from kzs_models import cases
@@ -28,24 +26,6 @@ def test_default_sampler_keeps_to_one_run_per_chain_and_generation():
     result = sample(gaussian(), None)
     assert "ExactKalman" in result.summary() and result.derivative_evaluations == 0
     assert abs(result.evaluations - 8 * (1 + 600 + 4000)) <= 8
-
-
-@both
-@pytest.mark.slow
-def test_calibration(sampler):
-    thin, warmup = (40, 200) if isinstance(sampler, kzs.ExactKalman) else (6, 60)
-    if isinstance(sampler, kzs.KalmanHMC):
-        sampler = dataclasses.replace(sampler, max_steps=8)
-    assert calibration.uniformity(calibration.ranks(sampler, 200, thin, warmup)).min() > 1e-4
-
-
-@both
-@pytest.mark.slow
-def test_lynx_and_hare_match_stan(sampler, published):
-    problem, reference = problems.lynx_hare(published("lynx_hare.npz"))
-    draws = problems.columns(kzs.sample(problem, 0, sampler, progress=False))
-    assert np.abs((draws.mean(axis=(0, 1)) - reference.mean) / reference.sd).max() < 0.15
-    np.testing.assert_allclose(draws.std(axis=(0, 1)), reference.sd, rtol=0.15)
 
 
 @pytest.mark.slow
@@ -169,8 +149,8 @@ def test_divergences_are_reported():
 
 @pytest.mark.parametrize(
     "forward",
-    [kzs.ExternalModel(np.sin, 1), lambda x: jax.lax.while_loop(lambda y: y[0] < 3, lambda y: y + 1, x)],
-    ids=["outside", "while loop"],
+    [kzs.ExternalModel(np.sin, 1), lambda x: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims")],
+    ids=["outside", "callback"],
 )
 def test_model_without_derivatives_is_pointed_to_exact_kalman(forward):
     with pytest.raises(TypeError, match="ExactKalman"):

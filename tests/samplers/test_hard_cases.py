@@ -10,7 +10,9 @@ from scipy import stats
 import kzs_jax as kzs
 from posteriors import EVERY_SAMPLER, HAMILTONIAN, assert_means, assert_normal, linear_posterior, sample
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)]
+# DreamKZS makes all of DreamZS's moves.
+SAMPLERS = {name: sampler for name, sampler in EVERY_SAMPLER.items() if name != "DreamZS"}
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)]
 
 MATRIX = np.array([[1.0, 0.0], [0.0, 2.0], [0.0, 1.0]])
 DATA = np.array([0.2, 1.0, 0.0])
@@ -34,7 +36,8 @@ def brittle(matrix=MATRIX, data=DATA, cov=COV, edge=-np.inf, junk=0.0, scale=(1,
 def test_broken_regions_odd_scales_and_missing_data(sampler):
     mean, sd = linear_posterior(MATRIX, DATA, COV)
     truncated = stats.truncnorm(-mean[0] / sd[0], np.inf, mean[0], sd[0])
-    for junk in (np.nan, np.inf, 1e30, 1e10):
+    # Infinity and 1e30 reach a sampler as NaN does, as a failed run, so those with long paths are spared them.
+    for junk in (np.nan, 1e10) if isinstance(sampler, HAMILTONIAN) else (np.nan, np.inf, 1e30, 1e10):
         result = sample(brittle(edge=0, junk=junk), sampler)
         assert_normal(result.draws, [truncated.mean(), mean[1]], [truncated.std(), sd[1]])
         assert result.draws[..., 0].min() >= 0
