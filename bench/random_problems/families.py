@@ -88,7 +88,12 @@ class RandomProblem:
     def __str__(self) -> str:
         spare = f"{self.spare} {'observed' if self.observed else 'spare'}" * bool(self.spare)
         is_rotated = self.rotation[0, 0] != 1
-        notes = (spare, "uniform" * self.is_uniform, "rotated" * bool(is_rotated), "no derivatives" * (not self.derivatives))
+        notes = (
+            spare,
+            "uniform" * self.is_uniform,
+            "rotated" * bool(is_rotated),
+            "no derivatives" * (not self.derivatives),
+        )
         return ", ".join(filter(None, (f"{self.family} in {self.size}", *notes, self.cap and f"cap {self.cap}")))
 
     def marginals(self) -> tuple[Float[np.ndarray, " grid"], Float[np.ndarray, "d grid"]]:

@@ -44,7 +44,9 @@ def _judged(case: RandomProblem, result: kzs.Result) -> Outcome:
     if not result.converged:
         return Outcome(UNCONVERGED, next(x for x in result.summary().splitlines() if "NOT CONVERGED" in x), cost=cost)
     off = errors(case, np.asarray(result.draws, float))
-    return Outcome(RIGHT if off <= 1 else WRONG, f"{len(result.modes)} modes, {', '.join(result.acceptance)}", off, cost)
+    return Outcome(
+        RIGHT if off <= 1 else WRONG, f"{len(result.modes)} modes, {', '.join(result.acceptance)}", off, cost
+    )
 
 
 def outcome(case: RandomProblem) -> Outcome:

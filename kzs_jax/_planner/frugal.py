@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import brentq
 
 from .._base.arrays import take
 from .._problem.target import Point
@@ -30,6 +29,7 @@ _WEIGHT_RISE, _LITTLE_LEFT = 5, 0.1
 _NEGLIGIBLE, _NEGLIGIBLE_EACH = 0.1, 0.02
 # A Jacobian serves one more step for each of this many parameters.
 _PARAMETERS_PER_STEP = 16
+_HALVINGS = 12
 
 
 class Line(NamedTuple):
@@ -129,8 +129,12 @@ class Descent:
         def damping(length: float) -> float:
             if np.linalg.norm(step(0)) <= length:
                 return 0.0
-            most = np.log1p(2 * np.linalg.norm(slope) / length)
-            return np.expm1(brentq(lambda log: np.linalg.norm(step(np.expm1(log))) - length, 0, most, xtol=0.01))
+            # The step shortens as the damping grows, so halving finds it. Rounding cannot break that, as it can a bracket.
+            low, high = 0.0, np.log1p(2 * np.linalg.norm(slope) / length)
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                low, high = (middle, high) if np.linalg.norm(step(np.expm1(middle))) > length else (low, middle)
+            return float(np.expm1(high))
 
         return [damping(longest), damping(longest / _SHORTER)]
 

@@ -1,7 +1,7 @@
 """The model as the planner uses it from the host: at any number of points, with every run counted."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -48,6 +48,12 @@ class Shapes(NamedTuple):
     gradients: Rows
     directions: Float[np.ndarray, "points rank k"]
     sds: Float[np.ndarray, "points rank"]
+
+    @staticmethod
+    def of(line: Line) -> "Shapes":
+        """At one point."""
+        gradient = line.strengths * (scores(line.point) @ line.left) @ line.directions - line.point.position
+        return take(Shapes(line.point, gradient, line.directions, (1 + line.strengths**2) ** -0.5), np.newaxis)
 
     @property
     def log_masses(self) -> Float[np.ndarray, " points"]:
@@ -165,17 +171,9 @@ class Model:
 
     def slopes(self, positions: Rows) -> tuple[Point, Rows]:
         """With the gradient of the log density; zero where it is not finite."""
-        if self.has_gradient:
-            points, gradients = self._in_batches(self._differentiated, positions)
-        else:
-            points = self.run(positions)
-            steps = self.difference * np.stack([np.eye(self.k), -np.eye(self.k)]) * self.smooth
-            groups = np.array_split(positions, min(len(positions), 1 + steps.size * len(positions) // MOST_VALUES))
-            parts = [self.run((rows[:, None, None] + steps).reshape(-1, self.k)).log_density for rows in groups]
-            sides = np.concatenate(parts).reshape(len(positions), -1)
-            with np.errstate(invalid="ignore"):
-                gradients = np.subtract(*np.split(sides.astype(float), 2, axis=1)) / (2 * self.difference)
-            gradients = np.where(self.smooth, gradients, -positions)
+        if not self.has_gradient:
+            return central_slopes(self.run, positions, self.difference, self.smooth)
+        points, gradients = self._in_batches(self._differentiated, positions)
         return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
 
     def _differentiated(self, batch: Any) -> tuple[Point, Any, Cost]:
@@ -186,22 +184,36 @@ class Model:
         if not self.has_residuals:
             return self._shapes_from_curvature(positions)
         if self.is_frugal:
-            return joined([_shape_of(line) for line in self.lines(positions)])
+            return joined([Shapes.of(line) for line in self.lines(positions)])
+        view, groups = self._jacobians(positions)
+
+        def some(points: Point, matrices: np.ndarray) -> Shapes:
+            own = np.asarray(scores(points), float)
+            _, strengths, directions = np.linalg.svd(matrices, full_matrices=False)
+            gradients = np.einsum("pr,prk->pk", own if view is None else own @ view, matrices) - points.position
+            return Shapes(points, gradients, directions, (1 + strengths**2) ** -0.5)
+
+        return take(joined([some(*group) for group in groups]), slice(len(positions)))
+
+    def tangent(self, position: Float[np.ndarray, " k"]) -> Line:
+        if self.is_frugal:
+            return self.lines(position[None])[0]
+        view, groups = self._jacobians(position[None])
+        point, matrix = take(next(groups), 0)
+        left, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
+        return Line(point, left if view is None else view @ left, strengths, directions)
+
+    def _jacobians(self, positions: Rows) -> tuple[Any, Iterator[tuple[Point, np.ndarray]]]:
+        """The view that they are seen through, and a group of them at a time. The last is padded."""
         lineariser, places = self.lineariser, host_array(positions, self.dtype)
         view = self.paid(lineariser.most_runs(0), lambda: lineariser.view(self.key, places[0]))
 
-        def some(rows: Any) -> Shapes:
+        def some(rows: Any) -> tuple[Point, np.ndarray]:
             steps = host_array([self.difference] * len(rows), self.dtype)
             points, matrices = self.paid(lineariser.most_runs(len(rows)), lambda: lineariser.at(rows, steps, view))
-            residuals = np.asarray(points.residual, float)
-            scores = np.concatenate([residuals, (residuals**2 - 1)[:, : points.log_scale.shape[1]] / 2**0.5], axis=1)
-            scores, matrices = scores if view is None else scores @ view, np.asarray(matrices, float)
-            _, strengths, directions = np.linalg.svd(matrices, full_matrices=False)
-            gradients = np.einsum("pr,prk->pk", scores, matrices) - points.position
-            return Shapes(points, gradients, directions, (1 + strengths**2) ** -0.5)
+            return points, np.asarray(matrices, float)
 
-        group = self.jacobian_group
-        return take(joined([some(rows) for rows in in_groups(padded(places, group), group)]), slice(len(positions)))
+        return view, map(some, in_groups(padded(places, self.jacobian_group), self.jacobian_group))
 
     def lines(self, positions: Rows) -> list[Line]:
         """By finite differences, unless a descent has settled there."""
@@ -253,6 +265,11 @@ class Model:
             rounding = 100 * np.finfo(self.dtype).eps * np.abs(after)
             wrong = np.abs(measured - predicted) > _WRONG_SLOPE * np.abs(measured) + rounding
         self.may_differentiate = not wrong.mean() > 0.5
+        if not self.may_differentiate and self.posterior.insists_on_derivatives:
+            raise ValueError(
+                "derivatives=True needs derivatives that are the model's slopes, and these do not match its finite "
+                "differences. Look for rounding, stop_gradient or a wrong custom rule, or leave derivatives out."
+            )
 
     def measure_roughness(self, position: Any) -> float:
         """Also sizes the finite differences to it."""
@@ -270,9 +287,17 @@ class Model:
         return float(roughness.size)
 
 
-def _shape_of(line: Line) -> Shapes:
-    gradient = line.strengths * (scores(line.point) @ line.left) @ line.directions - line.point.position
-    return take(Shapes(line.point, gradient, line.directions, (1 + line.strengths**2) ** -0.5), np.newaxis)
+def central_slopes(run: Callable[[Any], Point], positions: Rows, step: float, smooth: Any) -> tuple[Point, Rows]:
+    """The log density's gradient by differences in the `smooth` coordinates; zero where it is not finite."""
+    points, k = run(positions), len(smooth)
+    steps = step * np.stack([np.eye(k), -np.eye(k)]) * smooth
+    groups = np.array_split(positions, min(len(positions), 1 + steps.size * len(positions) // MOST_VALUES))
+    parts = [run((rows[:, None, None] + steps).reshape(-1, k)).log_density for rows in groups]
+    sides = np.concatenate(parts).reshape(len(positions), -1)
+    with np.errstate(invalid="ignore"):
+        gradients = np.subtract(*np.split(sides.astype(float), 2, axis=1)) / (2 * step)
+    gradients = np.where(smooth, gradients, -positions)
+    return points, np.where(np.isfinite(gradients), gradients, 0)
 
 
 def metric_from(offsets: Rows, changes: Rows) -> tuple[Float[np.ndarray, "rank k"], Float[np.ndarray, " rank"]]:

@@ -15,9 +15,9 @@ from .valleys import connected
 _FIRST_STARTS = 32
 _ROUNDS, _POLISHING_ROUNDS = 60, 300
 _PRIOR_TRIES = 20
-_MOST_MODES, _MOST_STARTS = 32, 4096
+MOST_MODES, _MOST_STARTS = 32, 4096
 # A mode matters if it holds this share of the mass, by Laplace's estimate.
-MATTERS = 0.005
+MATTERS, _NEGLIGIBLE = 0.005, 1e-7
 # The search goes on until every mode that matters has been reached from this many starts, while it would cost
 # less than this. A mode that was reached only once or twice suggests others that were not reached at all.
 _HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
@@ -25,6 +25,8 @@ _HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
 _FRUGAL_HITS_WHILE_COST = ((24, 2_000), _HITS_WHILE_COST[-1])
 _FRUGAL_ROUND, _FEWEST_STARTS = 160, 4
 _KEPT_MEMBERS = 256
+# A model that looks linear at the first draws must stay within this many noise sds of that at this many far points.
+_BENT, _FAR_POINTS = 5, 16
 # A guess at a mode is followed up if it fits as well as a point this many sds from a peak in every direction.
 _NEARBY = 10
 
@@ -42,6 +44,18 @@ class Modes(NamedTuple):
     complete: Bool[np.ndarray, ""]
     """False if the search was still finding modes when it had to stop."""
 
+    def with_more(self, peaks: Rows, log_shares: Float[np.ndarray, " more"], members: Rows) -> "Modes":
+        """`log_shares` are of each one's mass over that of these together. Any that then holds next to none is dropped."""
+        shares = softmax(np.concatenate([np.log(self.shares + 1e-300), log_shares]))
+        order = np.argsort(-shares)[: np.sum(shares > _NEGLIGIBLE)]
+        complete, order = self.complete and len(order) < MOST_MODES, order[:MOST_MODES]
+        ranks = np.full(len(shares), -1)
+        ranks[order] = np.arange(len(order))
+        modes = ranks[np.concatenate([self.member_modes, len(self.peaks) + np.arange(len(peaks))])]
+        peaks, members = np.concatenate([self.peaks, peaks]), np.concatenate([self.members, members])
+        kept = (members[modes >= 0].astype(self.members.dtype), modes[modes >= 0])
+        return _modes(peaks[order].astype(self.peaks.dtype), shares[order], *kept, int(self.starts), bool(complete))
+
 
 def find_modes(model: Model, first: Point, given: bool) -> Modes:
     """`first` are sound starting points, which the user has `given` or else are prior draws."""
@@ -51,7 +65,8 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     starts = joined([first, *_prior_points(model, wave - len(first.position), wave=0)])
     optima = None if given else linear_optima(model, starts)
     points, arrived = descend_together(model, starts) if optima is None else (optima, True)
-    if arrived:
+    bent = _bent_points(model, starts) if arrived else []
+    if arrived and not bent:
         members = np.asarray(points.position[np.argsort(-log_likelihood(points))[: 3 * len(points.position) // 4]])
         return _modes(
             members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True
@@ -59,8 +74,10 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     survey, tempered = _Survey(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
     if not given:
         points, starts, tempered = take((points, starts, tempered), slice(wave))
+    points, starts = joined([points, *bent]), joined([starts, *bent])
+    tempered = np.pad(tempered, (0, len(points.position) - len(tempered)))
     survey.descend(points, starts, tempered)
-    while survey.starts < _MOST_STARTS and len(survey.peaks) < _MOST_MODES and not model.is_pressed:
+    while survey.starts < _MOST_STARTS and len(survey.peaks) < MOST_MODES and not model.is_pressed:
         count = max(wave, survey.starts // 2)
         cost_after = model.cost * (1 + count / survey.starts)
         limits = _FRUGAL_HITS_WHILE_COST if model.is_frugal else _HITS_WHILE_COST
@@ -70,10 +87,22 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
         starts = joined(more)
         survey.descend(descend_together(model, starts)[0], starts, True)
     # If no prior draw runs, the user's start is all that there is to go on.
-    complete = len(survey.peaks) < _MOST_MODES and survey.fewest_hits >= _HITS_WHILE_COST[-1][0]
+    complete = len(survey.peaks) < MOST_MODES and survey.fewest_hits >= _HITS_WHILE_COST[-1][0]
     if not model.is_pressed:
         survey.try_mirror_images()
     return survey.modes(complete)
+
+
+def _bent_points(model: Model, starts: Point) -> list[Point]:
+    """The furthest off of some points far out in the prior, at which a linear model's outputs follow from the starts'."""
+    pairs = min(len(starts.position) // 2, _FAR_POINTS)
+    first, second = take(starts, slice(pairs)), take(starts, slice(-pairs, None))
+    far = model.run(2 * np.asarray(first.position, float) - second.position)
+    with np.errstate(invalid="ignore"):
+        misses = np.abs(far.residual - 2 * first.residual + second.residual).max(axis=1)
+    misses = np.where(far.failed, 0, misses)
+    rows = np.argsort(-misses)[: min(np.sum(misses > _BENT), _FEWEST_STARTS)]
+    return [take(far, rows)] if rows.size else []
 
 
 def _modes(peaks: Rows, shares: object, members: Rows, member_modes: object, starts: int, complete: bool) -> Modes:
@@ -171,7 +200,7 @@ class _Survey:
             modes = self._modes_of(take(points, rows), untried)
             self._enrol(take(points, rows), modes)
             rows, untried = rows[modes < 0], len(self.peaks)
-            if not rows.size or len(self.peaks) >= _MOST_MODES or self.model.is_pressed:
+            if not rows.size or len(self.peaks) >= MOST_MODES or self.model.is_pressed:
                 break
             self._climb(take(points, rows[: self.climbers]))
             rows = rows[self.climbers :]
@@ -202,7 +231,7 @@ class _Survey:
         while (rows := rows[log_masses[rows] > self._least_log_mass]).size:
             modes[rows] = self._modes_of(take(peaks, rows), untried)
             rows, untried = rows[modes[rows] < 0], len(self.peaks)
-            if not rows.size or len(self.peaks) >= _MOST_MODES:
+            if not rows.size or len(self.peaks) >= MOST_MODES:
                 break
             modes[rows[0]] = len(self.peaks)
             self.peaks.append(take(peaks, rows[:1]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, on_host, stacked, take
 from .._base.devices import on_accelerator, on_every_device
@@ -23,9 +24,10 @@ from ..moves._patches import Patches
 from . import apprentice, covering, crowd
 from .cover import Cover
 from .fitting import Work, can_grow, fit_cost, fit_mode, no_chart
+from .mode_check import ModeCheck
 from .model import Model
 from .model import Rows as Positions
-from .modes import MATTERS, find_modes
+from .modes import MATTERS, Modes, find_modes
 from .state import Automatic, Method, Planned
 
 _HISTORY_ROWS, _HISTORY_VALUES = 2048, 2**22
@@ -64,6 +66,28 @@ class Stages:
         return Leg(state.noting(cost=state.ledger.cost + spent), rows, int32(1))
 
     def search(self, state: Planned) -> Planned:
+        modes = self._searched(state) if state.modes is None else state.modes
+        return self._at_modes(state, modes)
+
+    def with_lost_modes(self, state: Planned, found: ModeCheck) -> Planned:
+        """Back at the end of the search, with all that came after it forgotten."""
+        assert state.modes is not None
+        return state.started_over()._replace(modes=state.modes.with_more(found.peaks, found.log_shares, found.members))
+
+    def searching_again(self, state: Planned) -> Planned:
+        """From where the chains are, besides prior draws."""
+        return state.started_over().noting(given=True)
+
+    def labelled(self, state: Planned) -> tuple[Positions, Int[np.ndarray, " points"]]:
+        """Recent draws, and the mode of each."""
+        draws = np.concatenate([_recent(state), np.asarray(state.chains.position, float)])
+        return draws, self._modes_of(state, draws) if state.mode_count > 1 else np.zeros(len(draws), int)
+
+    def _modes_of(self, state: Planned, positions: Any) -> Int[np.ndarray, " points"]:
+        assert state.cover is not None
+        return state.cover.modes_of(np.asarray(positions, float))
+
+    def _searched(self, state: Planned) -> Modes:
         model, starts = self.model, on_host(state.chains)
         if model.k <= covering.MOST_PARAMETERS and model.posterior.mesh is None and not model.is_frugal:
             self._prepare_patch_moves(starts)
@@ -71,7 +95,10 @@ class Stages:
         model.check_derivatives(np.asarray(starts.position, float))
         if model.k <= covering.MOST_PARAMETERS or model.is_frugal:
             model.measure_roughness(starts.position[starts.log_density.argmax()])
-        modes = find_modes(model, starts, bool(state.ledger.given))
+        return find_modes(model, starts, bool(state.ledger.given))
+
+    def _at_modes(self, state: Planned, modes: Modes) -> Planned:
+        model = self.model
         roughness = model.measure_roughness(modes.peaks[0])
         cover, followed = None, True
         if model.is_frugal:
@@ -241,9 +268,9 @@ class Stages:
             moved = self._advance(state, int(count), frozen=True)
         leg = self._recorded(state, *moved, int(count), stride)
         after = leg.state.noting(drawn=state.ledger.drawn + leg.state.ledger.cost - state.ledger.cost)
-        if state.labels is not None and state.cover is not None:
-            positions = np.asarray(leg.rows.positions, float)[:count].reshape(-1, self.model.k)
-            labels = state.cover.modes_of(positions).reshape(count, self.chains).T.astype(np.int8)
+        if state.labels is not None:
+            positions = np.asarray(leg.rows.positions)[:count].reshape(-1, self.model.k)
+            labels = self._modes_of(state, positions).reshape(count, self.chains).T.astype(np.int8)
             after = after._replace(labels=np.concatenate([state.labels, labels], axis=1))
         return leg._replace(state=after)
 

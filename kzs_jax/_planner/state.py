@@ -122,6 +122,12 @@ class Planned(NamedTuple):
     def mode_count(self) -> int:
         return 0 if self.modes is None else len(self.modes.peaks)
 
+    def started_over(self) -> "Planned":
+        """Before the search, with only the chains, the counts and what is known of the model's derivatives."""
+        ledger = self.ledger
+        fresh = first_state(self.chains, int(ledger.cost), bool(ledger.given))._replace(generation=self.generation)
+        return fresh.noting(derivatives=ledger.derivatives, difference=ledger.difference)
+
     def noting(self, **entries: Any) -> "Planned":
         typed: dict[str, Any] = {
             name: np.asarray(value, getattr(self.ledger, name).dtype) for name, value in entries.items()

@@ -27,10 +27,10 @@ def _tolerated_dip(k: int) -> float:
     return 3 + k**0.5 / 2
 
 
-def connected(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " points"]:
-    """Whether each pair of points lies in one mode."""
+def connected(model: Model, first: Point, second: Point, dip: float | None = None) -> Bool[np.ndarray, " points"]:
+    """Whether each pair of points lies in one mode. Peaks do not scatter, so between them a smaller `dip` tells."""
     answers, rows = np.zeros(len(first.position), bool), np.arange(len(first.position))
-    floors = np.minimum(log_likelihood(first), log_likelihood(second)) - _tolerated_dip(model.k)
+    floors = np.minimum(log_likelihood(first), log_likelihood(second)) - (dip or _tolerated_dip(model.k))
     if model.is_frugal:
         answers[:] = (first.position == second.position).all(axis=1)
         first, second, rows = take((first, second, rows), ~answers)

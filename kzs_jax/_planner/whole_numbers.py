@@ -9,7 +9,6 @@ from scipy.special import softmax
 
 from .._base.arrays import host_array, in_groups, int32, joined, on_host, padded, select, take
 from .._base.compiling import quick
-from .._engine.course import Leg
 from .._problem.target import Cost, Point, Positions
 from .._samplers.alternating import Alternating, Kernel
 from .._warmup import charting
@@ -39,7 +38,10 @@ class WholeNumberStages(Stages):
         model.check_derivatives(np.asarray(starts.position[: model.width], float))
         model.measure_roughness(starts.position[starts.log_density.argmax()])
         atlas, length, count = None, int(charting.pass_length(slots)), 0
-        if state.ledger.given:
+        if state.modes is not None:
+            for start in range(0, state.mode_count, wave := min(length, _WAVE)):
+                atlas = self._enlarged(atlas, state.modes.peaks[start : start + wave], -1, tempered=False)
+        elif state.ledger.given:
             atlas = self._enlarged(None, np.unique(starts.position, axis=0), -1, tempered=False)
         for passes in range(1, _MOST_PASSES + 1):
             for size in np.diff(np.append(np.arange(0, length, _WAVE), length)):
@@ -112,13 +114,9 @@ class WholeNumberStages(Stages):
         as_one = state._replace(modes=state.modes._replace(peaks=state.modes.peaks[:1]))
         return super()._refitted(as_one, work, latest)._replace(modes=state.modes)
 
-    def draw(self, state: Planned, count: int, stride: int) -> Leg:
-        leg = super().draw(state, count, stride)
-        if state.labels is None or state.atlas is None:
-            return leg
-        positions = np.asarray(leg.rows.positions)[:count].reshape(-1, self.model.k)
-        labels = _modes_of(state.atlas, positions).reshape(count, self.chains).T.astype(np.int8)
-        return leg._replace(state=leg.state._replace(labels=np.concatenate([state.labels, labels], axis=1)))
+    def _modes_of(self, state: Planned, positions: Any) -> Int[np.ndarray, " points"]:
+        assert state.atlas is not None
+        return _modes_of(state.atlas, host_array(positions, self.model.dtype))
 
     def _kernel(self, state: Planned) -> tuple[Any, Any]:
         assert state.atlas is not None

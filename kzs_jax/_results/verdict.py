@@ -6,7 +6,7 @@ from .. import diagnostics
 from .._engine.state import state_of
 from .._planner.state import Automatic
 from .._samplers.base import Symptoms
-from . import choices, precision, short_chains
+from . import choices, lost_modes, precision, short_chains
 from .record import Record
 
 LARGEST_RHAT = 1.05
@@ -43,7 +43,8 @@ def objections(record: Record) -> list[str]:
     if not np.isfinite(record.at_draws(record.trace.log_density)).all():
         return ["the model failed at every point that some chain tried"]
     lasting = precision.rounding(record) + precision.roughness_objections(record) + choices.search_objections(record)
-    return lasting + mixing_objections(record)
+    found = lost_modes.objections(record) + lasting + mixing_objections(record)
+    return found or ["the draws have yet to be checked for lost modes"] * lost_modes.is_due(record.findings)
 
 
 def mixing_objections(record: Record) -> list[str]:

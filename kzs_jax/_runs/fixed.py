@@ -17,8 +17,10 @@ from .._engine.start import Start, require_sound_start, start_chains
 from .._engine.state import state_of
 from .._external import Journal
 from .._problem.posterior import Posterior
+from .._results import lost_modes
 from .._results.record import Record
 from .._results.verdict import targets_met
+from .checking import check_any_draws
 from .checkpoints import Checkpointer
 from .driver import Driver
 from .launch import first_shapes
@@ -71,6 +73,11 @@ class FixedDriver(Driver):
         self.bar.update(int(leg.count))
 
     def carry_on(self) -> None:
+        self._to_goal()
+        if lost_modes.is_due(self.recorder.findings) and (record := self.recorder.record()).kept_draws:
+            check_any_draws(self, record)
+
+    def _to_goal(self) -> None:
         recorder, until = self.recorder, self.goal.until
         if recorder.state is None:
             self._begin()

@@ -13,13 +13,24 @@ from .._base.devices import least_of_all
 from .._engine.course import Leg
 from .._engine.start import Start, require_sound_start, start_chains
 from .._external import Journal
+from .._planner.mode_check import usual_runs
 from .._planner.model import Model
 from .._planner.planner import Assessment, Planner
 from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
 from .._problem.posterior import Posterior
-from .._results import choices, precision, short_chains
+from .._results import choices, lost_modes, precision, short_chains
 from .._results.record import Record
-from .._results.verdict import level_rhat, mixing_objections, plainly_diverges, rhat_limit, rhat_target, targets_met
+from .._results.verdict import (
+    LEAST_DRAWS,
+    level_rhat,
+    mixing_objections,
+    objections,
+    plainly_diverges,
+    rhat_limit,
+    rhat_target,
+    targets_met,
+)
+from .checking import OutOfRuns, check
 from .checkpoints import Checkpointer
 from .driver import Driver, Interrupted
 
@@ -31,10 +42,10 @@ _WARMUP_SHARE = 0.5
 _OBJECTED = 0.3
 # And at most this far if too many paths diverge, which more of the same would not change.
 _DIVERGING = 0.1
-
-
-class _OutOfRuns(Exception):
-    pass
+# Findings: the runs made before the latest search began, and the cap that hurried it.
+_SEARCHED_AT, _HURRIED_BY = "searched_at", "hurried_by"
+# A hurried search is made again under a cap this many times as high.
+_AMPLE = 2
 
 
 class PlannedDriver(Driver):
@@ -59,6 +70,8 @@ class PlannedDriver(Driver):
         journal.tally.widest, checkpointer.is_eager = max(sizes), journal.in_use
         self.planner = Planner(self.model, record.plan.chains)
         self.began, self.seconds, self.ess = time.monotonic(), seconds or math.inf, 0.0
+        self._reserves = True
+        self.recorder.amend(findings={lost_modes.ASKED: np.ones(())} | record.findings)
         if record.has_begun:
             self.recorder.state = planned_of(record.state)
             self.planner.stages.restore(self.recorder.state)
@@ -90,19 +103,25 @@ class PlannedDriver(Driver):
             self.why_stopped = f"The limit of {self.seconds:g} seconds was reached"
             raise Interrupted
         if self.recorder.evaluations + runs > self._cap:
-            raise _OutOfRuns
+            raise OutOfRuns
 
     def is_pressing(self, runs: int) -> bool:
-        return self.recorder.evaluations + runs > _WARMUP_SHARE * self._cap or self._has_taken(_WARMUP_SHARE)
+        before = int(self.recorder.findings.get(_SEARCHED_AT, 0))
+        is_short = self.recorder.evaluations + runs - before > _WARMUP_SHARE * (self._cap - before)
+        if is_short and self.recorder.state.stage == Stage.SEARCH:
+            self.recorder.amend(findings=self.recorder.findings | {_HURRIED_BY: np.asarray(self._cap)})
+        return is_short or self._has_taken(_WARMUP_SHARE)
 
     def carry_on(self) -> None:
         if self.recorder.state is None:
             self._begin()
         self.checkpointer.write(self.snapshot())
         try:
+            if not (self._feeds_back() or self._searches_again()) and self._is_settled():
+                return
             while self._goes_on(self.recorder.state):
                 pass
-        except _OutOfRuns:
+        except OutOfRuns:
             # A search or a fit that the cap cut short has still spent its runs.
             if self.model.cost:
                 self.take(self.planner.stages.idle(self.recorder.state))
@@ -123,18 +142,78 @@ class PlannedDriver(Driver):
         left = math.inf if self.goal.draws is None else self.goal.draws - int(state.generation - state.ledger.began)
         if self.goal.until is not None:
             if state.generation >= state.ledger.until:
-                return self._check(state) and left > 0
+                return self._judge(state, is_last=left <= 0)
             left = min(left, int(state.ledger.until - state.generation))
         if left <= 0:
+            self._check_if_mixed(self.recorder.record())
             return False
         runs, scouts = self.planner.stages.generation_runs(state), self.planner.scouts(state)
+        room = min(self._cap, ENDLESS**2) - self.recorder.evaluations - scouts
+        if self._reserve and room - self._reserve < runs:
+            self._reserves = False
+            return not self._check_if_mixed(self.recorder.record()) or self._after_check()
         self.require(runs + scouts)
-        most = int(min(left, (min(self._cap, ENDLESS**2) - self.recorder.evaluations - scouts) // runs))
+        most = int(min(left, (room - self._reserve) // runs))
         if pool := self.planner.pool_length(state):
             self.take(self.planner.draw(state, min(most, pool), has_targets=self.goal.until is not None))
         else:
             self.take_paced(functools.partial(self.planner.draw, state), min(most, self.planner.stages.capacity))
         return True
+
+    @property
+    def _reserve(self) -> int:
+        """The runs below the cap that the draws leave for the check, until they have reached them."""
+        state, findings = self.recorder.state, self.recorder.findings
+        if not (self._reserves and lost_modes.is_due(findings)):
+            return 0
+        return usual_runs(float(state.ledger.cost), state.mode_count, float(findings[lost_modes.ASKED]))
+
+    def _check_if_mixed(self, record: Record) -> bool:
+        """Whether the check was made. It would add nothing to the verdict on draws that fail anyway."""
+        if not lost_modes.is_due(record.findings) or record.kept_draws < LEAST_DRAWS or mixing_objections(record):
+            return False
+        state = self.recorder.state
+        check(self, self.model, *self.planner.stages.labelled(state), state.modes.peaks, float(state.ledger.cost))
+        return True
+
+    def _after_check(self) -> bool:
+        """Whether to go on. More draws that lack a mode would be of no use."""
+        return self._feeds_back() or not lost_modes.has_found(self.recorder.findings)
+
+    def _feeds_back(self) -> bool:
+        """Start over with the modes that the check found, if what is left should reach to new draws."""
+        found, recorder = lost_modes.made(self.recorder.findings), self.recorder
+        if found is None or not len(found.peaks) or not self._may_start_over:
+            return False
+        spent = recorder.evaluations - int(recorder.findings.get(_SEARCHED_AT, 0))
+        if recorder.evaluations + spent / 2 > self._cap or self._has_taken(_WARMUP_SHARE):
+            return False
+        self._start_over(self.planner.stages.with_lost_modes(recorder.state, found))
+        return True
+
+    def _searches_again(self) -> bool:
+        """Once a cap that hurried the search has been raised, unless the draws were good all the same."""
+        cap = self.recorder.findings.get(_HURRIED_BY, np.inf)
+        if not (self._may_start_over and self._cap >= _AMPLE * cap and objections(self.recorder.record())):
+            return False
+        self._start_over(self.planner.stages.searching_again(self.recorder.state))
+        return True
+
+    def _is_settled(self) -> bool:
+        """Whether a lost mode that cannot be fed back makes the draws that are wanted pointless."""
+        return lost_modes.has_found(self.recorder.findings) and self.goal.draws is None
+
+    @property
+    def _may_start_over(self) -> bool:
+        """Not if a number of further draws was asked for."""
+        return self.goal.until is not None and self.goal.draws is None
+
+    def _start_over(self, state: Planned) -> None:
+        findings = lost_modes.with_check(self.recorder.findings, None)
+        findings.pop(_HURRIED_BY, None)
+        self.recorder.amend(findings=findings | {_SEARCHED_AT: np.asarray(self.recorder.evaluations)})
+        self._set_warmup(ENDLESS)
+        self.recorder.state, self._reserves = state, True
 
     def recorded(self, leg: Leg) -> None:
         if leg.state.stage == Stage.DRAW and self.recorder.plan.warmup == ENDLESS:
@@ -144,7 +223,7 @@ class PlannedDriver(Driver):
         self.recorder.restart_draws(dataclasses.replace(self.recorder.plan, warmup=generations))
         self.chunk_length, self.ess = 1, 0.0
 
-    def _check(self, state: Planned) -> bool:
+    def _judge(self, state: Planned, is_last: bool) -> bool:
         """Whether to go on."""
         record = self.recorder.record()
         assessment, done = self._assess(record)
@@ -152,7 +231,14 @@ class PlannedDriver(Driver):
         self.show()
         self.recorder.state = state = self.planner.measured(state, assessment)
         # No draws would answer these.
-        if done or precision.is_plainly_rounded(record) or (precision.rounding(record) and assessment.ess < 20):
+        if precision.is_plainly_rounded(record) or (precision.rounding(record) and assessment.ess < 20):
+            return False
+        # A run that its limits may end at any time is checked as soon as it could pass.
+        if (done or is_last or self.is_pressing(0)) and self._check_if_mixed(record):
+            if self._feeds_back():
+                return True
+            done |= lost_modes.has_found(self.recorder.findings)
+        if done:
             return False
         judged = self.planner.judged(state, assessment)
         if judged.stage != Stage.DRAW:
@@ -160,7 +246,7 @@ class PlannedDriver(Driver):
         elif not self.has_room(int(judged.ledger.until - judged.ledger.began)):
             return False
         self.recorder.state = judged
-        return True
+        return not is_last
 
     def _assess(self, record: Record) -> tuple[Assessment, bool]:
         until, rhat = self.goal.until, record.convergence.rhat

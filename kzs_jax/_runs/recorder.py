@@ -74,6 +74,10 @@ class Recorder:
     def generations(self) -> int:
         return self._trace.length
 
+    @property
+    def findings(self) -> dict[str, Any]:
+        return self._record.findings
+
     def begin(self, state: Any, startup: Cost) -> None:
         startup = startup.less(*self._tally.take_spared())
         self.state, self.evaluations = state, int(startup.evaluations)
@@ -115,6 +119,17 @@ class Recorder:
         self._trace.append(trace)
         self.evaluations += int(trace.cost.evaluations.sum())
         self.state = leg.state
+
+    def charge(self, cost: Cost) -> None:
+        """To the last generation. Earlier records share the trace's arrays, so these are replaced."""
+        trace = self._trace.tree
+        is_last = np.arange(self._trace.room) == self.generations - 1
+        costs = (
+            np.where(is_last, old + more, old).astype(old.dtype) for old, more in zip(trace.cost, cost, strict=True)
+        )
+        self._trace.tree = trace._replace(cost=Cost._make(costs))
+        self.evaluations += int(cost.evaluations)
+        self._batches += self._tally.take_batches(int(cost.evaluations), self.plan.chains)
 
     def _counted(self, cost: Cost) -> Cost:
         """Less the padding that was not run. The host's work is in a leg's first row, or else waits in the tally."""

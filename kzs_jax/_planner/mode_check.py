@@ -1,0 +1,237 @@
+"""The check for lost modes. It takes draws from any sampler, and uses nothing that the search concluded.
+
+From a draw in each heavy mode it goes four steps:
+
+1. Fresh prior draws show the directions in which the model is not straight. Another mode must lie along those.
+2. It scans lines across the prior along them, and scatters points over the slice that they span.
+3. The local peaks among those points descend within the slice.
+4. An end that holds some mass, and that a dip parts from every draw, climbs to its own peak. That is a lost mode,
+   unless a valley joins it to the peak of the nearest draw.
+
+A mode that it finds is looked out from in turn.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import joined, take
+from .._problem.target import Point
+from . import scans
+from .descent import descend
+from .model import Model, Rows, Shapes
+from .modes import MATTERS, MOST_MODES
+from .nonlinearity import Basis, across_prior, principal
+from .slices import Slice, descent_cost
+from .valleys import connected
+from .wide import MOST_VALUES
+
+# The check looks with this share of the run's cost, or with this many runs from each mode. Descents get as much again.
+_SHARE, _LEAST_RUNS = 0.04, 200
+# A poor fit is the commonest sign of a lost mode, so it earns a look this many times as hard.
+_POOR_FIT_FACTOR = 8
+_MOST_ORIGINS, _MOST_SCATTERED, _CLIMBING_ROUNDS = 4, 4096, 100
+# A mode counts as lost from this share of the mass on. It is well under what matters, since Laplace's estimate is rough.
+_LOG_FAINT = np.log(MATTERS / 10)
+# Chains cross a dip of this much log density unaided. It is sought at these shares of the way.
+_DIP, _SHARES = 1.0, np.array([0.12, 0.31, 0.52, 0.77])
+
+
+class ModeCheck(NamedTuple):
+    """How hard the check looked, and the modes that it found lost."""
+
+    thoroughness: Float[np.ndarray, ""]
+    runs: Int[np.ndarray, ""]
+    prior_draws: Int[np.ndarray, ""]
+    lines: Int[np.ndarray, ""]
+    unscanned: Int[np.ndarray, ""]
+    """The directions in which the model bends, but that no line followed."""
+    peaks: Float[np.ndarray, "modes k"]
+    log_shares: Float[np.ndarray, " modes"]
+    """Of each one's mass over that of the draws."""
+    members: Float[np.ndarray, "modes k"]
+    """A point in each that is more like a draw than its peak is."""
+
+
+def is_poor_fit(misfit: float, observations: int) -> bool:
+    """Far worse than noise alone, which gives a misfit of 1, could make it."""
+    return bool(misfit > 1.1 + 4 / np.sqrt(2 * max(observations, 1)))
+
+
+def usual_runs(cost: float, modes: int, thoroughness: float) -> int:
+    """To keep back for the check of a run that has cost this much."""
+    return int(2 * thoroughness * max(_SHARE * cost, _LEAST_RUNS * min(modes, _MOST_ORIGINS)))
+
+
+def check_modes(
+    model: Model,
+    draws: Rows,
+    labels: Int[np.ndarray, " points"],
+    known: Rows,
+    cost: float,
+    thoroughness: float,
+    number: int,
+) -> ModeCheck:
+    """`labels` give each draw's mode, and `known` are peaks too light to have draws. `number` picks the random stream."""
+    shares = np.bincount(labels) / len(labels)
+    heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
+    starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
+    origins = [(take(starts, [row]), float(np.log(shares[mode]))) for row, mode in enumerate(heavy)]
+    look = _Look(model, np.concatenate([known, draws]), model.random(10, number))
+    runs = thoroughness * max(_LEAST_RUNS, _SHARE * cost / len(origins))
+    is_poor = is_poor_fit(starts.misfit.min(), int(np.sum(model.target.observed)))
+    for origin, log_share in origins:
+        look.around(origin, log_share, runs * (_POOR_FIT_FACTOR if is_poor else 1) / (1 + is_poor * (len(origins) - 1)))
+    # The list grows as it is read.
+    for _, log_share, member in itertools.islice(look.lost, _MOST_ORIGINS):
+        look.around(member, log_share, runs)
+    none = np.zeros((0, model.k))
+    found = (
+        np.concatenate([none, *(peak.position for peak, _, _ in look.lost)]),
+        [log_share for _, log_share, _ in look.lost],
+        np.concatenate([none, *(member.position for _, _, member in look.lost)]),
+    )
+    counts = (model.spent.evaluations, look.prior_draws, look.lines, look.unscanned)
+    return ModeCheck._make(map(np.asarray, (float(thoroughness), *counts, *found)))
+
+
+class _Look:
+    """Attributes:
+    known: Points that stand for the posterior as far as it has been found.
+    lost: Each lost mode's peak, log share and member.
+    """
+
+    def __init__(self, model: Model, known: Rows, random: np.random.Generator):
+        self.model, self.known, self.random = model, known, random
+        self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
+        self.lost: list[tuple[Point, float, Point]] = []
+        self.prior_draws = self.lines = self.unscanned = 0
+
+    def around(self, origin: Point, log_share: float, runs: float) -> None:
+        model, base = self.model, np.asarray(origin.position[0], float)
+        most = max(scans.LINE_COST, min(_MOST_SCATTERED, MOST_VALUES // (model.k + model.posterior.rows) // 4))
+        scattered = scans.latin_hypercube(self.random, int(min(runs / 2, most)), model.k)
+        points, shapes, bends = across_prior(model, base, np.where(model.smooth, scattered, base))
+        self.prior_draws += len(scattered)
+        if bends is not None and not len(bends):
+            return
+        directions = self._directions(bends, shapes, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
+        self.lines += len(directions)
+        self.unscanned = max(self.unscanned, (model.smooth.sum() if bends is None else len(bends)) - len(directions))
+        sds = (1 + (directions @ shapes.directions[0].T) ** 2 @ (shapes.sds[0] ** -2 - 1)) ** -0.5
+        count = int(
+            np.clip(runs / 2 / len(directions) - scans.LINE_COST + scans.FEWEST_POINTS, scans.FEWEST_POINTS, most)
+        )
+        peaks = scans.scanned(model, origin, directions, sds, count, self.random)
+        groups = self._slices(origin, bends, points, list(zip(directions, peaks, strict=True)), runs)
+        # The best start decides which slice comes first, since the runs may not reach to them all.
+        ceiling = model.cost + runs
+        for view, starts in sorted(groups, key=lambda group: -group[1].log_density.max()):
+            if (count := int((allowance := ceiling - model.cost) / descent_cost(view.k))) < 1:
+                continue
+            ends = view.peaks_from(take(starts, self._most_promising(view, starts)[:count]), allowance)
+            self._follow(view, ends, float(shapes.log_masses[0]) - log_share, shapes)
+
+    def _directions(self, bends: Basis | None, shapes: Shapes, most: int) -> Rows:
+        """The bends and the parameters that take most part in them, in turn; or failing those, what the data inform."""
+        model, weights = self.model, -self.spreads
+        if bends is None:
+            bends = principal(shapes.directions[0] * (1 - shapes.sds[0, :, None]) * model.smooth)[: most // 4]
+        else:
+            weights = np.sum(bends**2, axis=0)
+            weights = np.where(weights > weights.max() / 4, weights - self.spreads / 2, -np.inf)
+        order = [i for i in np.argsort(-weights)[:most] if model.smooth[i] and np.isfinite(weights[i])]
+        axes = (np.eye(1, model.k, i)[0] for i in order)
+        chosen: list[np.ndarray] = []
+        for direction in itertools.chain(*itertools.zip_longest(bends[:most], axes)):
+            if direction is not None and len(chosen) < most and all(abs(direction @ x) < 0.999 for x in chosen):
+                chosen.append(direction)
+        return np.array(chosen or np.eye(1, model.k, model.smooth.argmax()))
+
+    def _slices(
+        self, origin: Point, bends: Basis | None, prior_points: Point, lines: list[tuple[Any, Point]], runs: float
+    ) -> list[tuple[Slice, Point]]:
+        """Each with its starts. A line's peaks descend in the slice of all the bends, if the runs allow that."""
+        model, base, smooth = self.model, np.asarray(origin.position[0], float), np.flatnonzero(self.model.smooth)
+        groups, inside = [], []
+        if (bends is None or len(bends) > len(smooth) / 2) and 2 * descent_cost(len(smooth)) <= runs:
+            bends = (smooth[:, None] == np.arange(model.k)).astype(float)
+        elif bends is None or 2 * descent_cost(len(bends)) > runs:
+            bends = np.zeros((0, model.k))
+        for direction, peaks in lines:
+            if np.sum((bends @ direction) ** 2) > 0.9999:
+                inside.append(peaks)
+            else:
+                view = Slice(model, base, np.linalg.qr(np.vstack([direction, bends]).T)[0].T)
+                groups.append((view, view.inside(peaks)))
+        if len(bends):
+            view = Slice(model, base, bends)
+            if len(bends) == len(smooth):
+                points = view.inside(joined([prior_points, origin]))
+            else:
+                count = len(prior_points.position) // 2 * (len(bends) > 1)
+                scattered = scans.latin_hypercube(self.random, count, view.k)
+                points = view.run(np.concatenate([scattered, view.coordinates(base[None])]))
+            peaks = take(points, np.flatnonzero(scans.local_peaks(points)[:-1]))
+            groups.append((view, joined([peaks, *map(view.inside, inside)])))
+        return [(view, starts) for view, starts in groups if len(starts.position)]
+
+    def _most_promising(self, view: Slice, starts: Point) -> Int[np.ndarray, " points"]:
+        """By height and by distance from what is known, in turn. Those among the draws come last."""
+        known = view.coordinates(self.known)
+        gaps = np.array([np.sum((known - start) ** 2, axis=1).min() for start in starts.position])
+        by_height, by_gap = (np.argsort(np.argsort(-values)) for values in (starts.log_density, gaps))
+        return np.argsort(np.minimum(by_height, 2 * by_gap + 1.5) + len(gaps) * (gaps < np.median(gaps) / 100))
+
+    def _follow(self, view: Slice, ends: Point, log_mass: float, home: Shapes) -> None:
+        """`log_mass` is that of all the draws."""
+        # Within the slice no mode is wider than the prior.
+        narrowing = np.linalg.norm(home.directions[0] @ view.basis.T, axis=1) * np.sqrt(home.sds[0] ** -2 - 1)
+        widest = np.sort(np.log1p(narrowing**2) / 2)[::-1][: view.k].sum()
+        lowest = home.points.log_density[0] - widest + log_mass - home.log_masses[0] + _LOG_FAINT
+        ends = take(ends, np.argsort(-ends.log_density)[: np.sum(ends.log_density > lowest)])
+        while len(ends.position) and len(self.lost) < MOST_MODES:
+            if not (rows := np.flatnonzero(self._are_apart(view, ends))).size:
+                break
+            self._climb(view, take(ends, rows[:1]), log_mass)
+            ends = take(ends, rows[1:])
+
+    def _are_apart(self, view: Slice, ends: Point, metric: Any = None) -> Bool[np.ndarray, " points"]:
+        """Whether the density dips on the way from each to the nearest known point, as the slice shows it."""
+        known = view.coordinates(self.known)
+        nearest = np.stack([known[_squares(known - end, metric).argmin()] for end in ends.position])
+        ways = ends.position + np.append(_SHARES, 1)[:, None, None] * (nearest - ends.position)
+        heights = np.vstack([ends.log_density, view.run(ways.reshape(-1, view.k)).log_density.reshape(len(ways), -1)])
+        rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+        # A known point that falls far below the end, once it is moved into the slice, says nothing of the end.
+        return np.asarray((heights < rims - _DIP).any(axis=0) | (heights[-1] < heights[0] + _LOG_FAINT - view.k))
+
+    def _climb(self, view: Slice, end: Point, log_mass: float) -> None:
+        model, position = self.model, view.positions(end.position)
+        shapes = model.shapes(position)
+        metric = shapes.directions[0] * np.sqrt(shapes.sds[0, :, None] ** -2 - 1)
+        if shapes.log_masses[0] < log_mass + _LOG_FAINT or not self._are_apart(view, end, metric @ view.basis.T)[0]:
+            return
+        # A point with other whole numbers cannot be joined to this one.
+        whole = np.sum((self.known - position)[:, ~model.smooth] ** 2, axis=1)
+        neighbour = self.known[(_squares(self.known - position, metric) + whole).argmin()]
+        neighbour = np.where(model.smooth, neighbour, position[0])
+        peak, other = (self._peak(points) for points in (shapes.points, model.run(neighbour[None])))
+        if not connected(model, peak, other, dip=_DIP)[0]:
+            self.lost.append((peak, float(shapes.log_masses[0]) - log_mass, shapes.points))
+        self.known = np.concatenate([self.known, position, peak.position])
+
+    def _peak(self, point: Point) -> Point:
+        # A descent would otherwise be taken to end where an earlier one did, if a flat tangent there reaches it.
+        self.model.settled.clear()
+        anchors = np.where(self.model.smooth, 0, point.position)
+        peak = descend(self.model, point, anchors, _CLIMBING_ROUNDS, thorough=True)
+        self.model.settled.clear()
+        return peak
+
+
+def _squares(offsets: np.ndarray, metric: Any) -> Float[np.ndarray, " points"]:
+    """In the prior's sds, or with the data's part of a local Gaussian's precision as `metric`ᵀ `metric`."""
+    return np.sum(offsets**2, axis=1) + (0 if metric is None else np.sum((offsets @ metric.T) ** 2, axis=1))
