@@ -13,6 +13,7 @@ import numpy as np
 from .checks import is_traced
 from .devices import on_accelerator, usable_cores
 from .jax_versions import enable_x64
+from .time_limit import OutOfTime, TimeLimit, current_limit
 from .tracing import Traced
 
 Arguments = ParamSpec("Arguments")
@@ -67,11 +68,23 @@ class Compiled(Generic[Arguments, Output]):
     def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Output:
         if is_traced(arguments):
             return self._nested(*arguments, **static)
-        if self._under_way is not None:
-            wait([self._under_way])
-            self._under_way = None
+        self._wait(limit := current_limit.get())
+        if limit is not None:
+            leaves, structure = jax.tree.flatten((arguments, tuple(static)))
+            types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+            if (program := (self, structure, *static.values(), *types)) not in limit.compiled:
+                self.prepare(*arguments, **static)
+                self._wait(limit)
+                limit.compiled.add(program)
         output = self._alone(arguments)(*arguments, **static)
         return jax.tree.map(np.asarray, output) if self._quick else output
+
+    def _wait(self, limit: TimeLimit | None) -> None:
+        """XLA cannot be stopped. It is left to finish on its thread, for a resumed run."""
+        if self._under_way is not None:
+            if wait([self._under_way], limit and limit.left).not_done:
+                raise OutOfTime
+            self._under_way = None
 
     def prepare(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> None:
         """Start compiling for these arguments on another thread. An error is left for the real call to raise."""

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from .._base.checks import require_count
+from .._base.checks import require_count, require_positive
 from .._engine.plan import Until, make_plan
 from .._pest.prior import KINDS
 from .._problem.case import Case
@@ -46,6 +46,7 @@ _INTERRUPTED = 130
 # A case's function may have arguments of these names, and then the flags are its own.
 _YIELDING_FLAGS: dict[str, dict[str, Any]] = {
     "batch": {"type": int, "metavar": "N", "help": "model runs that go at once; default: the workers, or by device"},
+    "thoroughness": {"type": float, "metavar": "X", "help": "how hard to check for lost modes; 1 is usual"},
     "float64": {"action": "store_true", "help": "default on a CPU, and on a GPU if the problem needs it"},
     "workers": {"type": int, "metavar": "N", "help": "for PEST: copies of the model that run at once; default 1"},
     "timeout": {"type": float, "metavar": "S", "help": "for PEST: end a model run after S seconds"},
@@ -108,6 +109,7 @@ def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.Arg
         command.add_argument("--quiet", action="store_true", help="no progress bar")
     for name in _OF_THE_MACHINE:
         more.add_argument(f"--{name}", **_YIELDING_FLAGS[name]).help = "for PEST; default: as the run began"
+    more.add_argument("--thoroughness", **_YIELDING_FLAGS["thoroughness"])
     more.add_argument("--batch", type=int, metavar="N", help="the most model runs at once, as on a smaller device")
     summary.add_argument("--rows", type=int, default=20, help="the most parameters to list")
     plot.add_argument("--out", type=Path, metavar="PNG", help="default: plot.png beside the result")
@@ -142,6 +144,9 @@ def _until(arguments: argparse.Namespace, needs_cap: bool = True) -> dict[str, A
 def _method(arguments: argparse.Namespace, case: Case) -> dict[str, Any]:
     """The request's entries on how to sample. Bad settings are refused here, before the folder is touched."""
     given = {name: getattr(arguments, name) for name in _LENGTHS if getattr(arguments, name) is not None}
+    checking = {} if arguments.thoroughness is None else {"thoroughness": arguments.thoroughness}
+    if checking:
+        require_positive(arguments.thoroughness, "--thoroughness")
     if arguments.sampler is None and not given and arguments.thin == 1:
         goal = _until(arguments, needs_cap=False) or {}
         if "max_evaluations" in goal:
@@ -149,7 +154,7 @@ def _method(arguments: argparse.Namespace, case: Case) -> dict[str, Any]:
             goal = dataclasses.asdict(Until(**goal))
         targets(**goal)
         batch = {} if arguments.batch is None else {"batch": require_count(arguments.batch, "--batch", 1)}
-        return {"sampler": _INFER, "settings": {"key": arguments.seed, **goal, **batch}, "until": None}
+        return {"sampler": _INFER, "settings": {"key": arguments.seed, **goal, **batch, **checking}, "until": None}
     if arguments.batch is not None:
         raise ValueError("With a sampler or a length, each chain makes one run at a time. Use --chains, not --batch.")
     lengths, until = dict(case.lengths) if arguments.sampler in (None, "exact-kalman") else {}, _until(arguments)
@@ -158,7 +163,7 @@ def _method(arguments: argparse.Namespace, case: Case) -> dict[str, Any]:
     lengths |= given
     chains, warmup, draws = map(lengths.get, _LENGTHS)
     make_plan(case.problem, _sampler(arguments.sampler), chains, warmup, draws, arguments.thin)
-    settings = {"key": arguments.seed, "thin": arguments.thin, **lengths}
+    settings = {"key": arguments.seed, "thin": arguments.thin, **lengths, **checking}
     return {"sampler": arguments.sampler, "settings": settings, "until": until}
 
 
@@ -264,12 +269,13 @@ def _resume(arguments: argparse.Namespace) -> int:
     _print_notes(case)
     # A run killed before its first checkpoint has nothing to lose, and begins again.
     result = load(out / folder.RESULT) if (out / folder.RESULT).exists() else _start(case, request, out, arguments)
-    if not result.finished or arguments.draws is not None or until is not None:
+    if not result.finished or any(asked is not None for asked in (arguments.draws, until, arguments.thoroughness)):
         result = resume(
             case.problem,
             result,
             arguments.draws,
             batch=arguments.batch,
+            thoroughness=arguments.thoroughness,
             until=Until(**until) if until else None,
             **_saving(out, arguments),
         )

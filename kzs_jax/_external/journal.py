@@ -32,7 +32,7 @@ class Journal:
         self.tally = Tally()
         self.stopped = threading.Event()
         self.models: list[Any] = []
-        self._has_run = False
+        self._has_run = self._is_late = False
         self._recent: list[tuple[_Key, np.ndarray]] = []
         self._unserved: dict[_Key, list[np.ndarray]] = defaultdict(list)
         # Under a mesh, each device's batch comes on its own thread.
@@ -71,6 +71,14 @@ class Journal:
                 columns[f"parameters_{number}"].append(np.frombuffer(parameters))
                 columns[f"predictions_{number}"].append(predictions)
         return {name: np.stack(rows) for name, rows in columns.items()}
+
+    def stop_for_time(self) -> None:
+        """Unlike Ctrl-C, this does not reach the model, so the runs that still end well can be trusted."""
+        self._is_late = True
+        self.stopped.set()
+
+    def _trusts(self, predictions: np.ndarray) -> bool:
+        return not self.stopped.is_set() or (self._is_late and bool(np.isfinite(predictions).any()))
 
     def clear(self) -> None:
         """Forget what was recorded or served so far."""
@@ -112,7 +120,7 @@ class Journal:
 
         def keep(row: int, predictions: np.ndarray) -> None:
             with self._lock:
-                if not self.stopped.is_set():
+                if self._trusts(predictions):
                     kept.add(row)
                     self._recent.append((keys[row], predictions))
                     if self.after_run is not None:
@@ -130,10 +138,10 @@ class Journal:
             return np.full((len(batch), *model.host.shape), np.nan)
         with self._lock:
             # Ctrl-C also reaches the workers, so this batch's failures may be false.
-            if not self.stopped.is_set():
-                self._recent += [(key, predictions[row].copy()) for row, key in enumerate(keys) if row not in kept]
-                if self.after_batch is not None:
-                    self.after_batch()
+            rows = [row for row in range(len(keys)) if row not in kept and self._trusts(predictions[row])]
+            self._recent += [(keys[row], predictions[row].copy()) for row in rows]
+            if not self.stopped.is_set() and self.after_batch is not None:
+                self.after_batch()
         return predictions
 
 

@@ -129,7 +129,7 @@ class Descent:
         def damping(length: float) -> float:
             if np.linalg.norm(step(0)) <= length:
                 return 0.0
-            # The step shortens as the damping grows, so halving finds it. Rounding cannot break that, as it can a bracket.
+            # By bisection, since rounding can leave a root finder with no bracket.
             low, high = 0.0, np.log1p(2 * np.linalg.norm(slope) / length)
             for _ in range(_HALVINGS):
                 middle = (low + high) / 2

@@ -33,7 +33,7 @@ _SHARE, _LEAST_RUNS = 0.04, 200
 # A poor fit is the commonest sign of a lost mode, so it earns a look this many times as hard.
 _POOR_FIT_FACTOR = 8
 _MOST_ORIGINS, _MOST_SCATTERED, _CLIMBING_ROUNDS = 4, 4096, 100
-# A mode counts as lost from this share of the mass on. It is well under what matters, since Laplace's estimate is rough.
+# A mode counts as lost from this share of the mass on. It is low, since Laplace's estimate is rough.
 _LOG_FAINT = np.log(MATTERS / 10)
 # Chains cross a dip of this much log density unaided. It is sought at these shares of the way.
 _DIP, _SHARES = 1.0, np.array([0.12, 0.31, 0.52, 0.77])
@@ -74,7 +74,7 @@ def check_modes(
     thoroughness: float,
     number: int,
 ) -> ModeCheck:
-    """`labels` give each draw's mode, and `known` are peaks too light to have draws. `number` picks the random stream."""
+    """`labels` give each draw's mode, and `known` are peaks too light to have draws. `number` seeds it."""
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))

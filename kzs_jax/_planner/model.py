@@ -16,7 +16,7 @@ from .._problem.slots import Slots, whole_coordinates
 from .._problem.target import Batched, Cost, Point
 from .._warmup.jacobians import scores
 from .._warmup.linearise import Lineariser, Ruler, local_step
-from .._warmup.roughness import PROBE_RUNS, measure_roughness
+from .._warmup.roughness import PROBE_RUNS, Roughness, measure_roughness
 from .._warmup.search import prior_scale
 from .frugal import Line, line_at, side_by_side
 from .wide import MOST_VALUES, WideRunner
@@ -27,6 +27,8 @@ MAX_RANK = 512
 CURVATURE_RANK = 256
 # A derivative that differs from a finite difference by this share is not the model's.
 _WRONG_SLOPE = 0.5
+# A probe that shows more roughness than this, in noise sds, is tried this many times as close.
+_SMOOTH, _CLOSER = 1e-3, 8
 # The methods that spare runs hold k × k matrices.
 _MOST_FRUGAL_PARAMETERS = 2048
 
@@ -278,10 +280,17 @@ class Model:
         lineariser, position = self.lineariser, np.asarray(position, self.dtype)
         shortest = float(np.finfo(self.dtype).eps ** 0.4) if self.is_frugal else local_step()
         scale = prior_scale()._replace(step=shortest)
-        roughness = self.paid(
-            PROBE_RUNS + lineariser.evaluate.width,
-            lambda: measure_roughness(lineariser, self.key, int32(0), position, Ruler(), scale),
-        )
+
+        def measured(spacing: float) -> Roughness:
+            arguments = (lineariser, self.key, int32(0), position, Ruler(), scale._replace(spacing=spacing))
+            return on_host(self.paid(PROBE_RUNS + lineariser.evaluate.width, lambda: measure_roughness(*arguments)))
+
+        spacing, roughness = scale.spacing, measured(scale.spacing)
+        # A probe far longer than the posterior takes a smooth model's bends for roughness.
+        while roughness.size > _SMOOTH and roughness.span > _CLOSER and spacing > _CLOSER * shortest:
+            if (closer := measured(spacing := spacing / _CLOSER)).span < 1 or closer.size > roughness.size / _CLOSER:
+                break
+            roughness = closer
         # A thin valley needs short differences. They are safe once the roughness is known to allow them.
         self.difference = float(on_host(roughness.step)) if roughness.size else local_step()
         return float(roughness.size)

@@ -45,7 +45,7 @@ class Modes(NamedTuple):
     """False if the search was still finding modes when it had to stop."""
 
     def with_more(self, peaks: Rows, log_shares: Float[np.ndarray, " more"], members: Rows) -> "Modes":
-        """`log_shares` are of each one's mass over that of these together. Any that then holds next to none is dropped."""
+        """`log_shares` are of each one's mass over that of these together. Any left with next to none is dropped."""
         shares = softmax(np.concatenate([np.log(self.shares + 1e-300), log_shares]))
         order = np.argsort(-shares)[: np.sum(shares > _NEGLIGIBLE)]
         complete, order = self.complete and len(order) < MOST_MODES, order[:MOST_MODES]
@@ -94,7 +94,7 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
 
 
 def _bent_points(model: Model, starts: Point) -> list[Point]:
-    """The furthest off of some points far out in the prior, at which a linear model's outputs follow from the starts'."""
+    """Of some points far out in the prior, those furthest from what the starts foretell for a linear model."""
     pairs = min(len(starts.position) // 2, _FAR_POINTS)
     first, second = take(starts, slice(pairs)), take(starts, slice(-pairs, None))
     far = model.run(2 * np.asarray(first.position, float) - second.position)

@@ -8,8 +8,11 @@ from jaxtyping import Float, PyTree
 
 from .. import diagnostics
 from .._planner.state import Automatic, Method, Planned, Stage, planned_of
+from . import lost_modes
 from .record import Record
 
+# Findings: the cap, if that hurried the search; and a mark that the check has added to the modes.
+HURRIED_BY, FED_BACK = "hurried_by", "fed_back"
 # A mode's weight must be as well known as a parameter, unless it is this close to 0 or 1.
 _SLIGHT = 0.02
 # Beyond these, the ESS itself cannot be trusted.
@@ -97,9 +100,11 @@ def cover_objections(record: Record) -> list[str]:
 
 
 def advice(record: Record) -> list[str]:
-    if search_objections(record):
+    if search_objections(record) and HURRIED_BY not in record.findings:
         return ["Narrow the priors, or remove a symmetry between the parameters, so that there are fewer modes."]
     state, steps = planned(record), ["Carry on with kzs.resume(problem, result, until=kzs.Until(more_model_runs))."]
+    if search_objections(record) or lost_modes.has_found(record.findings):
+        return steps
     if record.kept_draws:
         steps.insert(0, _trust(record))
     if state is not None and not state.ledger.derivatives:
@@ -130,7 +135,8 @@ def reasons(record: Record) -> list[str]:
     weights = ", ".join(f"{mode.weight:.3f} ± {mode.error:.3f}" for mode in found[:6])
     count = len(found) or state.mode_count
     search = "one mode that matters" if count == 1 else f"{count} modes" + f", weighted {weights}" * bool(found)
-    return [f"Search: {int(state.modes.starts):,} starts found {search}.", _moves(state)]
+    finders = f"{int(state.modes.starts):,} starts" + " and the check" * (FED_BACK in record.findings)
+    return [f"Search: {finders} found {search}.", _moves(state)]
 
 
 def _moves(state: Planned) -> str:

@@ -97,6 +97,12 @@ class Record:
         return plain(self.running_total(kind)[..., self.generations if generations is None else generations])
 
     @property
+    def evaluations(self) -> Any:
+        """With those of a stage that was stopped before its end."""
+        unrecorded = int(self.findings.get("unrecorded_runs", 0)) if self.interrupted and self.is_single else 0
+        return self.total("evaluations") + unrecorded
+
+    @property
     def batches(self) -> Any:
         """Where the host has not counted them, each is taken to hold one run for each chain."""
         if "batches" in self.findings:

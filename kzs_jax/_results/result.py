@@ -101,7 +101,7 @@ class Result:
 
     @property
     def evaluations(self) -> Any:
-        return self._record.total("evaluations")
+        return self._record.evaluations
 
     @property
     def batches(self) -> Any:

@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from . import choices, residuals
+from . import choices, lost_modes, poor_fit, residuals
 from .record import Record
 from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
 
@@ -34,7 +34,8 @@ def summarise(record: Record, rows: int) -> Summary:
 def _overview(record: Record) -> list[str]:
     plan = record.plan
     thinning = f", one in {plan.thin} kept" if plan.thin > 1 else ""
-    cost = f"{record.total('evaluations'):,} model runs ({record.total('evaluations', record.warmup):,} in warm-up)"
+    warming = record.total("evaluations", record.warmup) if record.generations > record.warmup else record.evaluations
+    cost = f"{record.evaluations:,} model runs ({warming:,} in warm-up)"
     if passes := record.total("derivatives"):
         cost += f", {passes:,} derivative passes, {int(record.divergences):,} divergences"
     lines = [
@@ -60,13 +61,15 @@ def _overview(record: Record) -> list[str]:
 def _verdict(record: Record) -> list[str]:
     lines = ["The run was stopped before its end."] * record.interrupted
     if reasons := objections(record):
-        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws.", *advice(record)]
+        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws."]
+        lines += poor_fit.warning(record) + advice(record)
     else:
         rhat, bulk, tail = (values[np.isfinite(values)] for values in record.convergence)
         lines.append(
             f"Converged: largest {rhat_name(record)} {rhat.max():.3f} (limit {rhat_limit(record)}), "
             f"smallest bulk ESS {bulk.min():,.0f} and tail ESS {tail.min():,.0f} (limit {LEAST_ESS})."
         )
+        lines += poor_fit.warning(record) + lost_modes.effort(record)
     return lines + remarks(record) + residuals.contradictions(record, converged=not reasons)
 
 

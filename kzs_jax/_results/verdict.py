@@ -14,6 +14,8 @@ LARGEST_RHAT = 1.05
 LARGEST_NESTED_RHAT = 1.01
 LEAST_ESS = 100
 LEAST_DRAWS = 8
+# The finding that says whether the cap on model runs is what ended the run.
+CAPPED = "capped"
 _DIVERGENT_SHARE = 0.005
 _SCREENED_VALUES = 200_000
 
@@ -85,6 +87,8 @@ def advice(record: Record) -> list[str]:
         return ["Finish the run with kzs.resume(problem, result), or the command kzs resume."]
     if isinstance(record.plan.sampler, Automatic):
         return choices.advice(record)
+    if lost_modes.has_found(record.findings):
+        return ["Use kzs.infer, which moves between modes and weighs them."]
     if _still_climbing(record):
         first = "The fit was still improving after warm-up: run again with a longer warmup."
     else:
@@ -114,17 +118,16 @@ def remarks(record: Record) -> list[str]:
             f"{failures:,} model runs ({failures / record.total('evaluations'):.1%}) failed and were "
             "rejected. The posterior leaves out wherever the model fails."
         )
-    if record.data is not None and record.kept_draws:
-        misfit = np.median(record.at_draws(record.trace.misfit))
-        if misfit > 1.1 + 4 / np.sqrt(2 * np.isfinite(record.data).sum()):
-            found.append(
-                f"The misfit is {misfit:.3g}, where a good fit has 1: the chains have not found the data, "
-                "or the noise sd is too small for this model."
-            )
     if (until := record.goal.until) is not None and not record.interrupted and not targets_met(record):
         target = f"{rhat_name(record)} ≤ {rhat_target(record, until.rhat)}"
-        found.append(f"The run reached its cap before {target} and ESS ≥ {until.ess:g}.")
+        ending = "reached its cap" if record.findings.get(CAPPED, _has_spent_its_cap(record)) else "ended"
+        found.append(f"The run {ending} before {target} and ESS ≥ {until.ess:g}.")
     return found
+
+
+def _has_spent_its_cap(record: Record) -> bool:
+    """Nearly, for a run that was saved without a note of it."""
+    return record.goal.until is not None and record.evaluations > 0.9 * record.goal.until.max_evaluations
 
 
 def targets_met(record: Record) -> bool:
@@ -137,7 +140,7 @@ def targets_met(record: Record) -> bool:
 
 def plainly_unconverged(record: Record) -> bool:
     """A screen on a subsample, cheap enough for the end of every run. `objections` is the full test."""
-    if isinstance(record.plan.sampler, Automatic):
+    if isinstance(record.plan.sampler, Automatic) or lost_modes.has_found(record.findings):
         return bool(objections(record))
     if record.kept_draws < LEAST_DRAWS:
         return False

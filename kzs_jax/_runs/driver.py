@@ -15,6 +15,7 @@ from .._base.arrays import on_host
 from .._base.caution import caution
 from .._base.device_memory import is_out_of_memory
 from .._base.devices import chain_mesh, is_writer, least_of_all, outside_any_mesh
+from .._base.time_limit import OutOfTime, TimeLimit
 from .._engine.course import Leg
 from .._engine.memory import require_room
 from .._external import Journal, notice_models, recording
@@ -66,8 +67,7 @@ class Driver(abc.ABC):
         self.goal, self.keep_warmup = record.goal, record.warmup_draws is not None
         self.recorder = Recorder(record, posterior.own_units(), journal.tally)
         self.complaint: str | None = None
-        self.why_stopped = "Stopped"
-        self.chunk_length, self.began = 1, time.monotonic()
+        self.chunk_length, self.limit = 1, TimeLimit()
         self.bar: Any = None
 
     @abc.abstractmethod
@@ -95,7 +95,8 @@ class Driver(abc.ABC):
         self.bar = tqdm(**self.bar_settings(), disable=not (progress and is_writer(self.posterior.mesh)))
         with self.bar, deferred_interrupt(pressed):
             try:
-                self.carry_on()
+                with self.limit.enforced(self.journal.stop_for_time if self.journal.in_use else None):
+                    self.carry_on()
                 finished = True
             except BaseException as error:
                 self.complaint = solver_complaint(error)
@@ -104,7 +105,9 @@ class Driver(abc.ABC):
                 if is_out_of_memory(error) and self.recorder.generations and not self.posterior.can_halve:
                     self.complaint = self.NO_MEMORY
                 # Ctrl-C inside a host callback arrives as some other exception.
-                if not (self.complaint or pressed.is_set() or isinstance(error, KeyboardInterrupt | Interrupted)):
+                if not (
+                    self.complaint or pressed.is_set() or isinstance(error, KeyboardInterrupt | Interrupted | OutOfTime)
+                ):
                     if self.recorder.state is not None:
                         self.checkpointer.write(self.snapshot())
                     raise
@@ -122,9 +125,8 @@ class Driver(abc.ABC):
         if self.complaint:
             caution(f"{self.complaint} The {record.generations:,} generations so far are kept, for kzs.resume.")
         elif record.interrupted:
-            caution(
-                f"{self.why_stopped} after {record.generations:,} generations. kzs.resume(problem, result) carries on."
-            )
+            why = "Stopped" if self.limit.left else f"The limit of {self.limit.seconds:g} seconds was reached"
+            caution(f"{why} after {record.generations:,} generations. kzs.resume(problem, result) carries on.")
         elif plainly_unconverged(record):
             caution(
                 "The chains have not converged. result.summary() says why, and what to try next.", ConvergenceWarning
@@ -132,7 +134,15 @@ class Driver(abc.ABC):
         return Result(record, plain_fields(self.posterior.problem))
 
     def snapshot(self, interrupted: bool = True) -> Record:
-        return self.recorder.record(interrupted=interrupted, journal=self.journal.arrays())
+        journal = self.journal.arrays()
+        unrecorded = max(map(len, journal.values()), default=0 if self.journal.in_use else self.pending_runs)
+        self.recorder.note("unrecorded_runs", unrecorded * interrupted)
+        return self.recorder.record(interrupted=interrupted, journal=journal)
+
+    @property
+    def pending_runs(self) -> int:
+        """Those of a stage that is under way, which no generation holds yet."""
+        return 0
 
     def require_no_interrupt(self) -> None:
         """Ctrl-C also reaches an outside model's workers, so whatever was in flight may hold false failures."""

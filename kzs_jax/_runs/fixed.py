@@ -19,7 +19,7 @@ from .._external import Journal
 from .._problem.posterior import Posterior
 from .._results import lost_modes
 from .._results.record import Record
-from .._results.verdict import targets_met
+from .._results.verdict import CAPPED, targets_met
 from .checking import check_any_draws
 from .checkpoints import Checkpointer
 from .driver import Driver
@@ -73,23 +73,25 @@ class FixedDriver(Driver):
         self.bar.update(int(leg.count))
 
     def carry_on(self) -> None:
-        self._to_goal()
+        self.recorder.note(CAPPED, self._ends_at_cap())
         if lost_modes.is_due(self.recorder.findings) and (record := self.recorder.record()).kept_draws:
             check_any_draws(self, record)
 
-    def _to_goal(self) -> None:
+    def _ends_at_cap(self) -> bool:
+        """Carries the run on, until its goal, the memory or the cap ends it."""
         recorder, until = self.recorder, self.goal.until
         if recorder.state is None:
             self._begin()
         self.checkpointer.write(self.snapshot())
         for draws in _checks(self.goal, recorder.generations - self.plan.warmup):
             if until is not None and not self.has_room(draws):
-                return
+                return False
             recorder.reserve(draws)
             if not (self._warm_up() and self._draw(self.plan.warmup + draws)):
-                return
+                return True
             if until is not None and targets_met(recorder.record()):
-                return
+                break
+        return False
 
     def _begin(self) -> None:
         target, key = self.course.target, self.course.key

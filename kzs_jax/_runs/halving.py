@@ -31,12 +31,10 @@ def driven(
     posterior: Posterior, record: Record, driver_of: Callable[[Record], Driver], finish: Callable[[Driver], Answer]
 ) -> Answer:
     """`finish(driver_of(record))`. Each driver that runs out of memory hands its last snapshot to the next."""
-    began: float | None = None
 
     def attempt() -> Answer:
-        nonlocal record, began
+        nonlocal record
         driver = driver_of(record)
-        driver.began = began = driver.began if began is None else began
         try:
             return finish(driver)
         except Exception as error:

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from .._base.checks import is_traced, require_count, require_positive
 from .._base.devices import ACCELERATOR_BATCH, on_accelerator
 from .._base.keys import key_words
+from .._base.time_limit import TimeLimit
 from .._engine.plan import Goal, Plan, Until
 from .._engine.start import HeadStart, Start, as_start
 from .._planner.crowd import crowd_size
@@ -22,6 +23,7 @@ from .._problem.problem import Problem
 from .._results.record import Record
 from .._results.result import Result
 from .._results.verdict import LARGEST_RHAT
+from .checking import asking
 from .checkpoints import Checkpointer
 from .driver import Driver, calling
 from .halving import driven
@@ -48,6 +50,7 @@ def infer(
     rhat: float | None = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
+    thoroughness: float = 1.0,
     derivatives: bool | None = None,
     batch: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -67,6 +70,7 @@ def infer(
         max_evaluations: The cap on model runs; by default a million, or 8,000 for each chain.
             Warm-up takes no more than about half.
         max_seconds: Stop after about this long, with a result that `resume` can finish.
+        thoroughness: How hard to check for lost modes. At 10 the check makes about ten times as many runs.
         derivatives: None uses them if the model has them, False never does, and True raises unless they
             can be used. Without them, the runs are spent as sparingly as on a slow simulator.
         batch: How many runs can go at once. By default it follows the device, or an outside model's executor.
@@ -81,6 +85,8 @@ def infer(
     until = targets(ess, rhat, max_evaluations)
     if max_seconds is not None:
         require_positive(max_seconds, "max_seconds")
+    require_positive(thoroughness, "thoroughness")
+    limit = TimeLimit(max_seconds)
     if derivatives not in (None, True, False):
         raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
     devices = mesh.size if isinstance(mesh, Mesh) else 1
@@ -117,9 +123,9 @@ def infer(
 
         def driver_of(record: Record) -> Driver:
             points = _starting_points(posterior, start, chains)
-            return PlannedDriver(posterior, journal, record, checkpointer, points, max_seconds)
+            return PlannedDriver(posterior, journal, record, checkpointer, points, limit)
 
-        return driven(posterior, record, driver_of, lambda driver: driver.conclude(progress))
+        return driven(posterior, asking(record, thoroughness), driver_of, lambda driver: driver.conclude(progress))
 
 
 def targets(ess: float = _ESS, rhat: float | None = None, max_evaluations: int | None = None) -> Until:

@@ -21,7 +21,7 @@ from .._problem.posterior import Posterior
 from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
 from .._problem.rounding import inspection
 from .._problem.target import Cost
-from .._results import precision
+from .._results import poor_fit, precision
 from .._results.record import Record
 
 
@@ -44,6 +44,10 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     if description := prior_description(problem):
         # Findings are saved as arrays.
         findings["prior_description"] = np.frombuffer(description.encode(), np.uint8)
+    if isinstance(names := getattr(problem.forward, poor_fit.NAMES, None), tuple) and np.shape(problem.data) == (
+        len(names),
+    ):
+        findings[poor_fit.NAMES] = np.frombuffer("\n".join(map(str, names)).encode(), np.uint8)
     layout = None if problem.data is None else layout_of(problem)
     if layout is not None and is_traced(problem.data):
         # The program that is being traced may later serve data with other labels.

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-import time
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.devices import least_of_all
+from .._base.time_limit import OutOfTime, TimeLimit
 from .._engine.course import Leg
 from .._engine.start import Start, require_sound_start, start_chains
 from .._external import Journal
@@ -21,6 +21,7 @@ from .._problem.posterior import Posterior
 from .._results import choices, lost_modes, precision, short_chains
 from .._results.record import Record
 from .._results.verdict import (
+    CAPPED,
     LEAST_DRAWS,
     level_rhat,
     mixing_objections,
@@ -32,7 +33,7 @@ from .._results.verdict import (
 )
 from .checking import OutOfRuns, check
 from .checkpoints import Checkpointer
-from .driver import Driver, Interrupted
+from .driver import Driver
 
 # The length of a warm-up that is still under way.
 ENDLESS = 2**30
@@ -42,8 +43,8 @@ _WARMUP_SHARE = 0.5
 _OBJECTED = 0.3
 # And at most this far if too many paths diverge, which more of the same would not change.
 _DIVERGING = 0.1
-# Findings: the runs made before the latest search began, and the cap that hurried it.
-_SEARCHED_AT, _HURRIED_BY = "searched_at", "hurried_by"
+# The finding that holds the runs made before the run last started over.
+_SEARCHED_AT = "searched_at"
 # A hurried search is made again under a cap this many times as high.
 _AMPLE = 2
 
@@ -56,7 +57,7 @@ class PlannedDriver(Driver):
         record: Record,
         checkpointer: Checkpointer,
         start: Start = None,
-        seconds: float | None = None,
+        limit: TimeLimit | None = None,
     ):
         super().__init__(posterior, journal, record, checkpointer)
         settings: Any = record.plan.sampler
@@ -69,8 +70,7 @@ class PlannedDriver(Driver):
         self.model = Model(posterior, record.key, *sizes, settings.derivatives, self, journal.tally)
         journal.tally.widest, checkpointer.is_eager = max(sizes), journal.in_use
         self.planner = Planner(self.model, record.plan.chains)
-        self.began, self.seconds, self.ess = time.monotonic(), seconds or math.inf, 0.0
-        self._reserves = True
+        self.limit, self.ess, self._reserves = limit or self.limit, 0.0, True
         self.recorder.amend(findings={lost_modes.ASKED: np.ones(())} | record.findings)
         if record.has_begun:
             self.recorder.state = planned_of(record.state)
@@ -93,15 +93,18 @@ class PlannedDriver(Driver):
 
     def _has_taken(self, share: float) -> bool:
         """Of the time allowed. All processes must agree."""
-        late = time.monotonic() - self.began > share * self.seconds
-        return math.isfinite(self.seconds) and not least_of_all(not late, self.posterior.mesh)
+        late = self.limit.share_taken >= share
+        return math.isfinite(self.limit.seconds) and not least_of_all(not late, self.posterior.mesh)
+
+    @property
+    def pending_runs(self) -> int:
+        return int(self.model.spent.evaluations)
 
     def require(self, runs: int) -> None:
         self.require_no_interrupt()
-        self.show(pending=int(self.model.spent.evaluations))
+        self.show(pending=self.pending_runs)
         if self._has_taken(1):
-            self.why_stopped = f"The limit of {self.seconds:g} seconds was reached"
-            raise Interrupted
+            raise OutOfTime
         if self.recorder.evaluations + runs > self._cap:
             raise OutOfRuns
 
@@ -109,19 +112,21 @@ class PlannedDriver(Driver):
         before = int(self.recorder.findings.get(_SEARCHED_AT, 0))
         is_short = self.recorder.evaluations + runs - before > _WARMUP_SHARE * (self._cap - before)
         if is_short and self.recorder.state.stage == Stage.SEARCH:
-            self.recorder.amend(findings=self.recorder.findings | {_HURRIED_BY: np.asarray(self._cap)})
+            self.recorder.note(choices.HURRIED_BY, self._cap)
         return is_short or self._has_taken(_WARMUP_SHARE)
 
     def carry_on(self) -> None:
         if self.recorder.state is None:
             self._begin()
         self.checkpointer.write(self.snapshot())
+        self.recorder.note(CAPPED, False)
         try:
             if not (self._feeds_back() or self._searches_again()) and self._is_settled():
                 return
             while self._goes_on(self.recorder.state):
                 pass
         except OutOfRuns:
+            self.recorder.note(CAPPED, True)
             # A search or a fit that the cap cut short has still spent its runs.
             if self.model.cost:
                 self.take(self.planner.stages.idle(self.recorder.state))
@@ -189,11 +194,12 @@ class PlannedDriver(Driver):
         if recorder.evaluations + spent / 2 > self._cap or self._has_taken(_WARMUP_SHARE):
             return False
         self._start_over(self.planner.stages.with_lost_modes(recorder.state, found))
+        recorder.note(choices.FED_BACK, True)
         return True
 
     def _searches_again(self) -> bool:
         """Once a cap that hurried the search has been raised, unless the draws were good all the same."""
-        cap = self.recorder.findings.get(_HURRIED_BY, np.inf)
+        cap = self.recorder.findings.get(choices.HURRIED_BY, np.inf)
         if not (self._may_start_over and self._cap >= _AMPLE * cap and objections(self.recorder.record())):
             return False
         self._start_over(self.planner.stages.searching_again(self.recorder.state))
@@ -210,7 +216,7 @@ class PlannedDriver(Driver):
 
     def _start_over(self, state: Planned) -> None:
         findings = lost_modes.with_check(self.recorder.findings, None)
-        findings.pop(_HURRIED_BY, None)
+        findings.pop(choices.HURRIED_BY, None)
         self.recorder.amend(findings=findings | {_SEARCHED_AT: np.asarray(self.recorder.evaluations)})
         self._set_warmup(ENDLESS)
         self.recorder.state, self._reserves = state, True

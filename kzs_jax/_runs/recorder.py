@@ -87,6 +87,9 @@ class Recorder:
     def amend(self, **changes: Any) -> None:
         self._record = dataclasses.replace(self._record, **changes)
 
+    def note(self, name: str, finding: Any) -> None:
+        self.amend(findings=self.findings | {name: np.asarray(finding)})
+
     def restart_draws(self, plan: Plan) -> None:
         """With a longer warm-up, which takes in the generations of any draws so far."""
         self.amend(plan=plan)

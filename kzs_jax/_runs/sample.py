@@ -19,6 +19,7 @@ from .._results.own_units import with_log_posterior
 from .._results.record import Record
 from .._results.result import Result, in_prior_tree, record_of
 from .._samplers.base import Sampler
+from .checking import asking
 from .checkpoints import Checkpointer, holds_start_of
 from .driver import Driver, calling
 from .fixed import FixedDriver
@@ -43,6 +44,7 @@ def sample(
     mesh: Mesh | None = None,
     progress: bool = True,
     until: Until | None = None,
+    thoroughness: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     overwrite: bool = False,
@@ -62,6 +64,7 @@ def sample(
         mesh: A JAX device mesh to share the chains over.
         progress: Show a progress bar.
         until: Stop once targets for R-hat and ESS are met. `draws`, if given, is then an upper bound.
+        thoroughness: Follow the draws with `infer`'s check for lost modes, whose runs are besides any cap. 1 is usual.
         checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
         overwrite: Allow `checkpoint` to replace an existing file.
     """
@@ -76,7 +79,7 @@ def sample(
         )
     with calling(problem, mesh, plan.chains) as (posterior, journal):
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
-        record = empty_record(posterior, key_words(key), plan, goal, keep_warmup)
+        record = asking(empty_record(posterior, key_words(key), plan, goal, keep_warmup), thoroughness)
 
         def driver_of(record: Record) -> Driver:
             return FixedDriver(posterior, journal, record, checkpointer, as_start(posterior, start, plan.chains))
@@ -93,6 +96,7 @@ def resume(
     mesh: Mesh | None = None,
     progress: bool = True,
     until: Until | None = None,
+    thoroughness: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     overwrite: bool = False,
@@ -102,10 +106,11 @@ def resume(
     With `draws`, add that many to those already made. With `until`, go on to a new cap and any new targets.
     With neither, finish what the run was first asked for. `batch` is the most model runs to make at once, as on a
     smaller device or pool; the chains stay as they are. `checkpoint` may be an earlier checkpoint of this same run.
+    A `thoroughness` above the run's own checks for lost modes again, and harder.
     The other arguments are those of `sample`.
     """
     record_of(result).require_single()
-    record = on_host(record_of(result))
+    record = asking(on_host(record_of(result)), thoroughness)
     if draws is not None or until is not None:
         record = _with_goal(record, draws, _checked(until))
     if batch is not None:

@@ -215,7 +215,9 @@ class KalmanHMC(Staged):
         widest = tuning.widest + rate * pull
         log_step = jnp.minimum(log_step, math.log(_LONGEST_STEP))
         widest /= jnp.linalg.norm(widest)
-        return Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.most_steps)
+        fresh = Tuning(log_step, tuning.divergence, centres, widest, variance, count, tuning.most_steps)
+        # One overflow, as in the neck of a funnel in float32, would otherwise stay in the running means for good.
+        return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old), fresh, tuning)
 
 
 class _FixedSteps(Sampler):

@@ -44,6 +44,8 @@ class Roughness(NamedTuple):
     size: Float[Array, ""]
     """The RMS noise of a prediction, in noise sds."""
     step: Float[Array, ""]
+    span: Float[Array, ""]
+    """How far the close runs' predictions get from the middle one's, in noise sds."""
 
 
 def measure_roughness(
@@ -52,7 +54,7 @@ def measure_roughness(
     """Along the `number`th random line through `position`. Exact derivatives need no step, and so no runs."""
     lengths = numpy_for(position, scale).asarray(scale, position.dtype)
     if lineariser.derivative is not None:
-        return Roughness(0 * lengths[0], lengths[0]), Cost.of()
+        return Roughness(0 * lengths[0], lengths[0], 0 * lengths[0]), Cost.of()
     scale = Scale(*lengths)
     runs = lineariser.run(PROBE_RUNS, lambda indices: _on_line(key, number, position, ruler, scale, indices), position)
     return _judged(runs, scale), Cost.of_running(runs)
@@ -80,4 +82,6 @@ def _judged(runs: Point, scale: Scale) -> Roughness:
     step = jnp.clip(jnp.fmin(best, 2**0.5 * noise / _HARMLESS_ERROR), scale.step, scale.reach)
     known = ~runs.failed[:PROBE_RUNS].any() & jnp.isfinite(noise)
     observed = jnp.maximum(jnp.sum(runs.residual[middle] != 0), 1)
-    return Roughness(jnp.where(known, noise / jnp.sqrt(observed), 0), jnp.where(known, step, scale.step))
+    span = jnp.linalg.norm(values[: _ORDER + 1] - values[middle], axis=1).max()
+    size, span = jnp.where(known, noise / jnp.sqrt(observed), 0), jnp.where(known, span, 0)
+    return Roughness(size, jnp.where(known, step, scale.step), span)

@@ -34,7 +34,8 @@ def equal_steps(
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """How many steps cover a path, and how long each is. They fall short of it if `most` are too few."""
     xp = numpy_for(path, longest)
-    steps = xp.clip(xp.ceil(path / longest), 1, most)
+    # Unlike a clip, this leaves no NaN to become a negative count.
+    steps = xp.fmin(xp.fmax(xp.ceil(path / longest), 1), most)
     return steps.astype(jnp.int32), xp.minimum(path / steps, longest)
 
 
