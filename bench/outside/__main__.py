@@ -41,7 +41,7 @@ def _row(name: str, benchmark: Benchmark, sampler: str, seed: int, arguments: ar
         return json.loads(path.read_text(encoding="utf-8"))
     caps, began = Caps(arguments.seconds, arguments.runs), time.monotonic()
     run = SAMPLERS[sampler].run(benchmark.problem, seed, caps)
-    row = {"seconds": time.monotonic() - began, "caps": caps._asdict(), "batches": run.batches}
+    row = {"seconds": time.monotonic() - began, "caps": caps._asdict(), "batches": run.batches, "check": run.check}
     row |= outcome(benchmark, run)
     partial = path.with_suffix(".partial")
     partial.write_text(json.dumps(row, indent=1) + "\n", encoding="utf-8")
@@ -49,6 +49,8 @@ def _row(name: str, benchmark: Benchmark, sampler: str, seed: int, arguments: ar
     line = f"{name}, {sampler}, seed {seed}: {row['status']}, cost {run.cost:,}, ESS {run.ess:,.0f}"
     if run.batches:
         line += f", {run.batches:,} batches"
+    if run.check:
+        line += f"; the check added {run.check[0]:.1%} to the runs and {run.check[1]:.1%} to the cost"
     if row.get("worst"):
         line += f"; the {row['worst']} is {row['errors']:.1f} errors off, of {row['limit']:.1f} allowed"
     if row.get("weights"):

@@ -18,6 +18,8 @@ from kzs_jax._base.devices import ACCELERATOR_BATCH
 from kzs_jax._problem.parameters import parameter_arrays
 from kzs_jax._problem.problem import with_prepared_noise
 from kzs_jax._problem.target import point_at
+from kzs_jax._results import lost_modes
+from kzs_jax._results.result import record_of
 from kzs_jax._results.verdict import LARGEST_RHAT, LEAST_ESS
 
 _CHAINS, _WARMUP, _DRAWS, _START_TRIES = 4, 1000, 1000, 100
@@ -44,6 +46,8 @@ class Run(NamedTuple):
     mode_weights: list[float] | None = None
     """As the sampler reports them, if it does."""
     batches: int | None = None
+    check: tuple[float, float] | None = None
+    """What the check for lost modes added, as a share of the other model runs, and of the other runs and passes."""
 
 
 def run_of(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
@@ -51,7 +55,14 @@ def run_of(result: kzs.Result, mode_weights: list[float] | None = None) -> Run:
     if not result.finished:
         raise KeyboardInterrupt
     cost = int(result.evaluations + result.derivative_evaluations)
-    return Run(result.draws, result.converged, ess, cost, mode_weights, int(result.batches))
+    return Run(result.draws, result.converged, ess, cost, mode_weights, int(result.batches), check_shares(result))
+
+
+def check_shares(result: kzs.Result) -> tuple[float, float] | None:
+    if (check := lost_modes.made(record_of(result).findings)) is None:
+        return None
+    runs, cost = int(check.runs), int(check.runs + check.passes)
+    return runs / (result.evaluations - runs), cost / (result.evaluations + result.derivative_evaluations - cost)
 
 
 def infer(problem: kzs.Problem, seed: int, _: Caps, batch: int | None = None) -> Run:

@@ -44,6 +44,7 @@ class ModeCheck(NamedTuple):
 
     thoroughness: Float[np.ndarray, ""]
     runs: Int[np.ndarray, ""]
+    passes: Int[np.ndarray, ""]
     prior_draws: Int[np.ndarray, ""]
     lines: Int[np.ndarray, ""]
     unscanned: Int[np.ndarray, ""]
@@ -93,7 +94,7 @@ def check_modes(
         [log_share for _, log_share, _ in look.lost],
         np.concatenate([none, *(member.position for _, _, member in look.lost)]),
     )
-    counts = (model.spent.evaluations, look.prior_draws, look.lines, look.unscanned)
+    counts = (model.spent.evaluations, model.spent.derivatives, look.prior_draws, look.lines, look.unscanned)
     return ModeCheck._make(map(np.asarray, (float(thoroughness), *counts, *found)))
 
 

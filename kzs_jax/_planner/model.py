@@ -29,6 +29,8 @@ CURVATURE_RANK = 256
 _WRONG_SLOPE = 0.5
 # A probe that shows more roughness than this, in noise sds, is tried this many times as close.
 _SMOOTH, _CLOSER = 1e-3, 8
+# One that shows more than this is confirmed a little way off.
+_ROUGH = 0.1
 # The methods that spare runs hold k × k matrices.
 _MOST_FRUGAL_PARAMETERS = 2048
 
@@ -281,18 +283,24 @@ class Model:
         shortest = float(np.finfo(self.dtype).eps ** 0.4) if self.is_frugal else local_step()
         scale = prior_scale()._replace(step=shortest)
 
-        def measured(spacing: float) -> Roughness:
-            arguments = (lineariser, self.key, int32(0), position, Ruler(), scale._replace(spacing=spacing))
+        def measured(spacing: float, place: Any = position) -> Roughness:
+            arguments = (lineariser, self.key, int32(0), place, Ruler(), scale._replace(spacing=spacing))
             return on_host(self.paid(PROBE_RUNS + lineariser.evaluate.width, lambda: measure_roughness(*arguments)))
 
         spacing, roughness = scale.spacing, measured(scale.spacing)
         # A probe far longer than the posterior takes a smooth model's bends for roughness.
         while roughness.size > _SMOOTH and roughness.span > _CLOSER and spacing > _CLOSER * shortest:
-            if (closer := measured(spacing := spacing / _CLOSER)).span < 1 or closer.size > roughness.size / _CLOSER:
+            closer = measured(spacing / _CLOSER)
+            if not (closer.span > 1 and closer.size < roughness.size / _CLOSER):
                 break
-            roughness = closer
+            spacing, roughness = spacing / _CLOSER, closer
         # A thin valley needs short differences. They are safe once the roughness is known to allow them.
         self.difference = float(on_host(roughness.step)) if roughness.size else local_step()
+        if roughness.size > _ROUGH:
+            # Roughness is everywhere. One jump or kink is not, though a peak often lies on it.
+            aside = self.random(11).choice([-1, 1], self.k) * self.smooth * _CLOSER * spacing
+            if (beside := measured(spacing, (position + aside).astype(self.dtype))).size < _SMOOTH and beside.span >= 0:
+                return float(beside.size)
         return float(roughness.size)
 
 

@@ -45,7 +45,7 @@ class Roughness(NamedTuple):
     """The RMS noise of a prediction, in noise sds."""
     step: Float[Array, ""]
     span: Float[Array, ""]
-    """How far the close runs' predictions get from the middle one's, in noise sds."""
+    """How far the close runs' predictions get from the middle one's, in noise sds. NaN if a run failed."""
 
 
 def measure_roughness(
@@ -83,5 +83,5 @@ def _judged(runs: Point, scale: Scale) -> Roughness:
     known = ~runs.failed[:PROBE_RUNS].any() & jnp.isfinite(noise)
     observed = jnp.maximum(jnp.sum(runs.residual[middle] != 0), 1)
     span = jnp.linalg.norm(values[: _ORDER + 1] - values[middle], axis=1).max()
-    size, span = jnp.where(known, noise / jnp.sqrt(observed), 0), jnp.where(known, span, 0)
+    size, span = jnp.where(known, noise / jnp.sqrt(observed), 0), jnp.where(known, span, jnp.nan)
     return Roughness(size, jnp.where(known, step, scale.step), span)
