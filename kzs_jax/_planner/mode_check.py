@@ -28,7 +28,7 @@ from .slices import Slice, descent_cost
 from .valleys import connected
 from .wide import MOST_VALUES
 
-# The check looks with this share of the run's cost, or with this many runs from each mode. Descents get as much again.
+# The check looks with this share of the runs so far, or with this many runs from each mode. Descents get as much again.
 _SHARE, _LEAST_RUNS = 0.04, 200
 # A poor fit is the commonest sign of a lost mode, so it earns a look this many times as hard.
 _POOR_FIT_FACTOR = 8
@@ -61,9 +61,9 @@ def is_poor_fit(misfit: float, observations: int) -> bool:
     return bool(misfit > 1.1 + 4 / np.sqrt(2 * max(observations, 1)))
 
 
-def usual_runs(cost: float, modes: int, thoroughness: float) -> int:
-    """To keep back for the check of a run that has cost this much."""
-    return int(2 * thoroughness * max(_SHARE * cost, _LEAST_RUNS * min(modes, _MOST_ORIGINS)))
+def usual_runs(spent: float, modes: int, thoroughness: float) -> int:
+    """To keep back for the check of a run that has made this many."""
+    return int(2 * thoroughness * max(_SHARE * spent, _LEAST_RUNS * min(modes, _MOST_ORIGINS)))
 
 
 def check_modes(
@@ -71,7 +71,7 @@ def check_modes(
     draws: Rows,
     labels: Int[np.ndarray, " points"],
     known: Rows,
-    cost: float,
+    spent: int,
     thoroughness: float,
     number: int,
 ) -> ModeCheck:
@@ -81,7 +81,7 @@ def check_modes(
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
     origins = [(take(starts, [row]), float(np.log(shares[mode]))) for row, mode in enumerate(heavy)]
     look = _Look(model, np.concatenate([known, draws]), model.random(10, number))
-    runs = thoroughness * max(_LEAST_RUNS, _SHARE * cost / len(origins))
+    runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(origins))
     is_poor = is_poor_fit(starts.misfit.min(), int(np.sum(model.target.observed)))
     for origin, log_share in origins:
         look.around(origin, log_share, runs * (_POOR_FIT_FACTOR if is_poor else 1) / (1 + is_poor * (len(origins) - 1)))

@@ -25,6 +25,8 @@ _HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
 _FRUGAL_HITS_WHILE_COST = ((24, 2_000), _HITS_WHILE_COST[-1])
 _FRUGAL_ROUND, _FEWEST_STARTS = 160, 4
 _KEPT_MEMBERS = 256
+# A point is tried against this many modes. Trying all would cost as the square of their number.
+_NEAREST_MODES = 2
 # A model that looks linear at the first draws must stay within this many noise sds of that at this many far points.
 _BENT, _FAR_POINTS = 5, 16
 # A guess at a mode is followed up if it fits as well as a point this many sds from a peak in every direction.
@@ -216,7 +218,9 @@ class _Survey:
             return found
         known, modes = self._known()
         distances = _distances(points, known)
-        distances[:, modes < first] = np.inf
+        each = np.stack([distances[:, modes == mode].min(axis=1) for mode in range(len(self.peaks))], axis=1)
+        is_far = np.argsort(np.argsort(each, axis=1), axis=1) >= _NEAREST_MODES
+        distances[is_far[:, modes] | (modes < first)] = np.inf
         while (rows := rows[(found[rows] < 0) & np.isfinite(distances[rows]).any(axis=1)]).size:
             nearest = distances[rows].argmin(axis=1)
             found[rows] = np.where(connected(self.model, take(points, rows), take(known, nearest)), modes[nearest], -1)

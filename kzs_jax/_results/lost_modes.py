@@ -58,7 +58,8 @@ def effort(record: Record) -> list[str]:
         )
     else:
         how = f"the model was linear at all {int(check.prior_draws):,} prior draws"
-    return [
+    unmade = ["The harder check that was asked for is still to be made. Resume the run, with a higher cap if need be."]
+    return unmade * is_due(record.findings) + [
         f"No lost mode in a check of {int(check.runs):,} runs: {how}. A mode whose basin fills under "
         f"{_basin(check)} of the prior may still hide. If you suspect one, pass it as start=, or look harder with "
         f"kzs.resume(problem, result, thoroughness={_HARDER * float(check.thoroughness):g})."

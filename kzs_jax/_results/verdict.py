@@ -46,7 +46,8 @@ def objections(record: Record) -> list[str]:
         return ["the model failed at every point that some chain tried"]
     lasting = precision.rounding(record) + precision.roughness_objections(record) + choices.search_objections(record)
     found = lost_modes.objections(record) + lasting + mixing_objections(record)
-    return found or ["the draws have yet to be checked for lost modes"] * lost_modes.is_due(record.findings)
+    is_unchecked = lost_modes.is_due(record.findings) and lost_modes.made(record.findings) is None
+    return found or ["the draws have yet to be checked for lost modes"] * is_unchecked
 
 
 def mixing_objections(record: Record) -> list[str]:

@@ -39,14 +39,20 @@ def asking(record: Record, thoroughness: float | None) -> Record:
     return dataclasses.replace(record, findings=record.findings | {lost_modes.ASKED: np.asarray(float(thoroughness))})
 
 
-def check(driver: Driver, model: Model, draws: Rows, labels: Any, known: Rows, cost: float) -> None:
+def check(driver: Driver, model: Model, draws: Rows, labels: Any, known: Rows) -> None:
     """Record what it finds. Its runs go to the last generation, so that the draws are as they would be without it."""
     recorder, limits = driver.recorder, model.limits
     model.limits = _Unhurried(limits.require)  # type: ignore[assignment]
     found = None
     try:
         found = check_modes(
-            model, draws, labels, known, cost, float(recorder.findings[lost_modes.ASKED]), recorder.generations
+            model,
+            draws,
+            labels,
+            known,
+            recorder.evaluations,
+            float(recorder.findings[lost_modes.ASKED]),
+            recorder.generations,
         )
     except OutOfRuns:
         pass
@@ -74,5 +80,4 @@ def check_any_draws(driver: Driver, record: Record) -> None:
     )
     model.check_derivatives(draws[-chains:])
     model.measure_roughness(draws[-1])
-    cost = record.total("evaluations") + record.total("derivatives")
-    check(driver, model, draws, np.zeros(len(draws), int), draws[:0], cost)
+    check(driver, model, draws, np.zeros(len(draws), int), draws[:0])

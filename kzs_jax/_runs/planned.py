@@ -13,27 +13,25 @@ from .._base.time_limit import OutOfTime, TimeLimit
 from .._engine.course import Leg
 from .._engine.start import Start, require_sound_start, start_chains
 from .._external import Journal
-from .._planner.mode_check import usual_runs
 from .._planner.model import Model
 from .._planner.planner import Assessment, Planner
 from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
 from .._problem.posterior import Posterior
-from .._results import choices, lost_modes, precision, short_chains
+from .._results import choices, precision, short_chains
 from .._results.record import Record
 from .._results.verdict import (
     CAPPED,
-    LEAST_DRAWS,
     level_rhat,
     mixing_objections,
-    objections,
     plainly_diverges,
     rhat_limit,
     rhat_target,
     targets_met,
 )
-from .checking import OutOfRuns, check
+from .checking import OutOfRuns
 from .checkpoints import Checkpointer
 from .driver import Driver
+from .feedback import ModeFeedback
 
 # The length of a warm-up that is still under way.
 ENDLESS = 2**30
@@ -43,10 +41,6 @@ _WARMUP_SHARE = 0.5
 _OBJECTED = 0.3
 # And at most this far if too many paths diverge, which more of the same would not change.
 _DIVERGING = 0.1
-# The finding that holds the runs made before the run last started over.
-_SEARCHED_AT = "searched_at"
-# A hurried search is made again under a cap this many times as high.
-_AMPLE = 2
 
 
 class PlannedDriver(Driver):
@@ -70,8 +64,7 @@ class PlannedDriver(Driver):
         self.model = Model(posterior, record.key, *sizes, settings.derivatives, self, journal.tally)
         journal.tally.widest, checkpointer.is_eager = max(sizes), journal.in_use
         self.planner = Planner(self.model, record.plan.chains)
-        self.limit, self.ess, self._reserves = limit or self.limit, 0.0, True
-        self.recorder.amend(findings={lost_modes.ASKED: np.ones(())} | record.findings)
+        self.limit, self.ess, self.checks = limit or self.limit, 0.0, ModeFeedback(self)
         if record.has_begun:
             self.recorder.state = planned_of(record.state)
             self.planner.stages.restore(self.recorder.state)
@@ -88,7 +81,7 @@ class PlannedDriver(Driver):
         self.bar.update(self.recorder.evaluations + pending - self.bar.n)
 
     @property
-    def _cap(self) -> float:
+    def cap(self) -> float:
         return math.inf if self.goal.until is None else self.goal.until.max_evaluations
 
     def _has_taken(self, share: float) -> bool:
@@ -105,15 +98,19 @@ class PlannedDriver(Driver):
         self.show(pending=self.pending_runs)
         if self._has_taken(1):
             raise OutOfTime
-        if self.recorder.evaluations + runs > self._cap:
+        if self.recorder.evaluations + runs > self.cap:
             raise OutOfRuns
 
     def is_pressing(self, runs: int) -> bool:
-        before = int(self.recorder.findings.get(_SEARCHED_AT, 0))
-        is_short = self.recorder.evaluations + runs - before > _WARMUP_SHARE * (self._cap - before)
+        before = self.checks.searched_at
+        is_short = self.recorder.evaluations + runs - before > _WARMUP_SHARE * (self.cap - before)
         if is_short and self.recorder.state.stage == Stage.SEARCH:
-            self.recorder.note(choices.HURRIED_BY, self._cap)
-        return is_short or self._has_taken(_WARMUP_SHARE)
+            self.recorder.note(choices.HURRIED_BY, self.cap)
+        return is_short or self.is_short_of_time
+
+    @property
+    def is_short_of_time(self) -> bool:
+        return self._has_taken(_WARMUP_SHARE)
 
     def carry_on(self) -> None:
         if self.recorder.state is None:
@@ -121,9 +118,8 @@ class PlannedDriver(Driver):
         self.checkpointer.write(self.snapshot())
         self.recorder.note(CAPPED, False)
         try:
-            if not (self._feeds_back() or self._searches_again()) and self._is_settled():
-                return
-            while self._goes_on(self.recorder.state):
+            self.checks.on_resuming()
+            while not self.checks.ends_the_run and self._goes_on(self.recorder.state):
                 pass
         except OutOfRuns:
             self.recorder.note(CAPPED, True)
@@ -150,80 +146,28 @@ class PlannedDriver(Driver):
                 return self._judge(state, is_last=left <= 0)
             left = min(left, int(state.ledger.until - state.generation))
         if left <= 0:
-            self._check_if_mixed(self.recorder.record())
+            self.checks.make_if_mixed()
             return False
         runs, scouts = self.planner.stages.generation_runs(state), self.planner.scouts(state)
-        room = min(self._cap, ENDLESS**2) - self.recorder.evaluations - scouts
-        if self._reserve and room - self._reserve < runs:
-            self._reserves = False
-            return not self._check_if_mixed(self.recorder.record()) or self._after_check()
+        room = min(self.cap, ENDLESS**2) - self.recorder.evaluations - scouts
+        if (reserve := self.checks.reserve) and room - reserve < runs:
+            self.checks.use_reserve()
+            return True
         self.require(runs + scouts)
-        most = int(min(left, (room - self._reserve) // runs))
+        most = int(min(left, (room - reserve) // runs))
         if pool := self.planner.pool_length(state):
             self.take(self.planner.draw(state, min(most, pool), has_targets=self.goal.until is not None))
         else:
             self.take_paced(functools.partial(self.planner.draw, state), min(most, self.planner.stages.capacity))
         return True
 
-    @property
-    def _reserve(self) -> int:
-        """The runs below the cap that the draws leave for the check, until they have reached them."""
-        state, findings = self.recorder.state, self.recorder.findings
-        if not (self._reserves and lost_modes.is_due(findings)):
-            return 0
-        return usual_runs(float(state.ledger.cost), state.mode_count, float(findings[lost_modes.ASKED]))
-
-    def _check_if_mixed(self, record: Record) -> bool:
-        """Whether the check was made. It would add nothing to the verdict on draws that fail anyway."""
-        if not lost_modes.is_due(record.findings) or record.kept_draws < LEAST_DRAWS or mixing_objections(record):
-            return False
-        state = self.recorder.state
-        check(self, self.model, *self.planner.stages.labelled(state), state.modes.peaks, float(state.ledger.cost))
-        return True
-
-    def _after_check(self) -> bool:
-        """Whether to go on. More draws that lack a mode would be of no use."""
-        return self._feeds_back() or not lost_modes.has_found(self.recorder.findings)
-
-    def _feeds_back(self) -> bool:
-        """Start over with the modes that the check found, if what is left should reach to new draws."""
-        found, recorder = lost_modes.made(self.recorder.findings), self.recorder
-        if found is None or not len(found.peaks) or not self._may_start_over:
-            return False
-        spent = recorder.evaluations - int(recorder.findings.get(_SEARCHED_AT, 0))
-        if recorder.evaluations + spent / 2 > self._cap or self._has_taken(_WARMUP_SHARE):
-            return False
-        self._start_over(self.planner.stages.with_lost_modes(recorder.state, found))
-        recorder.note(choices.FED_BACK, True)
-        return True
-
-    def _searches_again(self) -> bool:
-        """Once a cap that hurried the search has been raised, unless the draws were good all the same."""
-        cap = self.recorder.findings.get(choices.HURRIED_BY, np.inf)
-        if not (self._may_start_over and self._cap >= _AMPLE * cap and objections(self.recorder.record())):
-            return False
-        self._start_over(self.planner.stages.searching_again(self.recorder.state))
-        return True
-
-    def _is_settled(self) -> bool:
-        """Whether a lost mode that cannot be fed back makes the draws that are wanted pointless."""
-        return lost_modes.has_found(self.recorder.findings) and self.goal.draws is None
-
-    @property
-    def _may_start_over(self) -> bool:
-        """Not if a number of further draws was asked for."""
-        return self.goal.until is not None and self.goal.draws is None
-
-    def _start_over(self, state: Planned) -> None:
-        findings = lost_modes.with_check(self.recorder.findings, None)
-        findings.pop(choices.HURRIED_BY, None)
-        self.recorder.amend(findings=findings | {_SEARCHED_AT: np.asarray(self.recorder.evaluations)})
-        self._set_warmup(ENDLESS)
-        self.recorder.state, self._reserves = state, True
-
     def recorded(self, leg: Leg) -> None:
         if leg.state.stage == Stage.DRAW and self.recorder.plan.warmup == ENDLESS:
             self._set_warmup(int(leg.state.ledger.began))
+
+    def start_over(self, state: Planned) -> None:
+        self._set_warmup(ENDLESS)
+        self.recorder.state = state
 
     def _set_warmup(self, generations: int) -> None:
         self.recorder.restart_draws(dataclasses.replace(self.recorder.plan, warmup=generations))
@@ -240,10 +184,8 @@ class PlannedDriver(Driver):
         if precision.is_plainly_rounded(record) or (precision.rounding(record) and assessment.ess < 20):
             return False
         # A run that its limits may end at any time is checked as soon as it could pass.
-        if (done or is_last or self.is_pressing(0)) and self._check_if_mixed(record):
-            if self._feeds_back():
-                return True
-            done |= lost_modes.has_found(self.recorder.findings)
+        if (done or is_last or self.is_pressing(0)) and self.checks.make_if_mixed():
+            return not is_last
         if done:
             return False
         judged = self.planner.judged(state, assessment)
