@@ -72,6 +72,8 @@ def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
     assert_same_run(first, kzs.infer(gaussian(), 0, ess=300, progress=False))
     assert main(["resume", "kzs-out/mine", "--quiet", "--max-evaluations", "50000", "--target-ess", "2000"]) == 0
     assert kzs.load("kzs-out/mine/result.npz").ess_tail.min() >= 2000 > first.ess_tail.min() >= 300
+    assert main(["resume", "kzs-out/mine", "--quiet", "--thoroughness", "3"]) == 0
+    assert "thoroughness=30" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

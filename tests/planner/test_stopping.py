@@ -1,5 +1,7 @@
 """How a run of `kzs.infer` ends, is cut, and is carried on."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,6 +100,57 @@ def test_the_time_limit_leaves_a_run_that_can_be_finished():
         result = infer(banana(), max_seconds=1e-6)
     assert not result.finished and not result.converged and result.modes == []
     assert_same_run(kzs.resume(banana(), result, progress=False), infer(banana()))
+
+
+def test_the_time_limit_does_not_wait_for_a_compile(monkeypatch):
+    released, compile_ = threading.Event(), jax.stages.Lowered.compile
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *given: released.wait() and compile_(*given))
+    try:
+        with pytest.warns(UserWarning, match="limit of 0.5 seconds"):
+            result = infer(banana(), max_seconds=0.5)
+    finally:
+        released.set()
+    assert_same_run(kzs.resume(banana(), result, progress=False), infer(banana()))
+
+
+def test_the_time_limit_ends_an_outside_models_batch_and_every_call_is_counted(monkeypatch):
+    calls, timers = [], []
+
+    def simulator(parameters):
+        calls.append(None)
+        if len(calls) == 45:
+            timers[0].function()
+        return simulators.plain(parameters)
+
+    def timer(*arguments, make=threading.Timer):
+        timers.append(make(*arguments))
+        return timers[-1]
+
+    monkeypatch.setattr(threading, "Timer", timer)
+    prior = {"a": kzs.Normal(0, 1), "b": kzs.Normal(0, 1)}
+    problem = kzs.Problem(kzs.ExternalModel(simulator, 3), prior, np.array([0.5, -1.0, 0.3]), kzs.GaussianNoise(0.5))
+    with pytest.warns(UserWarning, match="kzs.resume"):
+        stopped = infer(problem, max_seconds=1000)
+    assert stopped.evaluations == len(calls) == 45 and "45 model runs (45 in warm-up)" in stopped.summary()
+    assert kzs.resume(problem, stopped, progress=False).evaluations == len(calls)
+
+
+def test_a_run_that_ends_below_its_cap_does_not_blame_it():
+    result = kzs.resume(banana(), infer(banana()), 10, until=kzs.Until(10**6, ess=10**5), progress=False)
+    assert "The run ended before" in result.summary() and "cap" not in result.summary()
+
+
+@pytest.mark.slow
+def test_a_funnel_that_overflows_float32_ends_with_its_cause(float32):
+    def log_likelihood(p):
+        return -jnp.sum(p["x"] ** 2) * (jnp.exp(-p["v"]) - 1e-4) / 2 - 29 * p["v"] / 2
+
+    problem = kzs.Problem(
+        log_likelihood=log_likelihood, prior={"v": kzs.Normal(0, 3), "x": kzs.Normal(0, 100, shape=29)}
+    )
+    result = infer(problem, max_evaluations=150_000)
+    assert not result.converged and "float32" in result.summary()
+    assert (np.diff(result.evaluation_trace[-100:]) > 0).all()
 
 
 def test_endless_modes_are_not_called_converged():
