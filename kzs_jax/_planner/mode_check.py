@@ -23,7 +23,7 @@ from . import scans
 from .descent import descend
 from .model import Model, Rows, Shapes
 from .modes import MATTERS, MOST_MODES
-from .nonlinearity import Basis, across_prior, principal
+from .nonlinearity import Basis, across_prior, narrower_than_tangent, principal
 from .slices import Slice, descent_cost
 from .valleys import connected
 from .wide import MOST_VALUES
@@ -79,15 +79,15 @@ def check_modes(
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
-    origins = [(take(starts, [row]), float(np.log(shares[mode]))) for row, mode in enumerate(heavy)]
     look = _Look(model, np.concatenate([known, draws]), model.random(10, number))
-    runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(origins))
+    runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     is_poor = is_poor_fit(starts.misfit.min(), int(np.sum(model.target.observed)))
-    for origin, log_share in origins:
-        look.around(origin, log_share, runs * (_POOR_FIT_FACTOR if is_poor else 1) / (1 + is_poor * (len(origins) - 1)))
+    harder = _POOR_FIT_FACTOR / len(heavy) if is_poor else 1
+    for row, mode in enumerate(heavy):
+        look.around(take(starts, [row]), float(np.log(shares[mode])), runs * max(harder, 1), draws[labels == mode])
     # The list grows as it is read.
     for _, log_share, member in itertools.islice(look.lost, _MOST_ORIGINS):
-        look.around(member, log_share, runs)
+        look.around(member, log_share, runs, draws[:0])
     none = np.zeros((0, model.k))
     found = (
         np.concatenate([none, *(peak.position for peak, _, _ in look.lost)]),
@@ -101,6 +101,7 @@ def check_modes(
 class _Look:
     """Attributes:
     known: Points that stand for the posterior as far as it has been found.
+    held: Directions in which steps, and not slopes, hold the draws.
     lost: Each lost mode's peak, log share and member.
     """
 
@@ -108,16 +109,22 @@ class _Look:
         self.model, self.known, self.random = model, known, random
         self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
         self.lost: list[tuple[Point, float, Point]] = []
+        self.held = known[:0]
         self.prior_draws = self.lines = self.unscanned = 0
 
-    def around(self, origin: Point, log_share: float, runs: float) -> None:
+    def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
+        """`draws` are those of the origin's mode, if it has any."""
         model, base = self.model, np.asarray(origin.position[0], float)
         most = max(scans.LINE_COST, min(_MOST_SCATTERED, MOST_VALUES // (model.k + model.posterior.rows) // 4))
         scattered = scans.latin_hypercube(self.random, int(min(runs / 2, most)), model.k)
-        points, shapes, bends = across_prior(model, base, np.where(model.smooth, scattered, base))
+        points, shapes, bends, has_steps = across_prior(model, base, np.where(model.smooth, scattered, base))
         self.prior_draws += len(scattered)
         if bends is not None and not len(bends):
             return
+        if has_steps:
+            self.held = self.held if len(self.held) else principal(narrower_than_tangent(shapes, draws) * model.smooth)
+            if len(self.held):
+                bends = self.held if bends is None else principal(np.concatenate([bends, self.held]))
         directions = self._directions(bends, shapes, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
         self.lines += len(directions)
         self.unscanned = max(self.unscanned, (model.smooth.sum() if bends is None else len(bends)) - len(directions))
@@ -132,7 +139,8 @@ class _Look:
         for view, starts in sorted(groups, key=lambda group: -group[1].log_density.max()):
             if (count := int((allowance := ceiling - model.cost) / descent_cost(view.k))) < 1:
                 continue
-            ends = view.peaks_from(take(starts, self._most_promising(view, starts)[:count]), allowance)
+            starts = take(starts, self._most_promising(view, starts)[:count])
+            ends = view.peaks_from(view.uphill_from(starts, self.random) if has_steps else starts, allowance)
             self._follow(view, ends, float(shapes.log_masses[0]) - log_share, shapes)
 
     def _directions(self, bends: Basis | None, shapes: Shapes, most: int) -> Rows:

@@ -5,6 +5,8 @@ for the remainder there, so it lies along the Kalman gain times that remainder. 
 thus shows as one direction, however the parameters are mixed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -19,20 +21,31 @@ Basis = Float[np.ndarray, "m k"]
 _NOTICEABLE = 1.0
 # A direction counts if it has this share of the strongest one's weight.
 _WEAKEST = 0.03
+# A model has steps if its tangent cannot answer this share of the remainders.
+_MANY = 0.05
+# Draws count as no more than this many independent ones, and must be narrower than chance allows by this factor.
+_INDEPENDENT, _NARROWER = 300, 0.85
 
 
-def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows) -> tuple[Point, Shapes, Basis | None]:
-    """The model at `positions`, the local Gaussian at `origin`, and the directions, strongest first.
+class Bends(NamedTuple):
+    points: Point
+    """The prior draws."""
+    shapes: Shapes
+    """The local Gaussian at the origin."""
+    directions: Basis | None
+    """Strongest first. None where the model is not straight, but its slopes cannot show in which directions."""
+    has_steps: bool = False
+    """Whether it changes where it has no slope, as across plateaus."""
 
-    They are None where the model is not straight but cannot show in which directions, as on a flat step.
-    """
+
+def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows) -> Bends:
     if not model.has_residuals:
         return _by_gradients(model, origin, positions)
     points, line = model.run(positions), model.tangent(origin)
     remainders = _remainders(line, points)
     bent = np.flatnonzero(np.linalg.norm(remainders, axis=1) > _NOTICEABLE)
     if not bent.size:
-        return points, Shapes.of(line), None if points.failed.any() else np.zeros((0, model.k))
+        return Bends(points, Shapes.of(line), None if points.failed.any() else np.zeros((0, model.k)))
     gain = line.strengths / (1 + line.strengths**2)
     units = _unit(remainders[bent])
     # Where the tangent cannot answer a remainder at all, the direction that it gives is only rounding.
@@ -42,7 +55,21 @@ def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows)
         # What the remainder depends on may be a parameter that the data say nothing of at the origin.
         far = model.tangent(np.asarray(points.position[bent[points.log_density[bent].argmax()]], float))
         basis = principal(np.concatenate([basis, _turned(line, far) * model.smooth]))
-    return points, Shapes.of(line), basis if len(basis) else None
+    return Bends(points, Shapes.of(line), basis if len(basis) else None, answerable.mean() < 1 - _MANY)
+
+
+def narrower_than_tangent(shapes: Shapes, draws: Rows) -> Basis:
+    """The directions in which the draws are held by something that the slopes do not show."""
+    (directions,), (sds,), k = shapes.directions, shapes.sds, draws.shape[1]
+    if (count := min(len(draws), _INDEPENDENT)) < 2 * k:
+        return draws[:0]
+
+    def scaled(vectors: Rows, power: int) -> Rows:
+        return vectors + vectors @ directions.T * (sds**power - 1) @ directions
+
+    _, spreads, axes = np.linalg.svd(scaled(draws - draws.mean(axis=0), -1) / len(draws) ** 0.5, full_matrices=False)
+    # Chance alone gives sds down to 1 - √(k / count) (Marchenko and Pastur 1967).
+    return _unit(scaled(axes[spreads < _NARROWER * (1 - (k / count) ** 0.5)], 1))
 
 
 def principal(vectors: Rows) -> Basis:
@@ -73,11 +100,11 @@ def _turned(near: Line, far: Line) -> Basis:
     return directions[values > max(_NOTICEABLE, _WEAKEST * values[0])]
 
 
-def _by_gradients(model: Model, origin: Float[np.ndarray, " k"], positions: Rows) -> tuple[Point, Shapes, Basis | None]:
+def _by_gradients(model: Model, origin: Float[np.ndarray, " k"], positions: Rows) -> Bends:
     """The gradient stands for the model, and the curvature for its tangent."""
     shapes = model.shapes(origin[None])
     if not model.has_gradient:
-        return model.run(positions), shapes, None
+        return Bends(model.run(positions), shapes, None)
     points, gradients = model.slopes(positions)
     _, gradient, directions, sds = take(shapes, 0)
 
@@ -91,4 +118,4 @@ def _by_gradients(model: Model, origin: Float[np.ndarray, " k"], positions: Rows
     rises = np.sum((gradients + gradient) * (positions - origin), axis=1) / 2
     basis = principal(_unit(steps[squares > _NOTICEABLE**2]))
     is_straight = np.all(np.abs(points.log_density - shapes.points.log_density - rises) < _NOTICEABLE)
-    return points, shapes, basis if len(basis) or is_straight else None
+    return Bends(points, shapes, basis if len(basis) or is_straight else None, not (len(basis) or is_straight))

@@ -14,6 +14,8 @@ from .model import Model, Rows, central_slopes
 _ROUNDS = 12
 # A descent takes about this many steps, and each step this many runs besides its Jacobian.
 _USUAL_STEPS, _RUNS_PER_STEP = 5, 4
+# In prior sds.
+_TRIAL_LENGTHS = (0.5, 0.4, 0.3, 0.3, 0.2, 0.1)
 
 
 def descent_cost(directions: int) -> int:
@@ -51,6 +53,15 @@ class Slice:
             return central_slopes(self.run, coordinates, self.model.difference, np.ones(self.k, bool))
         points, gradients = self.model.slopes(self.positions(coordinates))
         return self.inside(points), self.coordinates(gradients)
+
+    def uphill_from(self, starts: Point, random: np.random.Generator) -> Point:
+        """By trial steps that shorten, where slopes lead nowhere. It costs about as much as a descent."""
+        for length in _TRIAL_LENGTHS:
+            steps = length * random.normal(size=(self.k + _RUNS_PER_STEP, *starts.position.shape)) * (2 / self.k) ** 0.5
+            points = joined([starts, self.run((starts.position + steps).reshape(-1, self.k))])
+            best = points.log_density.reshape(-1, count := len(starts.position)).argmax(axis=0)
+            starts = take(points, best * count + np.arange(count))
+        return starts
 
     def peaks_from(self, starts: Point, allowance: float) -> Point:
         """Where descents end, or have got to once they have cost the allowance."""

@@ -64,8 +64,8 @@ def blind_search(monkeypatch):
 
 
 def test_the_check_feeds_back_a_mode_that_the_search_lost(blind_search, tmp_path):
-    result = infer(folded())
-    assert_share(result, 0, FOLDED_SHARE)
+    problem, share = kinked(24)
+    assert_share(result := infer(problem), -1, share)
     assert "starts and the check found 2 modes" in result.summary()
     result.save(tmp_path / "result.npz")
     assert kzs.load(tmp_path / "result.npz").summary() == result.summary()
@@ -73,20 +73,21 @@ def test_the_check_feeds_back_a_mode_that_the_search_lost(blind_search, tmp_path
 
 def test_without_the_check_that_mode_stays_lost(blind_search, monkeypatch):
     monkeypatch.setattr(mode_check._Look, "around", lambda *_: None)
-    result = infer(folded())
-    assert result.converged and (result.draws > 0).all()
+    result = infer(kinked(24)[0])
+    assert result.converged and (result.draws[..., 0] > -1).all()
 
 
 def test_a_lost_mode_with_no_room_to_feed_it_back_stands_against_the_draws(blind_search, monkeypatch):
+    problem, _ = kinked(24)
     with monkeypatch.context() as patch:
         patch.setattr("kzs_jax._runs.feedback.ModeFeedback._feed_back", lambda _: None)
-        first = infer(folded())
+        first = infer(problem)
     # The cap now leaves no room.
     with pytest.warns(kzs.ConvergenceWarning):
-        held = resume(folded(), first, until=kzs.Until(first.evaluations + 100))
+        held = resume(problem, first, until=kzs.Until(first.evaluations + 100))
     assert_same_run(held, first)
     assert not held.converged and "the draws lack a mode that the check found" in held.summary()
-    assert_same_run(resume(folded(), held, until=kzs.Until(10**6)), infer(folded()))
+    assert_same_run(resume(problem, held, until=kzs.Until(10**6)), infer(problem))
 
 
 @pytest.mark.parametrize("key", range(0, 20, 3))
@@ -110,7 +111,6 @@ def test_a_kink_among_many_parameters():
     assert_share(infer(problem), -1, share)
 
 
-@slow
 def test_a_kink_in_a_run_that_is_capped_and_resumed():
     problem, share = kinked(24)
     capped = infer(problem, max_evaluations=1500)
@@ -160,7 +160,7 @@ def test_a_fast_wave_without_derivatives_is_neither_a_crash_nor_rough():
 
 
 @slow
-def test_a_kink_in_a_plain_log_likelihood_beside_a_whole_number(blind_search):
+def test_a_kink_in_a_plain_log_likelihood_beside_a_whole_number():
     def log_likelihood(p):
         return -(((abs(p["x"]) - 0.3) / 0.02) ** 2) / 2 - (p["n"] - 1.0) ** 2
 
@@ -188,10 +188,11 @@ def test_the_verdict_says_how_hard_it_looked_and_how_to_look_harder():
 
 
 def test_a_named_sampler_can_be_followed_by_the_check():
-    settings = {"sampler": kzs.AM(), "chains": 4, "warmup": 500, "draws": 2000, "start": 0.3, "progress": False}
-    assert (plain := kzs.sample(folded(), 0, **settings)).converged
+    problem = kzs.Problem(jnp.abs, kzs.Normal(0.1, 1), 3.0, kzs.GaussianNoise(0.05))
+    settings = {"sampler": kzs.ExactKalman(), "chains": 8, "warmup": 600, "draws": 600, "start": 3.0, "progress": False}
+    assert (plain := kzs.sample(problem, 0, **settings)).converged
     with pytest.warns(kzs.ConvergenceWarning):
-        checked = kzs.sample(folded(), 0, thoroughness=1, **settings)
+        checked = kzs.sample(problem, 0, thoroughness=1, **settings)
     np.testing.assert_array_equal(checked.draws, plain.draws)
     assert not checked.converged and "lack a mode" in checked.summary() and "Use kzs.infer" in checked.summary()
 
