@@ -82,7 +82,7 @@ class Compiled(Generic[Arguments, Output]):
     def _wait(self, limit: TimeLimit | None) -> None:
         """XLA cannot be stopped. It is left to finish on its thread, for a resumed run."""
         if self._under_way is not None:
-            if wait([self._under_way], limit and limit.left).not_done:
+            if wait([self._under_way], None if limit is None else limit.left).not_done:
                 raise OutOfTime
             self._under_way = None
 

@@ -81,7 +81,7 @@ def check_modes(
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
     look = _Look(model, np.concatenate([known, draws]), model.random(10, number))
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
-    is_poor = is_poor_fit(starts.misfit.min(), int(np.sum(model.target.observed)))
+    is_poor = is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed)))
     harder = _POOR_FIT_FACTOR / len(heavy) if is_poor else 1
     for row, mode in enumerate(heavy):
         look.around(take(starts, [row]), float(np.log(shares[mode])), runs * max(harder, 1), draws[labels == mode])
@@ -124,6 +124,7 @@ class _Look:
         if has_steps:
             self.held = self.held if len(self.held) else principal(narrower_than_tangent(shapes, draws) * model.smooth)
             if len(self.held):
+                shapes = self._on_its_step(shapes)
                 bends = self.held if bends is None else principal(np.concatenate([bends, self.held]))
         directions = self._directions(bends, shapes, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
         self.lines += len(directions)
@@ -143,6 +144,10 @@ class _Look:
             ends = view.peaks_from(view.uphill_from(starts, self.random) if has_steps else starts, allowance)
             self._follow(view, ends, float(shapes.log_masses[0]) - log_share, shapes)
 
+    def _on_its_step(self, shapes: Shapes) -> Shapes:
+        """Laplace's estimate would credit a point on a step with the climb to the prior's centre."""
+        return shapes._replace(gradients=shapes.gradients - shapes.gradients @ self.held.T @ self.held)
+
     def _directions(self, bends: Basis | None, shapes: Shapes, most: int) -> Rows:
         """The bends and the parameters that take most part in them, in turn; or failing those, what the data inform."""
         model, weights = self.model, -self.spreads
@@ -157,7 +162,7 @@ class _Look:
         for direction in itertools.chain(*itertools.zip_longest(bends[:most], axes)):
             if direction is not None and len(chosen) < most and all(abs(direction @ x) < 0.999 for x in chosen):
                 chosen.append(direction)
-        return np.array(chosen or np.eye(1, model.k, model.smooth.argmax()))
+        return np.array(chosen or np.eye(1, model.k, int(model.smooth.argmax())))
 
     def _slices(
         self, origin: Point, bends: Basis | None, prior_points: Point, lines: list[tuple[Any, Point]], runs: float
@@ -219,7 +224,7 @@ class _Look:
 
     def _climb(self, view: Slice, end: Point, log_mass: float) -> None:
         model, position = self.model, view.positions(end.position)
-        shapes = model.shapes(position)
+        shapes = self._on_its_step(model.shapes(position))
         metric = shapes.directions[0] * np.sqrt(shapes.sds[0, :, None] ** -2 - 1)
         if shapes.log_masses[0] < log_mass + _LOG_FAINT or not self._are_apart(view, end, metric @ view.basis.T)[0]:
             return

@@ -1,5 +1,7 @@
 """Places to descend from: the local peaks among points along a line, or among points scattered over a slice."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
@@ -78,7 +80,7 @@ def _between(line: Point, along: Float[np.ndarray, " points"]) -> Float[np.ndarr
     return along[rows] + shares[rows] * np.diff(along)[rows]
 
 
-def _peaks(heights: Float[np.ndarray, " points"], home: int) -> Int[np.ndarray, " peaks"]:
+def _peaks(heights: Any, home: int) -> Int[np.ndarray, " peaks"]:
     """Leaves out the one that the way up from `home` leads to."""
     sides = np.pad(heights, 1, constant_values=-np.inf)
     while (step := int(np.argmax(sides[home : home + 3]) - 1)) and sides[home + 1 + step] > heights[home]:

@@ -43,7 +43,8 @@ class Slice:
         return self.rest + np.asarray(coordinates, float) @ self.basis
 
     def inside(self, points: Point) -> Point:
-        return points._replace(position=self.coordinates(np.asarray(points.position)))
+        coordinates: Any = self.coordinates(np.asarray(points.position))
+        return points._replace(position=coordinates)
 
     def run(self, coordinates: Any) -> Point:
         return self.inside(self.model.run(self.positions(coordinates)))

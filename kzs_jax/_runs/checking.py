@@ -42,7 +42,7 @@ def asking(record: Record, thoroughness: float | None) -> Record:
 def check(driver: Driver, model: Model, draws: Rows, labels: Any, known: Rows) -> None:
     """Record what it finds. Its runs go to the last generation, so that the draws are as they would be without it."""
     recorder, limits = driver.recorder, model.limits
-    model.limits = _Unhurried(limits.require)  # type: ignore[assignment]
+    model.limits = _Unhurried(limits.require)
     found = None
     try:
         found = check_modes(

@@ -190,7 +190,8 @@ def test_the_verdict_says_how_hard_it_looked_and_how_to_look_harder():
 def test_a_named_sampler_can_be_followed_by_the_check():
     problem = kzs.Problem(jnp.abs, kzs.Normal(0.1, 1), 3.0, kzs.GaussianNoise(0.05))
     settings = {"sampler": kzs.ExactKalman(), "chains": 8, "warmup": 600, "draws": 600, "start": 3.0, "progress": False}
-    assert (plain := kzs.sample(problem, 0, **settings)).converged
+    plain = kzs.sample(problem, 0, **settings)
+    assert plain.converged
     with pytest.warns(kzs.ConvergenceWarning):
         checked = kzs.sample(problem, 0, thoroughness=1, **settings)
     np.testing.assert_array_equal(checked.draws, plain.draws)
