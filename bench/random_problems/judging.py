@@ -17,6 +17,9 @@ _LEVELS = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98])
 _FALSE_ALARM, _DEGREES = 4e-5, 50
 # A converged run claims at least this ESS, so a lower one is no excuse.
 _CLAIMED_ESS = 100
+# Draws that seldom pass an outermost level look independent there however they cling, so its ESS is taken to be no
+# more than the run aimed for. That still shows a lost mode with 2% of the mass.
+_MOST_ESS = np.where(abs(_LEVELS - 0.5) > 0.46, 400, np.inf)
 
 
 class Outcome(NamedTuple):
@@ -35,7 +38,7 @@ def errors(case: RandomProblem, draws: np.ndarray) -> float:
         inside = (values[..., axis, None] <= edges[cells]).astype(float)
         # The arcsine gives a share an error that does not depend on it.
         gaps = np.arcsin(np.sqrt(inside.mean(axis=(0, 1)))) - np.arcsin(np.sqrt(np.minimum(below[cells], 1)))
-        found.append(2 * np.abs(gaps) * np.sqrt(np.maximum(effective_size(inside), _CLAIMED_ESS)))
+        found.append(2 * np.abs(gaps) * np.sqrt(np.clip(effective_size(inside), _CLAIMED_ESS, _MOST_ESS)))
     return float(np.max(found) / stats.t.isf(_FALSE_ALARM / (2 * np.size(found)), _DEGREES))
 
 

@@ -218,9 +218,9 @@ def test_random_problems(case):
     assert judging.outcome(case).status == judging.RIGHT
 
 
-def test_the_judge_of_random_problems_fails_draws_that_lack_a_tenth():
+def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():
     (case,) = small_cases(1)
     edges, (below,) = case.marginals()
     levels = np.random.default_rng(0).random((4, 200, 1))
     assert judging.errors(case, edges[np.searchsorted(below, levels)]) < 1
-    assert judging.errors(case, edges[np.searchsorted(below, 0.9 * levels)]) > 1
+    assert judging.errors(case, edges[np.searchsorted(below, 0.97 * levels)]) > 1
