@@ -50,11 +50,25 @@ def outside_any_mesh() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
             try:
-                stack.enter_context(jax.set_mesh(None))
+                # The same as None, which JAX 0.7.2 refuses.
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
             except ValueError:
                 # Inside `jit` only the abstract mesh may change, and it is all that matters there.
                 stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         yield
+
+
+def off_any_mesh(tree: PyTree) -> PyTree:
+    """An array that was made under `jax.set_mesh` has that mesh in its type, and so would a trace that reads it."""
+
+    def freed(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+            return leaf
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_placed = isinstance(leaf.sharding, NamedSharding) and leaf.is_fully_addressable and not is_key
+        return jax.device_put(np.asarray(leaf)) if is_placed else leaf
+
+    return jax.tree.map(freed, tree)
 
 
 def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base.arrays import equal_batch, in_groups, merged
 from .._base.checks import is_traced
 from .._base.device_memory import free_memory, is_out_of_memory, most_bytes, working_bytes
-from .._base.devices import ACCELERATOR_BATCH, on_accelerator, on_every_device, spans_processes
+from .._base.devices import ACCELERATOR_BATCH, off_any_mesh, on_accelerator, on_every_device, spans_processes
 from .._base.tracing import Moment, Traced
 from .gradient import AT_ONCE, ForwardGradient
 from .parameters import arrays_and_log_prior, priors_of
@@ -43,6 +43,7 @@ class Posterior:
 
     def __init__(self, problem: Problem, mesh: Mesh | None = None):
         require_problem(problem)
+        problem = problem if mesh is None else off_any_mesh(problem)
         self.problem, self.mesh, self.size = with_prepared_noise(problem), mesh, problem.size
         self.original, self._moment = problem, Moment()
         # How many runs can go at once: on the devices, in an outside model's pool, or as the user has said.

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._base.devices import on_accelerator
+from kzs_jax._base.devices import on_accelerator, outside_any_mesh
 from kzs_jax._problem.posterior import Posterior
+from kzs_jax._runs.driver import calling
 from posteriors import (
     EVERY_SAMPLER,
     ON_FOUR_DEVICES,
@@ -79,6 +80,18 @@ def test_the_default_device_decides_what_is_an_accelerator(monkeypatch):
     for chosen in (cpu, "cpu"):
         with jax.default_device(chosen):
             assert not on_accelerator() and Posterior(piled()).batch == 1
+
+
+def test_a_callers_current_mesh_is_set_aside():
+    mesh = jax.make_mesh((1,), ("theirs",))
+    with jax.set_mesh(mesh):
+        with outside_any_mesh():
+            assert jax.sharding.get_abstract_mesh().empty and not hasattr(jax.device_put(np.ones(2)).sharding, "mesh")
+        assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
+        # This problem's arrays are made on the caller's mesh.
+        with calling(piled(), mesh, 2) as (model, _):
+            found = model.evaluator(2)(np.zeros((2, 2))).residual
+    np.testing.assert_allclose(found, [[-0.6 / 0.15, -0.35 / 0.15]] * 2)
 
 
 def test_something_other_than_a_mesh_is_refused():
