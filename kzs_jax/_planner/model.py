@@ -181,8 +181,9 @@ class Model:
         return points, np.where(np.isfinite(gradients), gradients, 0).astype(float)
 
     def _differentiated(self, batch: Any) -> tuple[Point, Any, Cost]:
-        points, gradients = self.posterior.gradients(len(batch), "", "")(batch)
-        return points, gradients, Cost.of(len(batch), len(batch), points.failed.sum())
+        differentiate = self.posterior.gradients(len(batch), "", "")
+        points, gradients = differentiate(batch)
+        return points, gradients, Cost.of(len(batch), len(batch) * differentiate.passes, points.failed.sum())
 
     def shapes(self, positions: Rows) -> Shapes:
         if not self.has_residuals:
