@@ -1,4 +1,4 @@
-"""Whether each sampler gets others' problems right with no settings, and at what cost: python -m bench.outside
+"""Whether each sampler gets the test problems right with no settings, and at what cost: python -m bench.outside
 
 Each run's outcome is kept, so the same command carries on after a stop.
 """

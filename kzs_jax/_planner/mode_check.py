@@ -30,8 +30,8 @@ from .wide import MOST_VALUES
 
 # The check looks with this share of the runs so far, or with this many runs from each mode. Descents get as much again.
 _SHARE, _LEAST_RUNS = 0.04, 200
-# A poor fit is the commonest sign of a lost mode, so it earns a look this many times as hard.
-_POOR_FIT_FACTOR = 8
+# A poor fit is the commonest sign of a lost mode, so it earns a look with at least this many.
+_POOR_FIT_RUNS = 2400
 _MOST_ORIGINS, _MOST_SCATTERED, _CLIMBING_ROUNDS = 4, 4096, 100
 # A mode counts as lost from this share of the mass on. It is low, since Laplace's estimate is rough.
 _LOG_FAINT = np.log(MATTERS / 10)
@@ -72,19 +72,25 @@ def check_modes(
     labels: Int[np.ndarray, " points"],
     known: Rows,
     spent: int,
+    room: float,
     thoroughness: float,
     number: int,
 ) -> ModeCheck:
-    """`labels` give each draw's mode, and `known` are peaks too light to have draws. `number` seeds it."""
+    """Args:
+    labels: Each draw's mode.
+    known: Peaks that may be too light to have draws.
+    spent, room: The model runs made so far, and those that a cap leaves.
+    number: Picks the random stream.
+    """
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
     look = _Look(model, np.concatenate([known, draws]), model.random(10, number))
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
-    is_poor = is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed)))
-    harder = _POOR_FIT_FACTOR / len(heavy) if is_poor else 1
+    if is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
+        runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
     for row, mode in enumerate(heavy):
-        look.around(take(starts, [row]), float(np.log(shares[mode])), runs * max(harder, 1), draws[labels == mode])
+        look.around(take(starts, [row]), float(np.log(shares[mode])), runs, draws[labels == mode])
     # The list grows as it is read.
     for _, log_share, member in itertools.islice(look.lost, _MOST_ORIGINS):
         look.around(member, log_share, runs, draws[:0])

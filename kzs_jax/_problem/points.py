@@ -18,7 +18,6 @@ from .problem import Problem, parameter_names
 
 @eqx.filter_jit
 def _coordinates(tree: PyTree, values: list[Array], chains: int) -> tuple[Float[Array, "chains k"], Array]:
-    """With whether each prior's coordinates are all finite."""
     pairs = zip(priors_in(tree), values, strict=True)
     rows = [jnp.broadcast_to(value, (chains, *prior.shape)) for prior, value in pairs]
     columns = jax.vmap(lambda row: coordinates(tree, row))(rows)
@@ -31,8 +30,8 @@ def point_count(problem: Problem, start: PyTree) -> int:
     return max((len(value) for prior, value in pairs if np.ndim(value) > len(prior.shape)), default=1)
 
 
-def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "chains k"]:
-    """One point for all chains, or one for each, in standard normal coordinates."""
+def coordinates_of(problem: Problem, start: PyTree, chains: int) -> tuple[Float[Array, "chains k"], Array]:
+    """With whether each prior's coordinates are all finite."""
     priors, given = named_priors(problem.prior), by_name(problem.prior, start)
     if given is None:
         raise ValueError(f"start must have the prior's structure, with a value for each of {parameter_names(problem)}.")
@@ -45,7 +44,12 @@ def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "
                 f"or {(chains, *prior.shape)} for one point each."
             )
         values.append(on_device(array))
-    positions, finite = _coordinates(problem.prior, values, chains)
+    return _coordinates(problem.prior, values, chains)
+
+
+def to_positions(problem: Problem, start: PyTree, chains: int) -> Float[Array, "chains k"]:
+    """One point for all chains, or one for each, in standard normal coordinates."""
+    priors, (positions, finite) = named_priors(problem.prior), coordinates_of(problem, start, chains)
     if not is_traced(finite) and not np.asarray(finite).all():
         name = list(priors)[np.asarray(finite).argmin()]
         if issubclass(kind_of(priors[name]), Discrete):

@@ -58,11 +58,12 @@ def effort(record: Record) -> list[str]:
         )
     else:
         how = f"the model was linear at all {int(check.prior_draws):,} prior draws"
+    harder = _HARDER * float(check.thoroughness)
     unmade = ["The harder check that was asked for is still to be made. Resume the run, with a higher cap if need be."]
     return unmade * is_due(record.findings) + [
         f"No lost mode in a check of {int(check.runs):,} runs: {how}. A mode whose basin fills under "
-        f"{_basin(check)} of the prior may still hide. If you suspect one, pass it as start=, or look harder with "
-        f"kzs.resume(problem, result, thoroughness={_HARDER * float(check.thoroughness):g})."
+        f"{_basin(check)} of the prior may still hide. If you suspect one, look harder with "
+        f"kzs.resume(problem, result, thoroughness={harder:g}), or the command kzs resume --thoroughness {harder:g}."
     ]
 
 

@@ -1,6 +1,7 @@
 """The check for lost modes as a stage of a run, whichever sampler made the draws."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._base.checks import require_positive
 from .._planner.mode_check import check_modes
 from .._planner.model import Model, Rows
-from .._problem.points import to_positions
+from .._problem.points import coordinates_of
 from .._results import lost_modes
 from .._results.record import Record
 from .driver import Driver
@@ -39,21 +40,13 @@ def asking(record: Record, thoroughness: float | None) -> Record:
     return dataclasses.replace(record, findings=record.findings | {lost_modes.ASKED: np.asarray(float(thoroughness))})
 
 
-def check(driver: Driver, model: Model, draws: Rows, labels: Any, known: Rows) -> None:
+def check(driver: Driver, model: Model, draws: Rows, labels: Any, known: Rows, cap: float = math.inf) -> None:
     """Record what it finds. Its runs go to the last generation, so that the draws are as they would be without it."""
     recorder, limits = driver.recorder, model.limits
     model.limits = _Unhurried(limits.require)
-    found = None
+    found, spent, thoroughness = None, recorder.evaluations, float(recorder.findings[lost_modes.ASKED])
     try:
-        found = check_modes(
-            model,
-            draws,
-            labels,
-            known,
-            recorder.evaluations,
-            float(recorder.findings[lost_modes.ASKED]),
-            recorder.generations,
-        )
+        found = check_modes(model, draws, labels, known, spent, cap - spent, thoroughness, recorder.generations)
     except OutOfRuns:
         pass
     finally:
@@ -72,7 +65,9 @@ def check_any_draws(driver: Driver, record: Record) -> None:
     each = max(1, min(_MOST_DRAWS, _MOST_VALUES // posterior.size) // chains)
     columns = np.linspace(0, record.kept_draws - 1, min(each, record.kept_draws)).astype(int)
     some = jax.tree.map(lambda leaf: leaf[:, columns].swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), record.draws)
-    draws = np.asarray(to_positions(posterior.problem, some, chains * len(columns)), float)
+    draws = np.asarray(coordinates_of(posterior.problem, some, chains * len(columns))[0], float)
+    # A draw that was rounded onto a bound has no coordinates.
+    draws = np.concatenate([draws[np.isfinite(draws).all(axis=1)], record.state["chains.position"]])
     limits: Any = _Unhurried(lambda _: driver.require_no_interrupt())
     derivatives = not posterior.evaluator(chains).local.calls_host
     model = Model(

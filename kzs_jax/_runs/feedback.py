@@ -53,7 +53,7 @@ class ModeFeedback:
             return False
         if (record := self.recorder.record()).kept_draws < LEAST_DRAWS or mixing_objections(record):
             return False
-        check(driver, driver.model, *driver.planner.stages.labelled(state), state.modes.peaks)
+        check(driver, driver.model, *driver.planner.stages.labelled(state), state.modes.peaks, driver.cap)
         has_found = lost_modes.has_found(self.recorder.findings)
         self._feed_back()
         return has_found

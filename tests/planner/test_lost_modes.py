@@ -178,7 +178,7 @@ def test_the_verdict_says_how_hard_it_looked_and_how_to_look_harder():
     usual = infer(folded())
     harder = resume(folded(), usual, thoroughness=10)
     (runs, line), (more, _) = effort(usual), effort(harder)
-    assert "thoroughness=10" in line and "start=" in line
+    assert "thoroughness=10" in line and "--thoroughness 10" in line
     assert more > 5 * runs and harder.evaluations == usual.evaluations + more
     np.testing.assert_array_equal(harder.draws, usual.draws)
     assert resume(folded(), harder).evaluations == harder.evaluations
