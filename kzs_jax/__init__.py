@@ -9,14 +9,14 @@ from ._engine.start import HeadStart
 from ._external import ExternalModel
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
-from ._problem.censoring import CensoredNoise
-from ._problem.conditional import Conditional, Fixed
-from ._problem.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
-from ._problem.discrete import Categorical, Integer
-from ._problem.noise import GaussianNoise
-from ._problem.noise_families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
-from ._problem.prior_families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
-from ._problem.priors import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
+from ._problem.noise.base import GaussianNoise
+from ._problem.noise.censoring import CensoredNoise
+from ._problem.noise.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
+from ._problem.noise.families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
+from ._problem.priors.base import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
+from ._problem.priors.conditional import Conditional, Fixed
+from ._problem.priors.discrete import Categorical, Integer
+from ._problem.priors.families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
 from ._problem.problem import Problem
 from ._results.predictive import prior_predictive
 from ._results.result import Result, load, predictive

@@ -12,7 +12,7 @@ import kzs_jax as kzs
 from kzs_jax._base.keys import key_words
 from kzs_jax._engine.course import Course
 from kzs_jax._engine.plan import Plan
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.model.posterior import Posterior
 
 
 class Program(NamedTuple):

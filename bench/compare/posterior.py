@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PyTree
 
 import kzs_jax as kzs
 from kzs_jax._base.trees import named_leaves
-from kzs_jax._problem.parameters import priors_of
-from kzs_jax._problem.prior_tree import is_prior
+from kzs_jax._problem.model.target import Point, point_at
+from kzs_jax._problem.priors.parameters import priors_of
+from kzs_jax._problem.priors.tree import is_prior
 from kzs_jax._problem.problem import log_likelihood_at, parameter_names, with_prepared_noise
-from kzs_jax._problem.target import Point, point_at
 
 Vector = Float[Array, " k"]
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 import kzs_jax as kzs
-from kzs_jax._problem.target import point_at
+from kzs_jax._problem.model.target import point_at
 
 from ..compare.samplers.smoother import ASSIMILATIONS, smoothed
 from ..problems import published_aquifer

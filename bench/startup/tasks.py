@@ -102,7 +102,7 @@ def hmodel(sampler: str) -> None:
     from numpyro.infer import MCMC, NUTS
 
     import kzs_jax as kzs
-    from kzs_jax._problem.target import point_at
+    from kzs_jax._problem.model.target import point_at
     from kzs_models import cases
 
     jax.config.update("jax_enable_x64", True)

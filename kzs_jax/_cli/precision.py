@@ -7,7 +7,7 @@ import jax
 
 from .._base.devices import current_device
 from .._problem.case import Case
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
 from .._results.precision import float32_doubt
 
 

@@ -16,9 +16,9 @@ from .._base.arrays import flag, host_zeros, int32, numpy_for, on_host, select, 
 from .._base.control import repeat
 from .._base.devices import on_every_device
 from .._base.keys import KeyWords
-from .._problem.posterior import Posterior
-from .._problem.slots import Slots
-from .._problem.target import Cost, Point, Target
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Cost, Point, Target
+from .._problem.priors.slots import Slots
 from .._samplers import alternating
 from .._samplers.base import Sampler, SelfTuning, Staged, Walkers
 from .._warmup import strays

@@ -18,7 +18,7 @@ from .._base.checks import is_traced
 from .._base.compiling import optimised, quick
 from .._base.devices import on_accelerator, replicated
 from .._base.keys import KeyWords
-from .._problem.target import Cost, Point, Target
+from .._problem.model.target import Cost, Point, Target
 from .._samplers.base import NO_MOVE, Feedback, Generation, Sampler, SelfTuning, Step, Walkers
 
 

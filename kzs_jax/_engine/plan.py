@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._base.checks import require_count
-from .._problem.posterior import require_problem
+from .._problem.model.posterior import require_problem
 from .._problem.problem import Problem
 from .._samplers.base import Sampler
 from .._samplers.dream import DreamZS

@@ -15,10 +15,10 @@ from .._base.checks import require_count, require_positive
 from .._base.control import repeat
 from .._base.keys import KeyWords
 from .._base.random import START, prior_draws
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Batched, Cost, Point, Positions, Target, point_at
 from .._problem.points import to_positions
-from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.target import Batched, Cost, Point, Positions, Target, point_at
 
 _PRIOR_TRIES = 500
 _LEAST_ROUNDS = 10

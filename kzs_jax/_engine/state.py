@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from .._problem.target import Cost, Point
+from .._problem.model.target import Cost, Point
 from .._samplers.base import Generation, Sampler, Walkers
 from .._warmup.search import Search
 from ..moves._whole_numbers import Atlas

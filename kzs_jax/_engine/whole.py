@@ -12,7 +12,7 @@ from .._base.arrays import take
 from .._base.compiling import optimised
 from .._base.control import repeat, when
 from .._base.devices import replicated
-from .._problem.target import Cost
+from .._problem.model.target import Cost
 from .._samplers.base import Generation, Walkers
 from .course import Course, Part
 from .generations import Rows, Trace

@@ -12,10 +12,10 @@ from .._base.arrays import matmul
 from .._base.checks import covariance_factor
 from .._base.labels import Axes
 from .._base.reading import on_device
-from .._problem.prior_names import NamedPrior
-from .._problem.prior_settings import inner_bounds
-from .._problem.priors import TruncatedNormal, Uniform
-from .._problem.quantiles import Values, beyond, within
+from .._problem.priors.base import TruncatedNormal, Uniform
+from .._problem.priors.names import NamedPrior
+from .._problem.priors.quantiles import Values, beyond, within
+from .._problem.priors.settings import inner_bounds
 from .covariance import read_covariance
 from .parameters import Parameter, Parameters
 from .sections import Sections

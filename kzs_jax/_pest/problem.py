@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.caution import caution
 from .._base.checks import covariance_factor, require_count, require_positive
-from .._problem.noise import GaussianNoise
+from .._problem.noise.base import GaussianNoise
 from .._problem.problem import Problem
 from .commands import for_a_copy
 from .covariance import read_covariance

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._base.arrays import host_array, in_groups, int32, on_host, padded, stacked, take
 from .._engine.generations import Rows, Trace
-from .._problem.target import Cost, Point
+from .._problem.model.target import Cost, Point
 from .._samplers.stand_in import StandIn, log_likelihoods
 from .._warmup.surrogate import Tangent, learned, straight
 from ..moves._geometry import Chart

@@ -13,8 +13,8 @@ from scipy.special import logsumexp, softmax
 
 from .._base.arrays import host_array, joined, take
 from .._base.compiling import quick
-from .._problem.slots import Choice, Slots
-from .._problem.target import Point
+from .._problem.model.target import Point
+from .._problem.priors.slots import Choice, Slots
 from ..moves._patches import Patches
 from ..moves._whole_numbers import Atlas
 from . import covering

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp, softmax
 
 from .._base.arrays import select, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .cover import Cover, Values
 from .model import Model, Rows, joined
 from .modes import Modes

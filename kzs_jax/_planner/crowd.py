@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.arrays import take
 from .._base.device_memory import free_memory
-from .._problem.target import Point
+from .._problem.model.target import Point
 
 # From this many chains on, they go in this many equal groups. More groups would tolerate more memory of the start.
 FEWEST_CHAINS, SUPERCHAINS = 128, 16

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import flag, host_array, in_groups, padded, select, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .._warmup import own_search, shared_search
 from .._warmup.own_search import Descent
 from .._warmup.search import MOST_SHARED_ROUNDS, SHARED_FROM, Searcher

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import stacked, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .._warmup.surrogate import Lessons, Tangent
 from ..moves._geometry import Chart
 from .frugal import Line

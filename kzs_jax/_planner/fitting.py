@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import host_array, host_zeros, int32, on_host, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .._warmup.fit import FitSettings, Fitter, Learned
 from ..moves._archive import Archive
 from ..moves._geometry import Chart, Geometry

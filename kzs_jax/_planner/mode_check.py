@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import joined, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from . import scans
 from .descent import descend
 from .model import Model, Rows, Shapes

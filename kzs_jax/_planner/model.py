@@ -11,9 +11,9 @@ from jaxtyping import Float
 from .._base.arrays import host_array, in_groups, int32, joined, on_host, padded, take
 from .._base.keys import KeyWords
 from .._base.tally import Tally
-from .._problem.posterior import Posterior
-from .._problem.slots import Slots, whole_coordinates
-from .._problem.target import Batched, Cost, Point
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Batched, Cost, Point
+from .._problem.priors.slots import Slots, whole_coordinates
 from .._warmup.jacobians import scores
 from .._warmup.linearise import Lineariser, Ruler, local_step
 from .._warmup.roughness import PROBE_RUNS, Roughness, measure_roughness

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
 from .._base.arrays import select, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .descent import descend, descend_together, linear_optima
 from .model import Model, Rows, joined, log_likelihood
 from .valleys import connected

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .._warmup.jacobians import outputs
 from .frugal import Line
 from .model import Model, Rows, Shapes

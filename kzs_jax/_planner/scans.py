@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from .._base.arrays import joined, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .model import Model, Rows
 
 # A scan goes on until the prior is this much lower in the log than at the origin, or than one sd from its centre.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import joined, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from . import frugal
 from .descent import descend
 from .model import Model, Rows, central_slopes

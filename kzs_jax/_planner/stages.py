@@ -13,8 +13,8 @@ from .._engine.course import Leg
 from .._engine.generations import Rows, advance, advance_unoptimised, for_draws
 from .._engine.memory import chunk_capacity
 from .._engine.tune import adapted, block_length
-from .._problem.posterior import Posterior
-from .._problem.target import Cost, Point, Target
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Cost, Point, Target
 from .._samplers.base import NO_MOVE, Walkers
 from .._samplers.patchwork import CYCLE, PATCH_MOVE, Kernel, PatchTuning, Patchwork
 from .._warmup import strays

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._engine.state import rebuilt
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .._samplers import ExactKalman, KalmanHMC, ManifoldHMC
 from .._samplers.base import Generation, Staged, Walkers
 from .._samplers.patchwork import PatchTuning

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._base.arrays import select, take
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .descent import descend
 from .model import Model, log_likelihood
 

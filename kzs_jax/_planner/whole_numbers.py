@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from .._base.arrays import host_array, in_groups, int32, joined, on_host, padded, select, take
 from .._base.compiling import quick
-from .._problem.target import Cost, Point, Positions
+from .._problem.model.target import Cost, Point, Positions
 from .._samplers.alternating import Alternating, Kernel
 from .._warmup import charting
 from ..moves._archive import Archive

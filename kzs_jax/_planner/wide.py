@@ -6,8 +6,8 @@ from jaxtyping import Float
 from .._base.arrays import host_array, joined, padded, take
 from .._base.devices import on_accelerator
 from .._base.tally import Tally
-from .._problem.posterior import Posterior
-from .._problem.target import Cost, Point
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Cost, Point
 
 # The most residuals in one batch.
 MOST_VALUES = 2**25

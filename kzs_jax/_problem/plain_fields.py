@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PyTree
 
 from .._base.trees import named_leaves, path_name
-from .priors import is_prior
+from .priors.base import is_prior
 from .problem import Problem
 
 

@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import is_traced
 from .._base.reading import on_device
-from .conditional import kind_of
-from .discrete import Discrete
-from .parameters import coordinates
-from .prior_links import priors_in
-from .prior_values import by_name, in_order, named_priors
+from .priors.conditional import kind_of
+from .priors.discrete import Discrete
+from .priors.links import priors_in
+from .priors.parameters import coordinates
+from .priors.values import by_name, in_order, named_priors
 from .problem import Problem, parameter_names
 
 

@@ -15,13 +15,13 @@ from .._base.checks import as_pytree
 from .._base.reading import float_type
 from .._base.trees import names_as_written
 from .._base.variables import Place, naming, parts_at, place_of
-from .data_tree import is_noise, read_variables
-from .layout import Labels, Layout, Variable
-from .noise import HALF_LOG_TWO_PI, Errors, Noise
-from .noise_settings import Data
-from .parameters import from_normal, priors_of, size_of, to_normal
-from .prior_names import spelt_out
-from .prior_tree import as_prior_tree, is_distribution
+from .data.layout import Labels, Layout, Variable
+from .data.tree import is_noise, read_variables
+from .noise.base import HALF_LOG_TWO_PI, Errors, Noise
+from .noise.settings import Data
+from .priors.names import spelt_out
+from .priors.parameters import from_normal, priors_of, size_of, to_normal
+from .priors.tree import as_prior_tree, is_distribution
 from .user_functions import as_output, call, doubt_dict_order, output_of
 
 

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from .._base.caution import caution
 from .._base.checks import require_count
 from .._base.extras import optional
-from .._problem.layout import Layout
-from .._problem.posterior import Posterior
+from .._problem.data.layout import Layout
+from .._problem.model.posterior import Posterior
 from .._problem.problem import Problem, layout_of
 from .own_units import with_log_posterior
 from .predictive import pooled_leaves, replicate

@@ -12,7 +12,7 @@ from .._base.device_memory import free_memory, most_bytes
 from .._base.host_memory import host_memory
 from .._base.tracing import Traced
 from .._external import Journal, notice_models, recording
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
 from .._problem.problem import Problem
 
 _SHARE_OF_MEMORY = 0.25

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._problem.case import Case
-from .._problem.parameters import with_functions
+from .._problem.priors.parameters import with_functions
 from .._problem.problem import Problem
 from . import drawing_fits
 from .batches import over_rows

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.compiling import optimised
 from .._base.tracing import Traced
-from .._problem.parameters import log_prior
-from .._problem.posterior import Posterior, floats
+from .._problem.model.posterior import Posterior, floats
+from .._problem.priors.parameters import log_prior
 from .._problem.problem import Problem
 from .predictive import pooled_leaves
 from .record import Record

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._planner.mode_check import is_poor_fit
-from .._problem.layout import Variable
+from .._problem.data.layout import Variable
 from .record import Record
 from .variables import data_of
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import host_array
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.rounding import TOLERATED_JITTER, TOLERATED_SHIFT, inspection, rounding_errors
 from .._problem.problem import Problem
-from .._problem.rounding import TOLERATED_JITTER, TOLERATED_SHIFT, inspection, rounding_errors
 from .record import Record
 
 # In noise sds: worth a remark, and as large as would change the posterior.

@@ -14,10 +14,10 @@ from .._base.checks import require_count
 from .._base.keys import KeyWords, key_of, key_words
 from .._base.trees import named_leaves
 from .._base.variables import naming, place_of
-from .._problem.data_tree import read_variables
-from .._problem.noise import Noise
-from .._problem.parameters import parameter_shapes, with_functions
-from .._problem.posterior import require_problem
+from .._problem.data.tree import read_variables
+from .._problem.model.posterior import require_problem
+from .._problem.noise.base import Noise
+from .._problem.priors.parameters import parameter_shapes, with_functions
 from .._problem.problem import Problem, errors_at, flat_data, layout_of, predict
 from .._problem.user_functions import output_of
 from .batches import over_rows

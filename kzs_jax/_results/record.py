@@ -15,8 +15,8 @@ from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan
 from .._planner import crowd
 from .._planner.state import Automatic
-from .._problem.layout import Layout
-from .._problem.target import Cost
+from .._problem.data.layout import Layout
+from .._problem.model.target import Cost
 
 _STATIC = {"static": True}
 # The upper end of the interval that the summary prints.

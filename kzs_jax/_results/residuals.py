@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._problem.layout import Variable
-from .._problem.noise import NORMAL, POISSON
+from .._problem.data.layout import Variable
+from .._problem.noise.base import NORMAL, POISSON
 from .record import Record
 from .variables import data_of
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 from .. import diagnostics
 from .._base.arrays import numpy_for
 from .._base.trees import named_leaves, with_named_leaves
-from .._problem.parameters import parameter_shapes
 from .._problem.plain_fields import PlainFields, plain_fields
+from .._problem.priors.parameters import parameter_shapes
 from .._problem.problem import Problem
 from . import arviz, choices, storage, tables
 from .predictive import REPLICATES, Forward, Predictive, pooled_leaves, replicate, require_draws, spaced

@@ -19,7 +19,7 @@ from .._base.trees import named_leaves, path_name
 from .._engine.generations import Trace
 from .._engine.plan import Goal, Plan, Until
 from .._planner.state import Automatic
-from .._problem.target import Cost
+from .._problem.model.target import Cost
 from .._samplers import SETTINGS
 from .migration import state_from_format_1, with_manifold_state
 from .record import Record

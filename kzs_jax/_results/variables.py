@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from .._base.coordinates import Coordinate
 from .._base.variables import branches, place_of
-from .._problem.layout import Labels, Layout, Variable
+from .._problem.data.layout import Labels, Layout, Variable
 from .record import Record
 
 

@@ -19,10 +19,10 @@ from .._base.time_limit import OutOfTime, TimeLimit
 from .._engine.course import Leg
 from .._engine.memory import require_room
 from .._external import Journal, notice_models, recording
+from .._problem.model.posterior import Posterior
+from .._problem.model.rounding import arithmetic_error, inspection
 from .._problem.plain_fields import plain_fields
-from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.rounding import arithmetic_error, inspection
 from .._results.record import Record
 from .._results.result import Result
 from .._results.verdict import ConvergenceWarning, plainly_unconverged

@@ -16,7 +16,7 @@ from .._engine.plan import Goal
 from .._engine.start import Start, require_sound_start, start_chains
 from .._engine.state import state_of
 from .._external import Journal
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
 from .._results import lost_modes
 from .._results.record import Record
 from .._results.verdict import CAPPED, targets_met

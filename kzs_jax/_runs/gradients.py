@@ -19,13 +19,13 @@ from .._base.caution import caution
 from .._base.checks import is_traced
 from .._base.keys import key_of, key_words
 from .._base.tracing import Moment, Traced
-from .._problem.parameters import as_parameters, to_normal
-from .._problem.posterior import floats, require_problem
-from .._problem.prior_links import in_turn
-from .._problem.prior_values import values_of
-from .._problem.priors import FixedSupportPrior, Prior
+from .._problem.model.posterior import floats, require_problem
+from .._problem.model.target import point_at
+from .._problem.priors.base import FixedSupportPrior, Prior
+from .._problem.priors.links import in_turn
+from .._problem.priors.parameters import as_parameters, to_normal
+from .._problem.priors.values import values_of
 from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
-from .._problem.target import point_at
 from .._results.predictive import pooled_leaves
 from .._results.result import Result
 from .._results.verdict import ConvergenceWarning

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from .._base.caution import caution
 from .._base.device_memory import is_out_of_memory
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
 from .._results.record import Record
 from .driver import Driver
 

@@ -17,8 +17,8 @@ from .._engine.plan import Goal, Plan, Until
 from .._engine.start import HeadStart, Start, as_start
 from .._planner.crowd import crowd_size
 from .._planner.state import Automatic
+from .._problem.model.posterior import Posterior
 from .._problem.points import point_count, to_positions
-from .._problem.posterior import Posterior
 from .._problem.problem import Problem
 from .._results.record import Record
 from .._results.result import Result

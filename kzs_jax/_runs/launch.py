@@ -15,12 +15,12 @@ from .._engine.generations import Trace
 from .._engine.memory import require_room
 from .._engine.plan import Goal, Plan
 from .._engine.state import State
-from .._problem.layout import Labels
-from .._problem.parameters import fixed_names, prior_description
-from .._problem.posterior import Posterior
+from .._problem.data.layout import Labels
+from .._problem.model.posterior import Posterior
+from .._problem.model.rounding import inspection
+from .._problem.model.target import Cost
+from .._problem.priors.parameters import fixed_names, prior_description
 from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
-from .._problem.rounding import inspection
-from .._problem.target import Cost
 from .._results import poor_fit, precision
 from .._results.record import Record
 

@@ -16,7 +16,7 @@ from .._external import Journal
 from .._planner.model import Model
 from .._planner.planner import Assessment, Planner
 from .._planner.state import Automatic, Planned, Stage, first_state, planned_of
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
 from .._results import choices, precision, short_chains
 from .._results.record import Record
 from .._results.verdict import (

@@ -13,7 +13,7 @@ from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._engine.course import Leg
 from .._engine.plan import Plan
-from .._problem.target import Cost
+from .._problem.model.target import Cost
 from .._results.own_units import in_own_units
 from .._results.record import Record
 

@@ -17,10 +17,10 @@ from .._engine.course import Course
 from .._engine.plan import Goal, make_plan
 from .._engine.start import Start, as_start
 from .._engine.whole import whole_run
+from .._problem.model.posterior import Posterior
+from .._problem.model.rounding import inspection
 from .._problem.plain_fields import plain_fields
-from .._problem.posterior import Posterior
 from .._problem.problem import Problem
-from .._problem.rounding import inspection
 from .._results.own_units import in_own_units
 from .._results.record import Record
 from .._results.result import Result

@@ -9,10 +9,10 @@ import numpy as np
 from .._base.arrays import host_zeros, take
 from .._base.variables import listed
 from .._engine.state import rebuilt
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.rounding import inspection, rounding_errors
+from .._problem.model.target import Point
 from .._problem.problem import parameter_names, variables_of
-from .._problem.rounding import inspection, rounding_errors
-from .._problem.target import Point
 from .._results.precision import roughness
 from .._results.record import Record
 from .._results.variables import data_of

@@ -12,8 +12,8 @@ from .._base.checks import require_count, require_positive
 from .._base.control import when
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits
+from .._problem.model.target import Cost, Point, Positions, Target
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Positions, Target
 from ..moves._random_walk import random_walk, second_try_correction
 from .base import Generation, Lengths, SelfTuning, Step, Walkers, accept_or_stay, require_forward
 from .kalman_jump import (

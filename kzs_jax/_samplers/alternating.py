@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import select, take
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
-from .._problem.target import Batched, Cost, Point, Positions, Target
+from .._problem.model.target import Batched, Cost, Point, Positions, Target
 from ..moves import Proposal
 from ..moves._whole_numbers import STEP_WORDS, Atlas, jump, jump_words, step
 from .base import Block, Feedback, Generation, Sampler, SelfTuning, Staged, Step, Walkers, accept_or_stay

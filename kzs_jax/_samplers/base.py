@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._base.arrays import select
 from .._base.keys import KeyWords
 from .._base.random import Bits, unit_interval
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Cost, Point, Positions, Target
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Positions, Target
 from .._warmup.fit import FitSettings, Learned
 from .._warmup.linearise import Lineariser
 from ..moves._metropolis import acceptance_probability

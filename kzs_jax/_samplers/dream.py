@@ -10,8 +10,8 @@ from .._base.arrays import select
 from .._base.checks import require_count, require_positive, require_share
 from .._base.keys import KeyWords
 from .._base.random import pick, prior_draws, random_bits, unit_interval
+from .._problem.model.target import Cost, Point, Target
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
 from ..moves import Proposal
 from ..moves._archive import Archive, Crossover, parallel_directions, snookers
 from ..moves._differential import SNOOKER_WORDS, parallel_words

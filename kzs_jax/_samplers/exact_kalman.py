@@ -11,9 +11,9 @@ from .._base.arrays import flag, floats_like, int32, select, take
 from .._base.checks import require_share
 from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, pick, prior_draws, random_bits, unit_interval
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Cost, Point, Positions, Target
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Positions, Target
 from .._warmup.fit import FitSettings, Learned
 from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.jacobians import scores

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.control import when
+from .._problem.model.target import Cost, Point, Target
 from .._problem.problem import Problem
-from .._problem.target import Cost, Point, Target
 from .._warmup.jacobians import Jacobian, finite, residual_slopes
 from ..moves._manifold import Frame
 

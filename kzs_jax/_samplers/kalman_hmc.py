@@ -13,9 +13,9 @@ from .._base.checks import require_count, require_share
 from .._base.devices import over_devices
 from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, random_bits, unit_interval
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Batched, Cost, Point, Positions, Target
 from .._problem.problem import Problem
-from .._problem.target import Batched, Cost, Point, Positions, Target
 from .._warmup.fit import FitSettings, Learned
 from .._warmup.geometry import FEW_PARAMETERS
 from .._warmup.linearise import Lineariser

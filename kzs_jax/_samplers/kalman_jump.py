@@ -13,7 +13,7 @@ from .._base.arrays import floats_like, in_groups, int32, largest_divisor, matmu
 from .._base.checks import require_count, require_positive, require_share
 from .._base.devices import over_devices
 from .._base.random import Bits, as_normal, pick, random_bits, unit_interval
-from .._problem.target import Point, Target, residual_in_units_of
+from .._problem.model.target import Point, Target, residual_in_units_of
 from ..moves import Proposal, kalman_gain, kalman_jump
 from ..moves._archive import ring_rows
 from ..moves._kalman_jump import gain_range, kalman_jump_correction

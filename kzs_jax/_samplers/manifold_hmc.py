@@ -13,9 +13,9 @@ from .._base.arrays import flag, floats_like, int32, numpy_for, on_host, select,
 from .._base.checks import require_count, require_share
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
-from .._problem.posterior import Posterior
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Point, Target
 from .._problem.problem import Problem
-from .._problem.target import Point, Target
 from .._warmup.fit import Learned
 from .._warmup.jacobians import BATCH, Jacobian, by_columns, lanes
 from .._warmup.linearise import Lineariser

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import select, take
 from .._base.keys import KeyWords
 from .._base.random import random_bits, unit_interval
-from .._problem.target import Cost, Point, Positions, Target
+from .._problem.model.target import Cost, Point, Positions, Target
 from ..moves._patches import Patches, patch_move, patch_words
 from .base import Block, Feedback, Generation, Sampler, Staged, Step, Walkers, accept_or_stay
 

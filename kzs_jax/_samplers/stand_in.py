@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import select, take
 from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, random_bits, unit_interval
-from .._problem.target import Point, Positions
+from .._problem.model.target import Point, Positions
 from .._warmup.surrogate import Surrogate
 from ..moves._geometry import Chart, Geometry, Metric, Shear
 from ..moves._hamiltonian import equal_steps, hamiltonian

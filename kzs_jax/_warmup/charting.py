@@ -18,8 +18,8 @@ from .._base.compiling import quick
 from .._base.control import times
 from .._base.keys import KeyWords
 from .._base.random import CHOICES, as_normal, pick, random_bits, unit_interval
-from .._problem.slots import Slots
-from .._problem.target import Cost, Point, Positions
+from .._problem.model.target import Cost, Point, Positions
+from .._problem.priors.slots import Slots
 from ..moves._patches import Patches
 from ..moves._whole_numbers import STEP_WORDS, Atlas, step
 

@@ -14,7 +14,7 @@ from .._base.compiling import quick
 from .._base.control import stacked
 from .._base.keys import KeyWords
 from .._base.random import SCATTER, normal
-from .._problem.target import Cost, Point, Positions, Target
+from .._problem.model.target import Cost, Point, Positions, Target
 from ..moves._archive import Archive
 from ..moves._geometry import Chart, Geometry
 from .geometry import FEW_PARAMETERS, fit_geometry, prior_geometry

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arrays import equal_batch, matmul, numpy_for, take
-from .._problem.posterior import Posterior, floats
+from .._problem.model.posterior import Posterior, floats
+from .._problem.model.target import Point, point_at, residual_in_units_of
 from .._problem.problem import Problem
-from .._problem.target import Point, point_at, residual_in_units_of
 
 # The columns, rows or model runs that a device takes at once, unless it is known to have room for more.
 BATCH = 32

@@ -15,9 +15,9 @@ from .._base.control import stacked
 from .._base.devices import on_accelerator
 from .._base.keys import KeyWords
 from .._base.random import SKETCH, normal
-from .._problem.posterior import Posterior, floats
-from .._problem.slots import whole_coordinates
-from .._problem.target import Batched, Cost, Point, Positions
+from .._problem.model.posterior import Posterior, floats
+from .._problem.model.target import Batched, Cost, Point, Positions
+from .._problem.priors.slots import whole_coordinates
 from ..moves._geometry import Chart, Metric
 from .jacobians import BATCH, NO_FORWARD_MODE, Jacobian, View, finite, lanes, outputs
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.arrays import matmul, numpy_for
 from .._base.orthonormal import orthonormal
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .jacobians import scores
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import numpy_for, padded, select
 from .._base.compiling import quick
 from .._base.control import times
-from .._problem.target import Batched, Cost, Point, Positions
+from .._problem.model.target import Batched, Cost, Point, Positions
 from .jacobians import View, seen_through
 from .linearise import Lineariser
 from .newton import Gain, Slopes, chi_square_limit, pulls

@@ -14,7 +14,7 @@ from .._base.arrays import matmul, numpy_for
 from .._base.compiling import quick
 from .._base.keys import KeyWords
 from .._base.random import ROUGHNESS, normal
-from .._problem.target import Cost, Point, Positions
+from .._problem.model.target import Cost, Point, Positions
 from .jacobians import outputs
 from .linearise import Lineariser, Ruler
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import host_zeros, in_groups, int32, largest_divisor, merged, numpy_for, select, take
 from .._base.control import stacked, when
 from .._base.keys import KeyWords
-from .._problem.posterior import Posterior
-from .._problem.target import Batched, Cost, Point, Target
+from .._problem.model.posterior import Posterior
+from .._problem.model.target import Batched, Cost, Point, Target
 from . import own_search, shared_search
 from .linearise import Lineariser, Ruler, local_step
 from .own_search import Descent

@@ -10,7 +10,7 @@ from .._base.arrays import floats_like, matmul, select, take
 from .._base.compiling import quick
 from .._base.control import times
 from .._base.keys import KeyWords
-from .._problem.target import Cost, Point, Positions, Target, residual_in_units_of
+from .._problem.model.target import Cost, Point, Positions, Target, residual_in_units_of
 from .jacobians import View, seen_through
 from .linearise import Linearisations, Lineariser
 from .newton import Gain, Slopes, pulls

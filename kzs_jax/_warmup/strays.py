@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._base.compiling import quick
-from .._problem.target import Point
+from .._problem.model.target import Point
 from .newton import chi_square_limit
 
 # A mode is given up if its density is this much lower in the log, and its sum of squares this much higher than

@@ -10,8 +10,8 @@ from .._base.arrays import int32, matmul, numpy_for, on_host, select
 from .._base.compiling import quick
 from .._base.control import repeat, times
 from .._base.keys import KeyWords
-from .._problem.slots import Slots
-from .._problem.target import Batched, Cost, Point, Positions, Target
+from .._problem.model.target import Batched, Cost, Point, Positions, Target
+from .._problem.priors.slots import Slots
 from ..moves._whole_numbers import Atlas
 from . import charting, own_search
 from .jacobians import View, scores, seen_through

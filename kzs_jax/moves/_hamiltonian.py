@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import numpy_for, select
-from .._problem.target import Point, Positions
+from .._problem.model.target import Point, Positions
 from ._geometry import Geometry
 
 Vector = Float[Array, " k"]

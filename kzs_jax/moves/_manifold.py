@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import matmul, select
 from .._base.control import when
 from .._base.orthonormal import orthonormal
-from .._problem.target import Cost, Point
+from .._problem.model.target import Cost, Point
 
 Lifted = Float[Array, "*chains k_plus_n"]
 Flags = Bool[Array, " chains"]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import take
 from .._base.random import Bits, pick, unit_interval
-from .._problem.slots import Choice, Slots
+from .._problem.priors.slots import Choice, Slots
 from ._metropolis import Proposal
 from ._patches import Patches, Vector, carried_over, patch_words
 

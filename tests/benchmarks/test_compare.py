@@ -25,7 +25,7 @@ from bench.compare.samplers.run import Run
 from bench.compare.verdict import is_converged, judge, worst
 from bench.problems import Reference
 from kzs_jax._base.compiling import optimised
-from kzs_jax._problem.posterior import Posterior as Traces
+from kzs_jax._problem.model.posterior import Posterior as Traces
 
 
 def standard(k: int) -> Reference:

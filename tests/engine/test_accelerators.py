@@ -13,8 +13,8 @@ from bench.accelerator import programs
 from bench.accelerator.lowered import read
 from kzs_jax._engine import course, generations, memory
 from kzs_jax._planner import stages
-from kzs_jax._problem import posterior, target
-from kzs_jax._problem.posterior import Posterior, floats
+from kzs_jax._problem.model import posterior, target
+from kzs_jax._problem.model.posterior import Posterior, floats
 from kzs_jax._warmup.linearise import Lineariser
 from kzs_jax._warmup.own_search import Descent, own_round
 from kzs_models import cases

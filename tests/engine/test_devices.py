@@ -11,7 +11,7 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._base.devices import on_accelerator, outside_any_mesh
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._runs.driver import calling
 from posteriors import (
     EVERY_SAMPLER,

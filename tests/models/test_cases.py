@@ -6,7 +6,7 @@ import pytest
 
 import kzs_jax as kzs
 from bench.paper.deck import published_plume
-from kzs_jax._problem import target
+from kzs_jax._problem.model import target
 from kzs_models import cases
 from kzs_models._cases.synthetic import simulate
 from posteriors import linear_posterior

@@ -13,7 +13,7 @@ import pytest
 
 import kzs_jax as kzs
 from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._samplers import adaptive_metropolis, base, exact_kalman, kalman_hmc, kalman_jump, manifold_hmc, patchwork
 from kzs_jax._samplers.patchwork import Patchwork
 from kzs_jax._warmup.geometry import Geometry

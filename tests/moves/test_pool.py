@@ -11,7 +11,7 @@ from kzs_jax._base.keys import key_words
 from kzs_jax._base.tally import Tally
 from kzs_jax._planner import apprentice, covering, rehearsal
 from kzs_jax._planner.model import Model
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._samplers import stand_in as moves
 from kzs_jax.moves._geometry import Chart
 from posteriors import Z_LIMIT, features

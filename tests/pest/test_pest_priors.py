@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._problem.parameters import log_prior, with_functions
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._problem.points import point_count, to_positions
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.priors.parameters import log_prior, with_functions
 from kzs_jax._problem.problem import parameter_names
 from pest_cases import echo_case, prior_draws, with_options
 

@@ -8,8 +8,8 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._planner import descent
-from kzs_jax._problem.posterior import Posterior
-from kzs_jax._problem.target import Point
+from kzs_jax._problem.model.posterior import Posterior
+from kzs_jax._problem.model.target import Point
 from kzs_jax._warmup.linearise import Lineariser
 from kzs_jax._warmup.own_search import Descent, own_round
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._problem.parameters import log_prior
+from kzs_jax._problem.priors.parameters import log_prior
 from posteriors import assert_means, assert_normal
 
 

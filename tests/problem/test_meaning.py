@@ -13,8 +13,8 @@ from scipy import stats
 
 import kzs_jax as kzs
 from kzs_jax._problem import user_functions
-from kzs_jax._problem.parameters import log_prior
 from kzs_jax._problem.points import to_positions
+from kzs_jax._problem.priors.parameters import log_prior
 from kzs_jax._problem.problem import log_likelihood_at
 
 pd = pytest.importorskip("pandas")

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._problem.inverse_cdf import InverseCdf
+from kzs_jax._problem.priors.inverse_cdf import InverseCdf
 
 pytestmark = pytest.mark.slow
 

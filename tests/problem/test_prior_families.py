@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._problem.prior_sources import as_prior
+from kzs_jax._problem.priors.sources import as_prior
 
 U = np.arange(-40, 40.01, 0.25)[:, None]
 SHAPES = np.array([0.02, 0.5, 3, 100, 1e5])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._problem.parameters import log_prior
+from kzs_jax._problem.priors.parameters import log_prior
 
 PRIORS = {
     "normal": (lambda: kzs.Normal(2, 3), stats.norm(2, 3)),

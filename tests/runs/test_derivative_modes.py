@@ -6,7 +6,7 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._engine.start import as_start
-from kzs_jax._problem.posterior import Posterior
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._runs import planned
 from kzs_jax._warmup.linearise import Lineariser
 from posteriors import assert_normal, linear_posterior, sample

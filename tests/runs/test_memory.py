@@ -12,8 +12,8 @@ import kzs_jax as kzs
 from kzs_jax._base import device_memory
 from kzs_jax._base.device_memory import is_out_of_memory, working_bytes
 from kzs_jax._planner.crowd import crowd_size
-from kzs_jax._problem import posterior as posterior_module
-from kzs_jax._problem.posterior import Posterior, floats
+from kzs_jax._problem.model import posterior as posterior_module
+from kzs_jax._problem.model.posterior import Posterior, floats
 from kzs_jax._results.result import Result, record_of
 from kzs_jax._runs.driver import Driver
 from kzs_jax._warmup.linearise import Lineariser

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kzs_jax._problem.target import Point
+from kzs_jax._problem.model.target import Point
 
 from ..catalogue import Row
 from ..clock import Clock

@@ -1,0 +1,1 @@
+"""Reading the observations, and laying several variables end to end."""

@@ -1,0 +1,1 @@
+"""The model as samplers see it: traced, batched and differentiated."""

@@ -1,0 +1,158 @@
+"""The posterior as samplers see it: a density over standard normal coordinates, run a batch at a time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._base.arrays import int32, numpy_for, on_host
+from ..._base.checks import is_traced
+from ..._base.compiling import optimised
+from ..._base.devices import on_every_device, over_devices
+from ..._base.tally import current_tally
+from ..._base.tracing import Traced
+from ..problem import Problem, errors_at, flat_data, infers_noise, log_likelihood_at, pointwise_log_likelihood, predict
+
+Positions = Float[Array, "chains k"]
+# Beyond this a prediction is a sentinel such as 1e30, and its square would overflow float32.
+_LARGEST_MISFIT = 1e15
+
+
+class Point(NamedTuple):
+    """A position, with what the model gave there."""
+
+    position: Float[Array, "*chains k"]
+    log_density: Float[Array, "*chains"]
+    """The log likelihood less half the squared position; minus infinity where the run failed."""
+    residual: Float[Array, "*chains n"]
+    log_scale: Float[Array, "*chains n_or_0"]
+    """Empty unless the noise is inferred."""
+    misfit: Float[Array, "*chains"]
+
+    @property
+    def failed(self) -> Bool[Array, "*chains"]:
+        return self.log_density == -np.inf
+
+
+def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
+    """One model run."""
+    parameters, empty = problem.from_normal(position), jnp.zeros(0)
+    if problem.forward is None:
+        log_likelihood = log_likelihood_at(problem, parameters)
+        residual, log_scale, misfit = empty, empty, jnp.full((), jnp.nan, float)
+    else:
+        errors = errors_at(problem, parameters, predict(problem, parameters))
+        log_likelihood = pointwise_log_likelihood(problem, errors).sum()
+        residual = errors.residual
+        log_scale = errors.log_scale if infers_noise(problem) else empty
+        misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(flat_data(problem))))
+    log_density = log_likelihood - jnp.sum(position**2) / 2
+    sound = jnp.isfinite(log_density) & ~(misfit > _LARGEST_MISFIT)
+    return Point(
+        position,
+        jnp.where(sound, log_density, -jnp.inf),
+        jnp.where(sound, residual, 0),
+        jnp.where(sound, log_scale, 0),
+        misfit,
+    )
+
+
+def with_gradient(problem: Problem, position: Float[Array, " k"]) -> tuple[Point, Float[Array, " k"]]:
+    """One model run and one VJP: the point, and the gradient of its log density."""
+
+    def log_density(position: Array) -> tuple[Array, Point]:
+        point = point_at(problem, position)
+        return point.log_density, point
+
+    gradient, point = jax.grad(log_density, has_aux=True)(position)
+    return point, gradient
+
+
+def residual_in_units_of(points: Point, log_scale: Float[Array, "*chains n_or_0"]) -> Float[Array, "*chains n"]:
+    """Residuals over one common noise sd, where each point has inferred its own."""
+    xp = numpy_for(points, log_scale)
+    return points.residual * xp.exp(points.log_scale - log_scale) if log_scale.size else points.residual
+
+
+class Cost(NamedTuple):
+    evaluations: Int[Array, "*generations"]
+    derivatives: Int[Array, "*generations"]
+    failures: Int[Array, "*generations"]
+
+    @staticmethod
+    def of(evaluations: Any = 0, derivatives: Any = 0, failures: Any = 0) -> "Cost":
+        # Plain numbers stay on the host, where they compile nothing.
+        counts = (evaluations, derivatives, failures)
+        return Cost(*(x.astype(jnp.int32) if isinstance(x, jax.Array) else int32(x) for x in counts))
+
+    @staticmethod
+    def of_running(points: Point) -> "Cost":
+        return Cost.of(points.log_density.size, failures=points.failed.sum())
+
+    def less(self, runs: int, failures: int) -> "Cost":
+        return self.plus(Cost.of(-runs, failures=-failures))
+
+    def plus(self, *others: "Cost") -> "Cost":
+        """The sum, with each of `others` added up over any axes that it has."""
+        return Cost.of(*(sum((x.sum() for x in theirs), mine) for mine, *theirs in zip(self, *others, strict=True)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    """A function of one position, for `width` positions at a time. Each device of the mesh takes its own.
+
+    Attributes:
+        passes: The derivative passes that one gradient takes, if that is what the function gives.
+    """
+
+    local: Traced
+    width: int = dataclasses.field(metadata={"static": True})
+    mesh: Mesh | None = dataclasses.field(metadata={"static": True})
+    passes: int = dataclasses.field(default=1, metadata={"static": True})
+
+    def __call__(self, positions: Positions, *shared: PyTree) -> Any:
+        """On the host it gives NumPy arrays."""
+        arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
+        if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
+            return on_host(_run_batch(self, *arguments))
+        with tally.batch(positions, is_whole=self.mesh is None) as count:
+            outputs = on_host(_run_batch(self, *arguments))
+        points = outputs if isinstance(outputs, Point) else outputs[0]
+        if isinstance(points, Point):
+            tally.spared_failures += int(points.failed[count:].sum())
+        return outputs
+
+    @property
+    def outputs(self) -> PyTree:
+        """Their shapes and types."""
+        return jax.tree.map(lambda leaf: leaf.update(shape=(self.width, *leaf.shape[1:])), self.local.outputs)
+
+
+@optimised
+def _run_batch(batched: Batched, positions: Positions, shared: tuple[PyTree, ...]) -> PyTree:
+    return over_devices(lambda held, rows: held[0](rows, *held[1]), (batched.local, shared), positions, batched.mesh)
+
+
+class Target(NamedTuple):
+    """What a sampler's moves need of the problem."""
+
+    evaluate: Batched
+    """Gives the `Point` of each chain."""
+    observed: Bool[Array, " n"]
+    uniform: Bool[Array, " k_or_0"]
+    """Which parameters have a prior that is flat, in them or in their log. Empty if none has."""
+    derivatives: Batched | None = None
+    """Gives each chain's `Point` with the derivatives that the sampler asked for."""
+
+    @property
+    def chains(self) -> int:
+        return self.evaluate.width
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.evaluate.mesh

@@ -1,0 +1,1 @@
+"""Noise models, each of which puts its density in Gaussian form."""

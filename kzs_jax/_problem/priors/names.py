@@ -1,0 +1,62 @@
+"""A prior over a vector whose entries the model and the user see as a dict of scalars.
+
+A dict of scalar priors is traced one entry at a time, and cannot correlate them. This is traced once.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._base.arrays import numpy_for
+from .base import Normal, Prior
+from .quantiles import Values
+
+
+class NamedPrior(Prior):
+    """Its vector is in the sorted order of the names, which is the order of a dict's leaves in JAX."""
+
+    names: eqx.AbstractVar[tuple[str, ...]]
+    """In the order that the user wrote them."""
+    description: eqx.AbstractVar[str]
+    """For the summary, since the user did not write this prior out."""
+
+    def as_dict(self, vector: Values) -> dict[str, Values]:
+        # XLA would compile all that made the vector again for each entry. It fuses nothing across a scatter,
+        # whereas on a CPU it drops an optimization_barrier first.
+        copy = jnp.zeros_like(vector).at[np.arange(len(vector))].set(vector, unique_indices=True)
+        return dict(zip(sorted(self.names), jnp.unstack(copy), strict=True))
+
+
+def is_named(node: Any) -> bool:
+    return isinstance(node, NamedPrior)
+
+
+def spelt_out(tree: PyTree) -> PyTree:
+    """The tree in the shape of the parameters: each `NamedPrior` is a dict of scalars, which only hold a place."""
+    if not any(map(is_named, jax.tree.leaves(tree, is_leaf=is_named))):
+        return tree
+    if is_named(tree):
+        # The first call may come inside a trace, and the placeholder must hold no tracer.
+        with jax.ensure_compile_time_eval():
+            return dict.fromkeys(tree.names, Normal(0, 1))
+    if type(tree) is dict:
+        # JAX would sort the keys.
+        return {key: spelt_out(branch) for key, branch in tree.items()}
+    return jax.tree.map(spelt_out, tree, is_leaf=is_named)
+
+
+def gathered(priors: list[Prior], leaves: list[Any]) -> list[Any]:
+    """A value for each prior, from one for each leaf of the parameters."""
+    values, rest = [], iter(leaves)
+    for prior in priors:
+        if isinstance(prior, NamedPrior):
+            entries = [next(rest) for _ in prior.names]
+            xp = numpy_for(entries)
+            values.append(xp.stack(xp.broadcast_arrays(*map(xp.asarray, entries)), axis=-1))
+        else:
+            values.append(next(rest))
+    return values

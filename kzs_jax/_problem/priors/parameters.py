@@ -1,0 +1,112 @@
+"""From standard normal coordinates to the tree of parameters that a model expects, and back."""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..._base.reading import float_type
+from .base import Prior
+from .conditional import Fixed, kind_of, size
+from .discrete import Discrete
+from .links import at_normal, filled, in_turn, priors_in
+from .names import NamedPrior, spelt_out
+from .tree import is_prior
+from .values import named_priors, values_of
+
+
+class HasPrior(Protocol):
+    @property
+    def prior(self) -> PyTree: ...
+
+
+def size_of(problem: HasPrior) -> int:
+    return sum(map(size, priors_of(problem)))
+
+
+def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
+    return as_parameters(problem, at_normal(problem.prior, u)[1])
+
+
+def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] | None = None) -> Float[Array, " k"]:
+    """A whole number has a stretch of coordinates. `shares` says how far through each to go; by default half."""
+    pieces = coordinates(problem.prior, values_of(problem.prior, parameters, stacked=True), shares)
+    return jnp.concatenate(pieces)
+
+
+def coordinates(tree: PyTree, values: list[Array], shares: Float[Array, " k"] | None = None) -> list[Array]:
+    """A flat array for each prior."""
+    pieces, start = [], 0
+    for prior, value in zip(*_given(tree, values), strict=True):
+        if shares is not None and isinstance(prior, Discrete):
+            pieces.append(prior.across(value, shares[start : start + size(prior)].reshape(prior.shape)).ravel())
+        else:
+            pieces.append(prior.to_normal(value).ravel())
+        start += size(prior)
+    return pieces
+
+
+def _given(tree: PyTree, values: list[Array]) -> tuple[list[Prior], list[Array]]:
+    def value_of(number: int, prior: Prior) -> Array:
+        return prior.from_normal(jnp.zeros(0)) if isinstance(prior, Fixed) else prior.typed(values[number])
+
+    return in_turn(tree, value_of)[0], values
+
+
+def priors_of(problem: HasPrior) -> list[Prior]:
+    return priors_in(problem.prior)
+
+
+def as_parameters(problem: HasPrior, values: list[Array]) -> PyTree:
+    """The tree that the model expects, from an array for each prior."""
+    return filled(problem.prior, values)
+
+
+def fixed_names(problem: HasPrior) -> list[str]:
+    """Of the parameters that have no coordinates of their own."""
+    return [name for name, prior in named_priors(problem.prior).items() if kind_of(prior) is Fixed]
+
+
+def prior_description(problem: HasPrior) -> str:
+    """Empty unless a prior was read from a file."""
+    return " ".join(prior.description for prior in priors_of(problem) if isinstance(prior, NamedPrior))
+
+
+def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
+    """The prior's normalised log density at one draw, in the parameters' own units."""
+    return _log_density(*_given(problem.prior, values_of(problem.prior, parameters)))
+
+
+def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
+    """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
+    priors, values = at_normal(problem.prior, u)
+    return _arrays(problem, values), _log_density(priors, values)
+
+
+def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
+    return sum((prior.log_density(value) for prior, value in zip(priors, values, strict=True)), jnp.zeros(()))
+
+
+def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"]) -> PyTree:
+    """`from_normal` over leading axes, without the tree's functions and plain fields."""
+    if u.ndim > 1:
+        return jax.vmap(lambda row: parameter_arrays(problem, row))(u)
+    return _arrays(problem, at_normal(problem.prior, u)[1])
+
+
+def _arrays(problem: HasPrior, values: list[Array]) -> PyTree:
+    """`as_parameters`, with None for each leaf that is not inferred."""
+    return filled(jax.tree.map(lambda node: node if is_prior(node) else None, problem.prior, is_leaf=is_prior), values)
+
+
+def parameter_shapes(problem: HasPrior) -> PyTree:
+    return jax.eval_shape(
+        lambda u: parameter_arrays(problem, u), jax.ShapeDtypeStruct((size_of(problem),), float_type())
+    )
+
+
+def with_functions(problem: HasPrior, arrays: PyTree) -> PyTree:
+    """The tree that the model expects, from one draw's arrays."""
+    leaves, tree = iter(jax.tree.leaves(arrays)), spelt_out(problem.prior)
+    return jax.tree.map(lambda node: next(leaves) if is_prior(node) else node, tree, is_leaf=is_prior)
