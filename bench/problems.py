@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import kzs_jax as kzs
-from kzs_jax._results.result import record_of
+from kzs_jax._api.result import record_of
 from kzs_models import AquiferModel
 from kzs_models._cases.plume import SOURCE_BOUNDS
 

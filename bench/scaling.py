@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import kzs_jax as kzs
-from kzs_jax._results.result import record_of
+from kzs_jax._api.result import record_of
 from kzs_models import cases
 
 from .timing import side_by_side

@@ -3,10 +3,15 @@
 Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplotlib.
 """
 
-from . import diagnostics, moves
-from ._engine.plan import Until
+from . import diagnostics, methods, moves
+from ._api.gradients import expectation, log_evidence
+from ._api.infer import infer
+from ._api.result import Result, load, predictive
+from ._api.run import run
+from ._api.sample import resume, sample
 from ._engine.start import HeadStart
 from ._external import ExternalModel
+from ._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
 from ._problem.noise.base import GaussianNoise
@@ -18,14 +23,9 @@ from ._problem.priors.conditional import Conditional, Fixed
 from ._problem.priors.discrete import Categorical, Integer
 from ._problem.priors.families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
 from ._problem.problem import Problem
+from ._results.plan import Until
 from ._results.predictive import prior_predictive
-from ._results.result import Result, load, predictive
 from ._results.verdict import ConvergenceWarning
-from ._runs.gradients import expectation, log_evidence
-from ._runs.infer import infer
-from ._runs.run import run
-from ._runs.sample import resume, sample
-from ._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
 
 __all__ = [
     "AM",
@@ -73,6 +73,7 @@ __all__ = [
     "infer",
     "load",
     "log_evidence",
+    "methods",
     "moves",
     "predictive",
     "prior_predictive",

@@ -11,13 +11,13 @@ import matplotlib.pyplot as plt
 from jaxtyping import Array, PyTree
 from matplotlib.figure import Figure
 
+from ._api.result import Result, record_of
 from ._base.extras import optional
 from ._problem.case import Case
 from ._problem.problem import Problem
 from ._results import drawing, drawing_fits
 from ._results.arviz import variable_names
 from ._results.fits import fits_of, periods_of
-from ._results.result import Result, record_of
 
 __all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "residuals", "traces"]
 

@@ -65,7 +65,7 @@ def stepped(sampler, target, key, kernel, walkers, generations, faults):
     @jax.jit
     def advance(number, target, kernel, walkers):
         def step(walkers, generation):
-            walkers, made = sampler.move(target, kernel, walkers, key, generation)
+            walkers, made = sampler.step(target, kernel, walkers, key, generation)
             return walkers, made.move
 
         with pytest.MonkeyPatch.context() as patch:

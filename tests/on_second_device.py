@@ -32,8 +32,8 @@ def noting_devices(*arguments):
 Compiled._alone = noting_devices
 with jax.default_device(second), compiles() as compiled:
     assert current_device() == second
-    result = kzs.infer(problem, 0, progress=False)
-    # The moves are compiled ahead on another thread, which does not inherit the device.
+    result = kzs.infer(problem, 0, max_seconds=1e4, progress=False)
+    # With a time limit the moves are compiled on another thread, which does not inherit the device.
     assert compiled.count("jit(advance)") == 1, compiled
     kzs.predictive(problem, result, 8)
 assert used == {second}, used

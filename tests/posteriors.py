@@ -9,9 +9,9 @@ import numpy as np
 
 import kzs_jax as kzs
 from kzs_jax._base.keys import key_words
-from kzs_jax._engine.course import Course
-from kzs_jax._engine.plan import Plan
+from kzs_jax._policy.schedule import Schedule, frozen
 from kzs_jax._problem.model.posterior import Posterior
+from kzs_jax._results.plan import Plan
 
 EVERY_SAMPLER = {
     "ExactKalman": kzs.ExactKalman(),
@@ -121,9 +121,9 @@ def assert_same_run(first, second):
 
 
 def draw_stage(problem, sampler, positions, key=0):
-    """The course of a run with no warm-up, and its state when the draws begin."""
-    course = Course.of(Posterior(problem), Plan(sampler, len(positions), 0, 1), key_words(key))
-    return course, course.frozen(course.begin(course.target.evaluate(positions)))
+    """The schedule of a run with no warm-up, and its state when the draws begin."""
+    schedule = Schedule.of(Posterior(problem), Plan(sampler, len(positions), 0, 1), key_words(key))
+    return schedule, frozen(sampler, schedule.begin(schedule.target.evaluate(positions)))
 
 
 _WATCHING = {}

@@ -10,9 +10,9 @@ import numpy as np
 
 import kzs_jax as kzs
 from kzs_jax._base.keys import key_words
-from kzs_jax._engine.course import Course
-from kzs_jax._engine.plan import Plan
+from kzs_jax._policy.schedule import Schedule, frozen
 from kzs_jax._problem.model.posterior import Posterior
+from kzs_jax._results.plan import Plan
 
 
 class Program(NamedTuple):
@@ -32,17 +32,17 @@ def generation(problem: kzs.Problem, sampler: Any, positions: np.ndarray, run: b
 
     The kernel is the one that warm-up starts from. Unless the model is `run`, the chains' outputs are zeros.
     """
-    course = Course.of(Posterior(problem), Plan(sampler, len(positions), 0, 1), key_words(0))
-    evaluate = course.target.evaluate
+    schedule = Schedule.of(Posterior(problem), Plan(sampler, len(positions), 0, 1), key_words(0))
+    evaluate = schedule.target.evaluate
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), evaluate.outputs)
-    state = course.frozen(course.begin(evaluate(positions) if run else zeros))
-    mover = sampler.without_waits(state.kernel)
+    state = frozen(sampler, schedule.begin(evaluate(positions) if run else zeros))
+    mover = sampler._without_waits(state.kernel)
 
     def move(walkers: Any, number: Any, target: Any, kernel: Any) -> Any:
-        return mover.move(target, kernel, walkers, course.key, number)[0]
+        return mover.step(target, kernel, walkers, schedule.key, number)[0]
 
-    batches = getattr(mover, "steps", sampler.most_runs(state.kernel))
-    return Program(move, (state.walkers, np.int32(0), course.target, state.kernel)), batches
+    batches = int(mover.most_runs(state.kernel))
+    return Program(move, (state.walkers, np.int32(0), schedule.target, state.kernel)), batches
 
 
 def without_model(problem: kzs.Problem) -> kzs.Problem:

@@ -14,12 +14,12 @@ from numpyro.infer import NUTS
 from scipy.special import ndtri, softmax
 
 import kzs_jax as kzs
+from kzs_jax._api.result import record_of
 from kzs_jax._base.devices import ACCELERATOR_BATCH
 from kzs_jax._problem.model.target import point_at
 from kzs_jax._problem.priors.parameters import parameter_arrays
 from kzs_jax._problem.problem import with_prepared_noise
 from kzs_jax._results import lost_modes
-from kzs_jax._results.result import record_of
 from kzs_jax._results.verdict import LARGEST_RHAT, LEAST_ESS
 
 _CHAINS, _WARMUP, _DRAWS, _START_TRIES = 4, 1000, 1000, 100

@@ -14,6 +14,13 @@ Tree = TypeVar("Tree")
 
 # GPUs and TPUs round float32 products by default, which a Hastings correction cannot afford.
 matmul = partial(jnp.matmul, precision="highest")
+# The most numbers that a stage holds in one array.
+MOST_VALUES = 2**25
+
+
+def product(first: Any, second: Any) -> Any:
+    """`matmul`, which on the host is NumPy's."""
+    return matmul(first, second) if is_traced((first, second)) else np.matmul(first, second)
 
 
 def numpy_for(*trees: PyTree) -> Any:
@@ -64,11 +71,23 @@ def take(tree: Tree, rows: Any) -> Tree:
 
 def put(tree: Tree, rows: Int[Array, " count"], values: PyTree) -> Tree:
     """Write rows, dropping those past the end. Skipping a write this way spares the copy that `cond` makes."""
-    return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), tree, values)
+    if is_traced((tree, rows, values)):
+        return jax.tree.map(lambda leaf, new: jnp.asarray(leaf).at[rows].set(new, mode="drop"), tree, values)
+
+    def written(leaf: Any, new: Any) -> np.ndarray:
+        leaf, inside = np.array(leaf), np.asarray(rows) < len(leaf)
+        leaf[np.asarray(rows)[inside]] = np.asarray(new)[inside]
+        return leaf
+
+    return jax.tree.map(written, tree, values)
 
 
 def put_row(tree: Tree, row: Int[Array, ""], values: PyTree) -> Tree:
-    return jax.tree.map(lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, row, 0), tree, values)
+    """On the host it writes in place, so the tree must be the caller's own."""
+    if is_traced((tree, row, values)):
+        return jax.tree.map(lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, row, 0), tree, values)
+    jax.tree.map(lambda leaf, new: leaf.__setitem__(row, new), tree, values)
+    return tree
 
 
 def joined(parts: list[Any]) -> Any:

@@ -1,7 +1,10 @@
 """`jax.jit`, set up so that a first run starts soon."""
 
+import enum
 import functools
 import inspect
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -14,7 +17,7 @@ from .checks import is_traced
 from .devices import on_accelerator, usable_cores
 from .jax_versions import enable_x64
 from .time_limit import OutOfTime, TimeLimit, current_limit
-from .tracing import Traced
+from .tracing import models_in
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -35,15 +38,36 @@ def _is_known(option: tuple[str, Any]) -> bool:
     return True
 
 
-def _is_light(arguments: Any) -> bool:
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
-    return all(leaf.is_light for leaf in leaves if isinstance(leaf, Traced))
+class _Compiling(threading.local):
+    seconds = 0.0
+
+
+_compiling = _Compiling()
+
+
+def _note_compile(event: str, duration_secs: float, **_: Any) -> None:
+    if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+        _compiling.seconds += duration_secs
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compile)
+
+
+def running_seconds() -> float:
+    """A clock that stands still while this thread compiles."""
+    return time.monotonic() - _compiling.seconds
+
+
+class Effort(enum.Enum):
+    """How much to optimise a program on a CPU. A light model's gets one step less, since compiling outlasts its runs."""
+
+    NONE, STAGE, MOVES = 0, 1, 2
 
 
 class Compiled(Generic[Arguments, Output]):
     """A jitted function whose keyword-only arguments are static."""
 
-    def __init__(self, function: Callable[Arguments, Output], quick: bool):
+    def __init__(self, function: Callable[Arguments, Output], effort: Effort):
         @functools.wraps(function)
         def strongly_typed(*arguments: Any, **static: Any) -> Any:
             # A weak type would not survive a saved file, and what takes it next would compile a second time.
@@ -52,15 +76,17 @@ class Compiled(Generic[Arguments, Output]):
         parameters = inspect.signature(function).parameters.values()
         static = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
         self._jit = functools.partial(jax.jit, strongly_typed, static_argnames=static)
-        self._nested, self._quick = self._jit(), quick
+        self._nested, self._effort = self._jit(), effort
         self._variants: dict[tuple[Any, ...], Any] = {}
         self._under_way: Future | None = None
         functools.update_wrapper(self, function)
 
     def _alone(self, arguments: tuple[Any, ...]) -> Any:
         """JAX allows compiler options on the outermost function only."""
-        wanted = (*_LIGHT, _UNOPTIMISED) if self._quick else _LIGHT * _is_light(arguments[0])
-        wanted = () if on_accelerator() else wanted
+        is_light = all(model.is_light for model in models_in(arguments[0])[:1])
+        wanted = (
+            () if on_accelerator() else ((*_LIGHT, _UNOPTIMISED), _LIGHT, ())[max(self._effort.value - is_light, 0)]
+        )
         if wanted not in self._variants:
             self._variants[wanted] = self._jit(compiler_options=dict(filter(_is_known, wanted)))
         return self._variants[wanted]
@@ -77,7 +103,7 @@ class Compiled(Generic[Arguments, Output]):
                 self._wait(limit)
                 limit.compiled.add(program)
         output = self._alone(arguments)(*arguments, **static)
-        return jax.tree.map(np.asarray, output) if self._quick else output
+        return jax.tree.map(np.asarray, output) if self._effort is Effort.NONE else output
 
     def _wait(self, limit: TimeLimit | None) -> None:
         """XLA cannot be stopped. It is left to finish on its thread, for a resumed run."""
@@ -103,9 +129,9 @@ class Compiled(Generic[Arguments, Output]):
 
 def optimised(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """For the model and the moves, where a run spends its time. The first argument holds the model."""
-    return Compiled(function, quick=False)
+    return Compiled(function, Effort.MOVES)
 
 
 def quick(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """For bookkeeping, which takes longer to optimise than to run. On the host it gives NumPy arrays."""
-    return Compiled(function, quick=True)
+    return Compiled(function, Effort.NONE)

@@ -1,19 +1,20 @@
 """Control flow that runs in Python on concrete values, and is compiled on traced ones.
 
-A stage is written once with these. Called from the host, it is a series of small programs around one compiled
-model. Called under `jit`, it is a single program.
+A stage is written once with these. With a JAX model it is a single program, and an outside model takes the same steps.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from .arrays import Tree, put_row
+from .arrays import Tree, on_host
 from .checks import is_traced
+from .compiling import Compiled, Effort
+from .tracing import Function, models_in
 
 
 def repeat(goes_on: Callable[[Tree], Any], update: Callable[[Tree], Tree], value: Tree) -> Tree:
@@ -44,21 +45,18 @@ def when(condition: Any, update: Callable[[Tree], Tree], value: Tree) -> Tree:
     return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), update(c[1])), (condition, value))[1]
 
 
-def stacked(function: Callable[[Any, Tree], PyTree], given: Tree, rows: int, filled: Any = None) -> PyTree:
-    """`function(index, given)` for each index below `rows`, along a new first axis. Rows from `filled` on are zero."""
-    if is_traced(given):
-        if filled is None:
-            return jax.lax.map(lambda index: function(index, given), jnp.arange(rows, dtype=jnp.int32))
-        shapes = jax.eval_shape(function, jnp.int32(0), given)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
-        return jax.lax.fori_loop(
-            jnp.int32(0), filled, lambda index, tree: put_row(tree, index, function(index, given)), empty
-        )
-    outputs = [function(index, given) for index in np.arange(rows if filled is None else int(filled), dtype=np.int32)]
+def stage(function: Function) -> Function:
+    """One compiled program if its first argument holds a JAX model. For an outside model the host runs the loops.
 
-    def stack(*leaves: Any) -> np.ndarray:
-        whole = np.zeros((rows, *leaves[0].shape), leaves[0].dtype)
-        np.stack(leaves, out=whole[: len(leaves)])
-        return whole
+    The host can spare such a model the rows that only fill a batch. Keyword-only arguments are static.
+    """
+    compiled = Compiled(function, effort=Effort.STAGE)
 
-    return jax.tree.map(stack, *outputs)
+    @functools.wraps(function)
+    def run(*arguments: Any, **static: Any) -> Any:
+        models = models_in(arguments[0])
+        if not is_traced(arguments) and (not models or any(model.calls_host for model in models)):
+            return function(*arguments, **static)
+        return on_host(compiled(*arguments, **static))
+
+    return cast(Function, run)

@@ -11,7 +11,7 @@ import jax
 
 
 class OutOfTime(Exception):
-    """Unwinds a run to the last leg that was recorded."""
+    """Unwinds a run to the last segment that was recorded."""
 
 
 class TimeLimit:
@@ -35,7 +35,7 @@ class TimeLimit:
 
     @contextlib.contextmanager
     def enforced(self, at_end: Callable[[], None] | None) -> Iterator[None]:
-        """`at_end` is called on another thread. Several processes must stop together, so they stop between legs."""
+        """`at_end` is called on another thread. Several processes must stop together, so they stop between segments."""
         if math.isinf(self.seconds) or jax.process_count() > 1:
             yield
             return

@@ -124,3 +124,7 @@ class Traced:
         function = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, self.arrays[: program.held]))
         leaves = function(*self.arrays[program.held :], *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(program.outputs), leaves)
+
+
+def models_in(tree: PyTree) -> list[Traced]:
+    return [leaf for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, Traced)) if isinstance(leaf, Traced)]

@@ -1,5 +1,6 @@
 """Names for the leaves of a parameter tree."""
 
+import typing
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -36,3 +37,20 @@ def scalar_labels(name: str, shape: tuple[int, ...]) -> list[str]:
 def with_named_leaves(template: PyTree, leaves: dict[str, Any]) -> PyTree:
     """A tree of the template's structure, filled by name."""
     return jax.tree.map_with_path(lambda path, _: leaves[path_name(path)], template)
+
+
+def rebuilt(kind: Any, leaves: dict[str, Any], name: str = "", **kinds: Any) -> Any:
+    """The inverse of `named_leaves`, for dicts, and by their annotations for named tuples and modules.
+
+    What has no leaves is None. `kinds` take the place of the outermost annotations.
+    """
+    if name in leaves:
+        return leaves[name]
+    prefix = f"{name}." if name else ""
+    if not (fields := [leaf.removeprefix(prefix).partition(".")[0] for leaf in leaves if leaf.startswith(prefix)]):
+        return None
+    kind = next(iter(typing.get_args(kind)), kind)
+    if kind in (dict, Any):
+        return {field: rebuilt(dict, leaves, prefix + field) for field in fields}
+    kinds = kind.__annotations__ | kinds
+    return kind(*(kinds[field] and rebuilt(kinds[field], leaves, prefix + field) for field in kind.__annotations__))

@@ -15,18 +15,18 @@ from typing import Any
 
 import jax
 
+from .._api.infer import infer, targets
+from .._api.result import Result, load, record_of
+from .._api.sample import resume, sample
 from .._base.checks import require_count, require_positive
-from .._engine.plan import Until, make_plan
+from .._engine.checkpoints import last_write_failed
+from .._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
+from .._methods.named import Sampler
 from .._pest.prior import KINDS
 from .._problem.case import Case
+from .._results.plan import Until, make_plan
 from .._results.precision import rounding
-from .._results.result import Result, load, record_of
 from .._results.verdict import ConvergenceWarning
-from .._runs.checkpoints import last_write_failed
-from .._runs.infer import infer, targets
-from .._runs.sample import resume, sample
-from .._samplers import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC
-from .._samplers.base import Sampler
 from . import folder, pest, precision, sources
 
 _SAMPLERS = {

@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from .._api.result import Result, record_of
 from .._base.files import atomically
 from .._problem.case import Case
 from .._results.fits import Period, periods_of
 from .._results.residuals import CONTRADICTION
-from .._results.result import Result, record_of
 from .._results.tables import write_draws
 from . import pest, scores
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._api.result import Result
 from .._base.extras import optional
 from .._pest.ensemble import formula_like, to_pest, write_ensemble
 from .._pest.model import parameters_of
 from .._pest.problem import Reading, read_control_file
 from .._problem.case import Case
-from .._results.result import Result
 from .._results.summary import as_text
 
 ENSEMBLES = tuple(f"posterior.{kind}.{suffix}" for kind in ("par", "obs") for suffix in ("csv", "jcb"))

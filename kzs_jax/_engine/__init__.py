@@ -1,1 +1,1 @@
-"""A run's settings, its start and its course through the stages."""
+"""The one loop, with its checkpoints, its progress bar and its compiled generations."""

@@ -1,129 +1,122 @@
-"""The compiled loops over generations, and the rows that they record.
+"""The compiled loop over generations.
 
-A generation's random numbers depend on the key and its number alone, and a loop's length is an argument and not
-a shape. So one program serves every chunk, and the draws are the same to the bit however the run is cut.
+A generation's random numbers depend on the key and its number alone, and the loop's length is an argument and not
+a shape. So one program serves tuning and draws, and the draws are the same to the bit however the run is cut.
 """
 
 import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._base.arrays import Tree, host_zeros, int32, numpy_for, put_row
+from .._base.arrays import numpy_for, put, put_row
 from .._base.checks import is_traced
 from .._base.compiling import optimised, quick
-from .._base.devices import on_accelerator, replicated
+from .._base.devices import on_accelerator, on_every_device, replicated
 from .._base.keys import KeyWords
-from .._problem.model.target import Cost, Point, Target
-from .._samplers.base import NO_MOVE, Feedback, Generation, Sampler, SelfTuning, Step, Walkers
+from .._methods.pooled import Rows, Trace
+from .._methods.protocol import Generation, Kernel, Method, Step, Walkers
+from .._problem.model.target import Point, Target
+from ..moves._archive import Archive
 
 
-class Trace(NamedTuple):
-    """The record of each generation."""
+class Span(NamedTuple):
+    """The generations to make."""
 
-    move: Int[Array, " generations"]
-    accepted: Bool[Array, "generations chains"]
-    diverged: Bool[Array, "generations chains"]
-    cost: Cost
-    misfit: Float[Array, "generations chains"]
-    log_density: Float[Array, "generations chains"]
-
-    @staticmethod
-    def of(step: Step, chains: Point) -> "Trace":
-        return Trace(step.move, step.accepted, step.diverged, step.cost, chains.misfit, chains.log_density)
+    first: Generation
+    stop: Generation
+    warmup: Generation
+    """Those before it are tuned."""
+    runs: Int[Array, ""]
+    """No generation starts that could pass this many model runs."""
+    enough: Int[Array, ""]
+    """Nor any once this many have been made."""
 
 
-class Rows(NamedTuple):
-    """Buffers of a fixed capacity, of which the caller knows how many rows are filled."""
-
-    trace: Trace
-    positions: Float[Array, "capacity chains k"]
-    feedback: Feedback | None = None
-
-    @staticmethod
-    def idle(chains: Point, capacity: int, feedback: bool = False) -> "Rows":
-        """Generations in which the chains stay where they are, at no cost."""
-        xp, count = numpy_for(chains), len(chains.position)
-        no, zeros = host_zeros(count, bool), host_zeros(count, chains.position.dtype)
-        step = Step(int32(NO_MOVE), no, no, Cost.of())
-        row = Rows(
-            Trace.of(step, chains), chains.position, Feedback(no.astype(np.int32), zeros, zeros) if feedback else None
-        )
-        return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (capacity, *leaf.shape)), row)
-
-    def charged(self, cost: Cost) -> "Rows":
-        """With `cost` added to the first row."""
-        first = np.arange(len(self.trace.move)) == 0
-        costs = Cost(*(rows + first * extra for rows, extra in zip(self.trace.cost, cost, strict=True)))
-        return self._replace(trace=self.trace._replace(cost=costs))
+class Advance(NamedTuple):
+    tuning: Any
+    walkers: Walkers
+    rows: Rows
+    count: Int[Array, ""]  # type: ignore[assignment]  # It hides tuple.count.
 
 
-def _loop(
-    one: Callable[[Tree, Array], tuple[Tree, Step, Point]], carry: Tree, first: Generation, count: Array, empty: Rows
-) -> tuple[Tree, Rows]:
-    def record(index: Array, both: tuple[Tree, Rows]) -> tuple[Tree, Rows]:
-        carry, step, chains = one(both[0], first + index)
-        return carry, put_row(both[1], index, Rows(Trace.of(step, chains), chains.position, step.feedback))
-
-    return jax.lax.fori_loop(jnp.int32(0), count, record, (carry, jax.tree.map(jnp.zeros_like, empty)))
-
-
-def for_draws(sampler: Sampler, kernel: Any) -> Sampler:
-    """For `advance`, once the kernel is frozen. A CPU tests a loop for nothing, and keeps the program that it has."""
-    return sampler.without_waits(kernel) if on_accelerator() and not is_traced(kernel) else sampler
+def trace_of(target: Target, step: Step, chains: Point) -> Trace:
+    # A move counts its gradients, and by forward mode each takes many passes.
+    passes = step.cost.derivatives * getattr(target.derivatives, "passes", 1)
+    cost = step.cost._replace(derivatives=passes)
+    return Trace(step.move, step.accepted, step.diverged, cost, chains.misfit, chains.log_density)
 
 
 @optimised
 def advance(
     target: Target,
-    kernel: Any,
+    kernel: Kernel,
     walkers: Walkers,
     key: KeyWords,
-    first: Generation,
-    count: Int[Array, ""],
+    span: Span,
     *,
-    sampler: Sampler,
+    method: Method,
     capacity: int,
-) -> tuple[Walkers, Rows]:
-    """`count` generations with a fixed kernel: the moves and the Metropolis rule, and nothing else."""
+    tunes: bool,
+) -> Advance:
+    def goes_on(carry: tuple[Advance, Array]) -> Array:
+        (tuning, _, _, count), runs = carry
+        fits = target.chains * method.most_runs(kernel._replace(tuning=tuning)) <= span.runs - runs
+        return (count < jnp.minimum(span.stop - span.first, capacity)) & fits & (runs < span.enough)
 
-    def one(walkers: Walkers, generation: Generation) -> tuple[Walkers, Step, Point]:
-        walkers, step = sampler.move(target, kernel, walkers, key, generation)
-        if target.derivatives is not None and target.derivatives.passes > 1:
-            # A move counts its gradients, and by forward mode each takes many passes.
-            passes = step.cost.derivatives * target.derivatives.passes
-            step = step._replace(cost=step.cost._replace(derivatives=passes))
-        return walkers, step, walkers.chains
+    def one(carry: tuple[Advance, Array]) -> tuple[Advance, Array]:
+        (tuning, walkers, rows, count), runs = carry
+        own = Kernel(kernel.learned, tuning, (generation := span.first + count) < span.warmup)
+        if tunes:
+            tuning, walkers, step = method._warm(target, own, walkers, key, generation, span.warmup)
+        else:
+            walkers, step = method.step(target, own._replace(adapting=np.False_), walkers, key, generation)
+        row = Rows(trace_of(target, step, walkers.chains), walkers.chains.position)
+        return Advance(tuning, walkers, put_row(rows, count, row), count + 1), runs + step.cost.evaluations
 
-    empty = Rows.idle(walkers.chains, capacity, sampler.gives_feedback)
-    return replicated(_loop(one, walkers, first, count, empty), target.mesh)
+    empty, zero = jax.tree.map(jnp.zeros_like, Rows.idle(walkers.chains, capacity)), jnp.int32(0)
+    return replicated(
+        jax.lax.while_loop(goes_on, one, (Advance(kernel.tuning, walkers, empty, zero), zero))[0], target.mesh
+    )
 
 
 # It compiles in a quarter of the time and runs at a third of the speed. Its last bits may differ.
 advance_unoptimised = quick(inspect.unwrap(advance))
 
 
-@optimised
-def advance_warming(
+def generations(
     target: Target,
-    kernel: Any,
+    method: Method,
+    kernel: Kernel,
     walkers: Walkers,
     key: KeyWords,
-    first: Generation,
-    count: Int[Array, ""],
-    *,
-    sampler: SelfTuning,
+    span: Span,
     capacity: int,
-    warmup: int,
-) -> tuple[tuple[Any, Walkers], Rows]:
-    """`count` generations of a sampler that adapts its own kernel."""
+    optimise: bool = True,
+) -> Advance:
+    """`advance`, by the program that suits. A CPU tests a loop for nothing, and keeps its tuning's for the draws."""
+    tunes = is_traced(span) or span.first < span.warmup or not (method._warms_apart or on_accelerator())
+    if not tunes and on_accelerator():
+        method = method._without_waits(kernel)
+    elif not is_traced(span) and span.first < span.warmup and on_accelerator():
+        span = span._replace(stop=min(span.stop, span.warmup))
+    arguments = (target, kernel, walkers, key, span)
+    arguments = arguments if target.mesh is None else on_every_device(arguments, target.mesh)
+    return (advance if optimise else advance_unoptimised)(
+        *arguments, method=method, capacity=capacity, tunes=bool(tunes)
+    )
 
-    def one(carry: tuple[Any, Walkers], generation: Generation) -> tuple[tuple[Any, Walkers], Step, Point]:
-        kernel, walkers, step = sampler.warm(target, *carry, key, generation, warmup)
-        return (kernel, walkers), step, walkers.chains
 
-    return replicated(_loop(one, (kernel, walkers), first, count, Rows.idle(walkers.chains, capacity)), target.mesh)
+def remembered(
+    history: Archive, positions: Float[Array, "rows chains k"], first: Any, count: Any, stride: int
+) -> Archive:
+    """With the states of every `stride`th generation, in place of the oldest."""
+    xp, (rows, chains, k), size = numpy_for(history, positions, first, count), positions.shape, len(history.states)
+    positions, numbers = xp.asarray(positions), np.arange(rows, dtype=np.int32)
+    due = (numbers < count) & ((first + numbers) % stride == 0)
+    order, added = ((xp.cumsum(due) - 1)[:, None] * chains + np.arange(chains)).ravel(), due.sum() * chains
+    places = xp.where(xp.repeat(due, chains) & (order >= added - size), (history.offered + order) % size, size)
+    return Archive(put(history.states, places, positions.reshape(-1, k)), (history.offered + added).astype("int32"))

@@ -6,20 +6,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._base.device_memory import memory_statistics
+from .._base.arrays import MOST_VALUES
+from .._base.device_memory import free_memory, memory_statistics
 from .._base.host_memory import host_memory
-from .plan import Plan
+from .._results.plan import FEWEST_SHORT_CHAINS, SUPERCHAINS, Plan
 
-# A chunk's buffers are cleared at each call, so they are kept small, but long enough to hide the call's own cost.
-_CHUNK_VALUES, _MOST_CHUNK_VALUES, _SHORT_CHUNK = 2**18, 2**21, 32
-_LONGEST_CHUNK = 500
-# The state going into a chunk, the one coming out, and a move's working copies.
+NO_MEMORY = (
+    "The device ran out of memory, and the model's batches cannot be made smaller. Use fewer chains or float32, "
+    "or a device with more memory."
+)
+# A segment's buffers are cleared at each call, so they are kept small, but long enough to hide the call's own cost.
+_SEGMENT_VALUES, _LONGEST_SEGMENT = 2**21, 1024
+# The state going into a segment, the one coming out, and a move's working copies.
 _STATE_COPIES = 4
+# Many short chains' moves hold many copies of their positions and residuals, and the model needs room too.
+_BYTES_PER_VALUE = 256
 
 
 def chunk_capacity(chains: int, k: int) -> int:
-    length = max(_CHUNK_VALUES // (chains * k), min(_SHORT_CHUNK, _MOST_CHUNK_VALUES // (chains * k)))
-    return max(1, min(_LONGEST_CHUNK, length))
+    return max(1, min(_LONGEST_SEGMENT, _SEGMENT_VALUES // (chains * k)))
+
+
+def many_chains(batch: int, values: int, devices: int) -> int | None:
+    """As many chains of so many values as a batch and the memory allow, unless that is too few for superchains."""
+    count = min(batch, devices * int(min(MOST_VALUES // 2, free_memory() / _BYTES_PER_VALUE)) // values)
+    count -= count % math.lcm(SUPERCHAINS, devices)
+    return count if count >= FEWEST_SHORT_CHAINS else None
 
 
 def require_room(
@@ -36,10 +48,9 @@ def require_room(
     statistics = memory_statistics()
     host = host_memory()
     device = statistics.get("bytes_limit", host)
-    name = type(plan.sampler).__name__
     if (peak := working + warming * width) > device:
         raise MemoryError(
-            f"{name} with {plan.chains:,} chains and {k:,} parameters needs about {_size(peak)} of working "
+            f"{plan.title} with {plan.chains:,} chains and {k:,} parameters needs about {_size(peak)} of working "
             f"memory, and the device has {_size(device)}. Use fewer chains or float32. For many parameters, "
             "KalmanHMC needs the least, and less with a lower max_rank."
         )

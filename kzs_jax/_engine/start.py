@@ -20,8 +20,8 @@ from .._problem.model.target import Batched, Cost, Point, Positions, Target, poi
 from .._problem.points import to_positions
 from .._problem.problem import Problem
 
-_PRIOR_TRIES = 500
-_LEAST_ROUNDS = 10
+# Where the model fails, this many prior draws are tried, in at least this many batches.
+_PRIOR_TRIES, _LEAST_ROUNDS = 500, 10
 
 
 class HeadStart(eqx.Module):
@@ -58,11 +58,11 @@ def as_start(posterior: Posterior, start: PyTree, chains: int) -> Start:
 
 
 def start_chains(
-    target: Target, key: KeyWords, start: Start, batch: int = 0, is_hopeless: Callable[[int], bool] | None = None
+    target: Target, key: KeyWords, start: Start, is_hopeless: Callable[[int], bool] | None = None
 ) -> tuple[Point, Cost]:
     """Evaluated starting points. Where the model fails, prior draws are tried, and then a sound chain's point.
 
-    Each `batch` has prior draws of its own. On the host, `is_hopeless` can end the tries while none has worked. It is
+    On the host, `is_hopeless` can end the tries while none has worked. It is
     told how many prior draws have failed.
     """
     xp, shapes, chains = numpy_for(key, start, target), target.evaluate.outputs, np.arange(target.chains)
@@ -77,7 +77,7 @@ def start_chains(
 
     def attempt(carry: tuple[Array, Point, Cost]) -> tuple[Array, Point, Cost]:
         tries, points, cost = carry
-        positions = prior_draws(key, batch * rounds + tries, START, shape=shapes.position.shape)
+        positions = prior_draws(key, tries, START, shape=shapes.position.shape)
         if is_given:
             positions = xp.where(tries == 0, start, positions)
         fresh = target.evaluate(positions)
@@ -93,6 +93,7 @@ def start_chains(
     if isinstance(start, Batched):
         climbed, spent = start(points.position)
         points, cost = select(climbed.log_density > points.log_density, climbed, points), cost.plus(spent)
+        cost = cost._replace(batches=cost.batches + spent.evaluations.max())
     return points, cost
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from .._api.result import Result, record_of
 from .._base.extras import optional
 from .._base.files import atomically, require_writable
 from .._problem.problem import Problem
 from .._results.predictive import require_draws, spaced
-from .._results.result import Result, record_of
 from .model import PestModel, parameters_of
 from .text import listed
 

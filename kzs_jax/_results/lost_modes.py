@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from .._planner.mode_check import ModeCheck
-from .._planner.state import Automatic
+from .._search.check.lost_modes import ModeCheck
+from .plan import Automatic
 from .record import Record
 
 # The finding that asks for the check. Runs saved before there was one lack it, and keep their verdict.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._planner.mode_check import is_poor_fit
 from .._problem.data.layout import Variable
+from .._search.check.lost_modes import is_poor_fit
 from .record import Record
 from .variables import data_of
 

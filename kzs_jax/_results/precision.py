@@ -100,7 +100,7 @@ def _density_rounding(record: Record) -> list[str]:
 
 
 def roughness(record: Record) -> float:
-    return float(record.state.get("roughness", 0))
+    return float(record.findings.get("roughness", record.state.get("roughness", 0)))
 
 
 def roughness_objections(record: Record) -> list[str]:

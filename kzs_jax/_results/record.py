@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,16 +11,46 @@ from jaxtyping import Bool, Float, PyTree
 from .. import diagnostics
 from .._base.arrays import numpy_for
 from .._base.trees import named_leaves, scalar_labels
-from .._engine.generations import Trace
-from .._engine.plan import Goal, Plan
-from .._planner import crowd
-from .._planner.state import Automatic
+from .._methods.pooled import Trace
 from .._problem.data.layout import Layout
 from .._problem.model.target import Cost
+from .plan import Goal, Plan
 
+# Findings: whether the cap on model runs is what ended the run; and the mode of each draw, if there are several.
+CAPPED, MODE_LABELS = "capped", "mode_labels"
 _STATIC = {"static": True}
 # The upper end of the interval that the summary prints.
 _INTERVAL_END = 0.95
+
+
+class Report(NamedTuple):
+    """What `infer` found and chose."""
+
+    starts: int
+    complete: bool
+    """False if the search was still finding modes when it had to stop."""
+    shares: tuple[float, ...]
+    """Of each mode, as far as was known before the draws."""
+    derivatives: bool
+    moves: str
+    doubts: tuple[str, ...]
+    """The method's own."""
+
+
+class Verdict(NamedTuple):
+    """As it was when the run was saved."""
+
+    objections: tuple[str, ...]
+    advice: tuple[str, ...]
+
+
+class Rates(dict[str, float]):
+    """Earlier releases called the mixture moves "patch"."""
+
+    def __missing__(self, name: str) -> float:
+        if name == "patch" and "mixture" in self:
+            return self["mixture"]
+        raise KeyError(name)
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +60,7 @@ class Record:
     data: One array. Several variables lie end to end in it, as `layout` says.
     log_posterior: At each kept draw. None in a file of format 1, until the run is resumed.
     startup: The cost before the first generation.
-    state: The engine's, by name. Until the chains have started it holds at most the user's `start`.
+    state: The policy's and its methods', by name. Until the chains have started it holds at most the user's `start`.
     prior_probe: The parameters at three fixed points, by which a saved run recognises its prior.
     findings: What was measured along the way, by name, for the verdict.
     journal: Runs of outside models that were finished since the state was.
@@ -53,10 +83,12 @@ class Record:
     names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     interrupted: bool = dataclasses.field(default=False, metadata=_STATIC)
     layout: Layout | None = dataclasses.field(default=None, metadata=_STATIC)
+    report: Report | None = dataclasses.field(default=None, metadata=_STATIC)
+    verdict: Verdict | None = dataclasses.field(default=None, metadata=_STATIC)
 
     @property
     def title(self) -> str:
-        return "infer" if isinstance(self.plan.sampler, Automatic) else type(self.plan.sampler).__name__
+        return self.plan.title
 
     @property
     def generations(self) -> int:
@@ -104,10 +136,7 @@ class Record:
 
     @property
     def batches(self) -> Any:
-        """Where the host has not counted them, each is taken to hold one run for each chain."""
-        if "batches" in self.findings:
-            return plain(self.findings["batches"][...])
-        return -(-self.total("evaluations") // self.plan.chains)
+        return plain(self.findings["batches"][...]) if "batches" in self.findings else self.total("batches")
 
     @property
     def divergences(self) -> Any:
@@ -117,7 +146,7 @@ class Record:
         self.require_single()
         move, accepted = np.asarray(self.trace.move)[span], np.asarray(self.trace.accepted)[span]
         names = enumerate(self.plan.sampler.move_names)
-        return {name: float(accepted[move == index].mean()) for index, name in names if (move == index).any()}
+        return Rates({name: float(accepted[move == index].mean()) for index, name in names if (move == index).any()})
 
     def named(self, tree: PyTree) -> dict[str, np.ndarray]:
         """A tree's leaves by name, in the order of the prior as it was written."""
@@ -141,8 +170,7 @@ class Record:
 
     @property
     def superchains(self) -> int | None:
-        """The groups of many short chains that began together."""
-        return crowd.superchains(self.plan.chains) if isinstance(self.plan.sampler, Automatic) else None
+        return self.plan.superchains
 
     @functools.cached_property
     def continuous(self) -> dict[str, bool]:

@@ -1,6 +1,5 @@
 """The saved form of a result: a NumPy .npz of plain arrays and one JSON header. Nothing is pickled."""
 
-import dataclasses
 import json
 import os
 import zipfile
@@ -8,7 +7,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import jax
 import numpy as np
@@ -16,18 +15,19 @@ from jaxtyping import PyTree
 
 from .._base.files import atomically, require_writable
 from .._base.trees import named_leaves, path_name
-from .._engine.generations import Trace
-from .._engine.plan import Goal, Plan, Until
-from .._planner.state import Automatic
+from .._methods.kalman_jump import KalmanJump
+from .._methods.pooled import Trace
+from .._methods.saved import decoded, encoded
+from .._methods.tuned import Reused
 from .._problem.model.target import Cost
-from .._samplers import SETTINGS
-from .migration import state_from_format_1, with_manifold_state
-from .record import Record
+from . import precision, verdict
+from .plan import Automatic, Goal, Plan, Until
+from .record import Record, Report, Verdict
 from .variables import decode_layout, encode_layout
 
 FORMAT = "kzs_jax result"
-VERSION = 2
-_CLASSES = {cls.__name__: cls for cls in (*SETTINGS, Automatic, Plan, Goal, Until)}
+VERSION = 3
+SETTINGS = {kind.__name__: kind for kind in (Automatic, Reused, KalmanJump, Plan, Goal, Until)}
 
 
 def _entry(group: str, name: str) -> str:
@@ -39,14 +39,22 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     record.require_single()
     path = Path(path)
     require_writable(path, overwrite)
+    objections = verdict.objections(record)
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
-        "plan": _encode_settings(record.plan),
-        "goal": _encode_settings(record.goal),
+        "plan": encoded(record.plan),
+        "goal": encoded(record.goal),
         "names": record.names,
         "tree": _encode_tree(record.draws),
         "interrupted": record.interrupted,
+        "move_names": record.plan.sampler.move_names,
+        "report": record.report and record.report._asdict(),
+        "verdict": {
+            "converged": not objections,
+            "objections": objections,
+            "advice": verdict.advice(record) if objections else [],
+        },
     }
     header["data"], labels = (None, {}) if record.layout is None else encode_layout(record.layout)
     arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe, **labels}
@@ -55,13 +63,18 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     for group, tree in (("draws", record.draws), ("warmup_draws", record.warmup_draws)):
         if tree is not None:
             arrays |= {_entry(group, name): leaf for name, leaf in record.named(tree).items()}
-    for group in ("trace", "startup", "state", "findings", "journal"):
+    for group in ("trace", "startup", "findings", "journal"):
         arrays |= {f"{group}/{name}": leaf for name, leaf in named_leaves(getattr(record, group)).items()}
+    # The result needs the chains' last points and the roughness, and nothing else of the state.
+    arrays["findings/roughness"] = precision.roughness(record)
+    for name, leaf in record.state.items():
+        arrays[name.replace(".", "/") if name.startswith("chains.") else _entry("state", name)] = leaf
     with atomically(path) as file:
         np.savez(file, allow_pickle=False, **{name: np.asarray(array) for name, array in arrays.items()})
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str]) -> tuple[Record, int]:
+    """With the file's version. Before version 3, the state is as that release left it."""
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -87,7 +100,7 @@ def read(path: str | os.PathLike[str]) -> Record:
             f"{path} has format {header['format']!r} version {header['version']}, newer than the version {VERSION} "
             "that this kzs_jax reads. Upgrade kzs-jax to open it."
         )
-    return record
+    return record, header["version"]
 
 
 def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
@@ -100,9 +113,14 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         return {entry.partition("/")[2]: array for entry, array in arrays.items() if entry.startswith(f"{name}/")}
 
     def cost(prefix: str) -> Cost:
-        return Cost._make(arrays[prefix + field] for field in Cost._fields)
+        return Cost(
+            *(arrays[prefix + field] for field in Cost._fields[:3]),
+            arrays.get(prefix + "batches", 0 * arrays[prefix + "failures"]),
+        )
 
-    plan, state = _decode_settings(header["plan"]), group("state")
+    state = {unquote(name): array for name, array in group("state").items()}
+    state |= {f"chains.{name}": array for name, array in group("chains").items()}
+    report, found = header.get("report"), header.get("verdict")
     trace = Trace._make(cost("trace/cost.") if field == "cost" else arrays[f"trace/{field}"] for field in Trace._fields)
     return Record(
         draws=parameters("draws"),
@@ -111,36 +129,19 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         log_posterior=arrays.get("log_posterior"),
         trace=trace,
         startup=cost("startup/"),
-        state=with_manifold_state(
-            state_from_format_1(state, plan, len(trace.move)) if header["version"] == 1 else state
-        ),
+        state=state,
         key=arrays["key"],
         prior_probe=arrays["prior_probe"],
         findings=group("findings"),
         journal=group("journal"),
-        plan=plan,
-        goal=_decode_settings(header["goal"]),
+        plan=decoded(header["plan"], SETTINGS),
+        goal=decoded(header["goal"], SETTINGS),
         names=names,
         interrupted=header["interrupted"],
         layout=decode_layout(header.get("data"), arrays),
+        report=report and Report(*(decoded(report[name], {}) for name in Report._fields)),
+        verdict=found and Verdict(tuple(found["objections"]), tuple(found["advice"])),
     )
-
-
-def _encode_settings(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_encode_settings(entry) for entry in value]
-    if not dataclasses.is_dataclass(value):
-        return value.item() if hasattr(value, "item") else value
-    if _CLASSES.get(type(value).__name__) is not type(value):
-        raise TypeError(f"{type(value).__name__} is not one of kzs_jax's own samplers, so it cannot be saved.")
-    fields = {field.name: _encode_settings(getattr(value, field.name)) for field in dataclasses.fields(value)}
-    return {"class": type(value).__name__, "fields": fields}
-
-
-def _decode_settings(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    return _CLASSES[value["class"]](**{name: _decode_settings(field) for name, field in value["fields"].items()})
 
 
 def _encode_tree(tree: PyTree, path: tuple[Any, ...] = ()) -> Any:

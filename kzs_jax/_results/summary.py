@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from . import choices, lost_modes, poor_fit, residuals
+from . import lost_modes, modes, poor_fit, residuals
 from .record import Record
 from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
 
@@ -42,7 +42,7 @@ def _overview(record: Record) -> list[str]:
         f"{record.title}: {plan.chains} chains, {record.warmup:,} warm-up generations, "
         f"{record.generations - record.warmup:,} draws each{thinning}",
         f"{cost}, {record.total('failures'):,} failed; {record.batches:,} batches",
-        *choices.reasons(record),
+        *modes.reasons(record),
     ]
     if (description := record.findings.get("prior_description")) is not None:
         lines.append(f"Prior: {np.asarray(description).tobytes().decode(errors='replace')}")

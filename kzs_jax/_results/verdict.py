@@ -3,25 +3,23 @@
 import numpy as np
 
 from .. import diagnostics
-from .._engine.state import state_of
-from .._planner.state import Automatic
-from .._samplers.base import Symptoms
-from . import choices, lost_modes, precision, short_chains
-from .record import Record
+from .._methods.named import Sampler
+from .._methods.saved import state_of
+from . import lost_modes, modes, precision, short_chains
+from .plan import Automatic
+from .record import CAPPED, Record
 
 LARGEST_RHAT = 1.05
 # Margossian and others (2024). Their wider limit for chains of one draw never applies, since those are not judged.
 LARGEST_NESTED_RHAT = 1.01
 LEAST_ESS = 100
 LEAST_DRAWS = 8
-# The finding that says whether the cap on model runs is what ended the run.
-CAPPED = "capped"
 _DIVERGENT_SHARE = 0.005
 _SCREENED_VALUES = 200_000
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains of a finished run plainly disagree."""
+    """A run has not converged, its chains plainly disagree, or its evidence cannot be trusted."""
 
 
 def rhat_limit(record: Record) -> float:
@@ -40,11 +38,13 @@ def rhat_name(record: Record) -> str:
 def objections(record: Record) -> list[str]:
     """Every reason not to trust the draws; none if the run has converged."""
     record.require_single()
+    if record.verdict is not None:
+        return list(record.verdict.objections)
     if record.kept_draws < LEAST_DRAWS:
         return [f"{record.kept_draws} draws per chain are too few to judge"]
     if not np.isfinite(record.at_draws(record.trace.log_density)).all():
         return ["the model failed at every point that some chain tried"]
-    lasting = precision.rounding(record) + precision.roughness_objections(record) + choices.search_objections(record)
+    lasting = precision.rounding(record) + precision.roughness_objections(record) + modes.search_objections(record)
     found = lost_modes.objections(record) + lasting + mixing_objections(record)
     is_unchecked = lost_modes.is_due(record.findings) and lost_modes.made(record.findings) is None
     return found or ["the draws have yet to be checked for lost modes"] * is_unchecked
@@ -66,7 +66,7 @@ def mixing_objections(record: Record) -> list[str]:
     if (share := np.asarray(record.trace.diverged)[record.warmup :].mean()) > _DIVERGENT_SHARE:
         found.append(f"{share:.1%} of the trajectories diverged")
     found += short_chains.objections(record) if not found else []
-    return found + choices.weight_objections(record, LEAST_ESS) + choices.cover_objections(record)
+    return found + modes.weight_objections(record, LEAST_ESS) + modes.method_objections(record)
 
 
 def level_rhat(record: Record) -> float:
@@ -82,21 +82,24 @@ def plainly_diverges(record: Record) -> bool:
 
 def advice(record: Record) -> list[str]:
     """What to try after a run that has not converged."""
+    if record.verdict is not None:
+        return list(record.verdict.advice)
     if record.kept_draws >= LEAST_DRAWS and precision.rounding(record):
         return [precision.remedy(record.prior_probe.dtype)]
     if record.interrupted:
         return ["Finish the run with kzs.resume(problem, result), or the command kzs resume."]
     if isinstance(record.plan.sampler, Automatic):
-        return choices.advice(record)
+        return modes.advice(record)
     if lost_modes.has_found(record.findings):
         return ["Use kzs.infer, which moves between modes and weighs them."]
     if _still_climbing(record):
         first = "The fit was still improving after warm-up: run again with a longer warmup."
     else:
         first = "Draw more with kzs.resume(problem, result, draws=...), or the command kzs resume --draws."
-    sampler = record.plan.sampler
-    symptoms = Symptoms(state_of(sampler, record.state).kernel, bool(record.divergences), record.data is not None)
-    return [first, *sampler.advice(symptoms)]
+    if not isinstance(sampler := record.plan.sampler, Sampler):
+        return [first, "If these data are far from those that the sampler was tuned on, use kzs.infer."]
+    kernel = state_of(sampler, record.state).kernel
+    return [first, *(sampler._advice(kernel, bool(record.divergences), record.data is not None) if kernel else [])]
 
 
 def _still_climbing(record: Record) -> bool:
@@ -136,7 +139,7 @@ def targets_met(record: Record) -> bool:
     if until is None or record.kept_draws < LEAST_DRAWS:
         return False
     agree = record.convergence.rhat.max() <= rhat_target(record, until.rhat)
-    return bool(agree and min(record.ess.min(), choices.weights_ess(record)) >= until.ess)
+    return bool(agree and min(record.ess.min(), modes.weights_ess(record)) >= until.ess)
 
 
 def plainly_unconverged(record: Record) -> bool:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._base.random import Bits, as_normal, unit_interval
-from ._geometry import Chart
+from ._geometry import UniformTransform
 from ._metropolis import Proposal
 
 SNOOKER_WORDS = 5
@@ -77,16 +77,16 @@ def parallel_jump(
     whole = unit_interval(unit) < unit_jump
     chosen = (label <= crossover) | whole
     chosen = chosen | (~chosen.any() & (jnp.arange(k, dtype=jnp.uint32) == fallback % k))
-    chart = Chart(jnp.zeros(0, bool) if uniform is None else uniform)
-    members = [chart.enter(archive[row]) for row in _distinct_rows(rows, size)]
+    transform = UniformTransform(jnp.zeros(0, bool) if uniform is None else uniform)
+    members = [transform.enter(archive[row]) for row in _distinct_rows(rows, size)]
     differences = [first - second for first, second in zip(members[::2], members[1::2], strict=True)]
     rate = scale * 2.38 / jnp.sqrt(2.0 * pairs * chosen.sum())
     jump = jnp.where(whole, differences[0], rate * sum(differences))
     jump = (1 + spread * (2 * stretch - 1)) * jump + zeta
-    candidate = chart.leave(chart.folded(chart.enter(position) + jump))
+    candidate = transform.leave(transform.folded(transform.enter(position) + jump))
     # Rounding can put a folded coordinate on its bound.
     candidate = jnp.where(chosen & jnp.isfinite(candidate), candidate, position)
-    return Proposal(candidate, chart.log_stretch(candidate) - chart.log_stretch(position))
+    return Proposal(candidate, transform.log_stretch(candidate) - transform.log_stretch(position))
 
 
 def snooker(

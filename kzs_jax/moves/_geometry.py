@@ -38,8 +38,8 @@ class Metric(NamedTuple):
         return jnp.sqrt(jnp.maximum(1 - matmul(shrinkage, self.directions**2), 0))
 
 
-class Shear(NamedTuple):
-    """A change of coordinates that straightens a bent posterior and keeps volumes.
+class QuadraticMap(NamedTuple):
+    """A triangular change of coordinates that straightens a bent posterior and keeps volumes.
 
     Position u has readings a = reads (u − centre). The straight coordinates x are u less `writes[i]` times
     the quadratic aᵀ curvature[i] a / 2, for each i. `writes[i]` changes reading i alone, and `curvature[i]`
@@ -52,8 +52,8 @@ class Shear(NamedTuple):
     curvature: Float[Array, "shifts readings readings"]
 
     @staticmethod
-    def none(k: int, shifts: int = 0, readings: int = 0) -> "Shear":
-        return Shear(
+    def none(k: int, shifts: int = 0, readings: int = 0) -> "QuadraticMap":
+        return QuadraticMap(
             jnp.zeros(k),
             jnp.zeros((readings, k)),
             jnp.zeros((shifts, k)),
@@ -93,7 +93,7 @@ class Geometry(NamedTuple):
 
     linearisation: Float[Array, "*chains rows k"]
     metric: Metric
-    shear: Shear
+    quadratic: QuadraticMap
 
     @property
     def is_per_chain(self) -> bool:
@@ -104,11 +104,11 @@ class Geometry(NamedTuple):
         return jax.vmap(function, (0 if self.is_per_chain else None, *[0] * len(rows)))(self, *rows)
 
 
-class Chart(NamedTuple):
-    """Coordinates in which the chosen uniform parameters are themselves, scaled to unit prior variance.
+class UniformTransform(NamedTuple):
+    """To coordinates in which the chosen uniform parameters are themselves, scaled to unit prior variance.
 
     A ridge of parameters that trade off is often straight in their own units, and bent beyond a quadratic's
-    reach by the map to normal coordinates. With no entries at all, the chart is the identity.
+    reach by the map to normal coordinates. With no entries at all, the transform is the identity.
     """
 
     flat: Bool[Array, " k_or_0"]
@@ -134,5 +134,5 @@ class Chart(NamedTuple):
         return jnp.where(self.flat, jnp.clip(v, margin - _EDGE, _EDGE - margin), v) if self.flat.size else v
 
     def log_stretch(self, u: Vectors) -> Float[Array, "*batch"]:
-        """What turns a log density over u into one over this chart, up to a constant."""
+        """What turns a log density over u into one over these coordinates, up to a constant."""
         return jnp.sum(self.flat * u**2, axis=-1) / 2 if self.flat.size else jnp.zeros(u.shape[:-1])

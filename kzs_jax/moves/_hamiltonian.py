@@ -54,15 +54,15 @@ def hamiltonian(
     For a linear model nothing is left out, so the step size does not depend on k. Where a gradient is not finite there
     is no kick. Any force that depends on the position alone keeps the move exact, so paths may still go there.
     """
-    straight = geometry.over_chains(lambda own, position: own.shear.straighten(position), start.position)
+    straight = geometry.over_chains(lambda own, position: own.quadratic.straighten(position), start.position)
     origin = geometry.over_chains(lambda own, offset: own.metric.power(-0.5, offset), straight - centres)
     cos, sin = jnp.cos(step_size), jnp.sin(step_size)
 
     def moved(own: Geometry, straight: Vector, change: Vector) -> Vector:
-        return own.shear.bend(straight + own.metric.power(0.5, change))
+        return own.quadratic.bend(straight + own.metric.power(0.5, change))
 
     def half_kick(own: Geometry, position: Vector, gradient: Vector, white: Vector) -> Vector:
-        force = own.metric.power(0.5, own.shear.pull_back(position, gradient)) + white
+        force = own.metric.power(0.5, own.quadratic.pull_back(position, gradient)) + white
         return step_size / 2 * jnp.where(jnp.isfinite(gradient).all(), force, 0)
 
     def step(_: Array, carry: tuple[Trajectories, Positions, Positions]) -> tuple[Trajectories, Positions, Positions]:

@@ -159,7 +159,7 @@ def follow_surface(
         return jax.vmap(Frame.along)(frames, momenta - kick * force)
 
     # The way out and the way back take turns in one loop, so that the model is compiled once for both.
-    def leg(carry: tuple[Array, Paths, Lifted]) -> tuple[Array, Paths, Lifted]:
+    def half(carry: tuple[Array, Paths, Lifted]) -> tuple[Array, Paths, Lifted]:
         number, paths, previous = carry
         back, here = number % 2 == 1, _lifted(paths.end)
         moving = half_kick(paths.end, paths.frames, jnp.where(back, -paths.momenta, paths.momenta))
@@ -177,5 +177,5 @@ def follow_surface(
 
     paths = Paths(start, frames, momenta, jnp.isnan(frames.log_area), Cost.of())
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < 2 * steps) & ~carry[1].broken.all(), leg, (jnp.int32(0), paths, _lifted(start))
+        lambda carry: (carry[0] < 2 * steps) & ~carry[1].broken.all(), half, (jnp.int32(0), paths, _lifted(start))
     )[1]

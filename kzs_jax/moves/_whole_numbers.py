@@ -1,8 +1,8 @@
 """Moves that change whole numbers: one at a time, or by a jump that takes the other parameters along.
 
-A jump reads a point as an offset from one entry of an atlas, in slots and in that entry's standard coordinates, and
-writes it out at another entry. That is reversible for the atlas's mixture, as a patch move is for its own, so the
-Metropolis rule makes it exact however poor the atlas is.
+A jump reads a point as an offset from one entry of a table, in slots and in that entry's standard coordinates, and
+writes it out at another entry. That is reversible for the table's mixture, as a mixture move is for its own, so the
+Metropolis rule makes it exact however poor the table is.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .._base.arrays import take
 from .._base.random import Bits, pick, unit_interval
 from .._problem.priors.slots import Choice, Slots
 from ._metropolis import Proposal
-from ._patches import Patches, Vector, carried_over, patch_words
+from ._mixture import Mixture, Vector, carried_over, mixture_words
 
 STEP_WORDS = 4
 # Of the steps: those that stay in their slot, to move about within it, and those that may go anywhere.
@@ -23,22 +23,22 @@ _STAYING, _ANYWHERE = 0.1, 0.45
 # An entry's log claim on a point falls by this for each whole number that is not its own, and more with the distance.
 _AWAY = 5.0
 # Entries are tried by their masses to this power, so that the light ones are tried too.
-_FLATTENING = 0.8
+FLATTENING = 0.8
 
 
-class Atlas(NamedTuple):
+class ChoiceTable(NamedTuple):
     """Good choices of the whole numbers, each with the other parameters' Gaussian. The heaviest comes first."""
 
     slots: Slots
     homes: Int[Array, "entries d"]
-    patches: Patches
+    mixture: Mixture
     """Over the other parameters alone. Their weights are the masses, by Laplace's estimate."""
     hits: Int[Array, " entries"]
     """The descents that ended at each. An entry with none only holds a place."""
 
     @property
     def log_weights(self) -> Float[Array, " entries"]:
-        return jax.nn.log_softmax(_FLATTENING * (self.patches.log_weights - self.patches.log_weights.max()))
+        return jax.nn.log_softmax(FLATTENING * (self.mixture.log_weights - self.mixture.log_weights.max()))
 
     def log_nearness(self, choice: Choice) -> Float[Array, " entries"]:
         """It depends on the offset alone, counted round a circle, so that a jump keeps it."""
@@ -47,10 +47,10 @@ class Atlas(NamedTuple):
         return -jnp.where(gaps > 0, _AWAY + 2 * self.slots.ordered * jnp.log(jnp.maximum(gaps, 1)), 0).sum(axis=1)
 
     def log_claims(self, choice: Choice, smooth: Vector) -> Float[Array, " entries"]:
-        return self.patches._replace(log_weights=self.log_weights).log_densities(smooth) + self.log_nearness(choice)
+        return self.mixture._replace(log_weights=self.log_weights).log_densities(smooth) + self.log_nearness(choice)
 
     def position(self, entry: Int[Array, ""]) -> Vector:
-        return self.slots.position(self.slots.coordinates(self.homes[entry]), self.patches.centres[entry])
+        return self.slots.position(self.slots.coordinates(self.homes[entry]), self.mixture.centres[entry])
 
 
 def _rechosen(slots: Slots, position: Vector, old: Choice, new: Choice, drawn: Array, shares: Array) -> Proposal:
@@ -72,18 +72,18 @@ def step(slots: Slots, bits: Bits, position: Vector, which: Int[Array, ""]) -> P
 
 
 def jump_words(slots: Slots) -> int:
-    return len(slots.whole) + patch_words(len(slots.smooth))
+    return len(slots.whole) + mixture_words(len(slots.smooth))
 
 
-def jump(atlas: Atlas, bits: Bits, position: Vector, refreshed: Array, leaves: Bool[Array, ""]) -> Proposal:
-    """The arguments are those of `patch_move`."""
-    slots, (shares, bits) = atlas.slots, jnp.split(bits[: jump_words(atlas.slots)], [len(atlas.slots.whole)])
+def jump(table: ChoiceTable, bits: Bits, position: Vector, refreshed: Array, leaves: Bool[Array, ""]) -> Proposal:
+    """The arguments are those of `mixture_move`."""
+    slots, (shares, bits) = table.slots, jnp.split(bits[: jump_words(table.slots)], [len(table.slots.whole)])
     old, smooth, (reading, writing) = slots.choice_at(position), position[slots.smooth], unit_interval(bits[:2])
-    here = atlas.log_claims(old, smooth)
+    here = table.log_claims(old, smooth)
     source = pick(reading, jax.nn.softmax(here))
-    destination = jnp.where(leaves, pick(writing, jnp.exp(atlas.log_weights)), source)
-    new = (old - atlas.homes[source] + atlas.homes[destination]) % slots.counts
-    smooth = carried_over(take(atlas.patches, source), take(atlas.patches, destination), bits[2:], smooth, refreshed)
+    destination = jnp.where(leaves, pick(writing, jnp.exp(table.log_weights)), source)
+    new = (old - table.homes[source] + table.homes[destination]) % slots.counts
+    smooth = carried_over(take(table.mixture, source), take(table.mixture, destination), bits[2:], smooth, refreshed)
     position, correction = _rechosen(slots, position, old, new, new != old, unit_interval(shares))
-    correction += jax.nn.logsumexp(here) - jax.nn.logsumexp(atlas.log_claims(new, smooth))
+    correction += jax.nn.logsumexp(here) - jax.nn.logsumexp(table.log_claims(new, smooth))
     return Proposal(position.at[slots.smooth].set(smooth), correction)

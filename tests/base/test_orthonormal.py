@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kzs_jax._base.jax_versions import enable_x64
-from kzs_jax._warmup.newton import Slopes
+from kzs_jax._search.gain import Slopes
 from kzs_jax.moves._kalman_jump import gain_range
 from kzs_jax.moves._manifold import Frame
 

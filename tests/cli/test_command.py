@@ -67,7 +67,7 @@ def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
 
 def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
     assert main(["run", "mine.py", "--quiet", "--target-ess", "300"]) == 0
-    assert "Moves: patch" in capsys.readouterr().out
+    assert "Moves: mixture" in capsys.readouterr().out
     first = kzs.load("kzs-out/mine/result.npz")
     assert_same_run(first, kzs.infer(gaussian(), 0, ess=300, progress=False))
     assert main(["resume", "kzs-out/mine", "--quiet", "--max-evaluations", "50000", "--target-ess", "2000"]) == 0

@@ -11,12 +11,13 @@ import kzs_jax as kzs
 from bench.accelerator import __main__ as command
 from bench.accelerator import programs
 from bench.accelerator.lowered import read
-from kzs_jax._engine import course, generations, memory
-from kzs_jax._planner import stages
+from kzs_jax._engine import generations, memory
+from kzs_jax._geometry.derivatives import Lineariser
 from kzs_jax._problem.model import posterior, target
 from kzs_jax._problem.model.posterior import Posterior, floats
-from kzs_jax._warmup.linearise import Lineariser
-from kzs_jax._warmup.own_search import Descent, own_round
+from kzs_jax._search.descent import descent_from
+from kzs_jax._search.gauss_newton import gauss_newton_round
+from kzs_jax._search.optimiser import Optimiser
 from kzs_models import cases
 from posteriors import assert_same_run, sample
 
@@ -50,8 +51,9 @@ def test_search_factorises_all_chains_together(k, n):
     lineariser, evaluate = Lineariser.by_derivatives(model, CHAINS, 512), model.evaluator(CHAINS)
 
     def search(chains):
-        settings = (evaluate, lineariser, np.ones(n, bool), None, 1e-3)
-        return own_round(*settings, chains, chains.position, Descent.starting_at(chains))
+        optimiser = Optimiser(evaluate, lineariser, np.ones(n, bool), np.zeros(2, np.uint32), 1e-3)
+        descent = descent_from(optimiser, chains, chains.position, True)
+        return gauss_newton_round(optimiser, descent, jnp.int32(CHAINS), jnp.zeros((), bool))
 
     assert_thin_and_together(read(search, evaluate.outputs), k, n)
 
@@ -59,15 +61,14 @@ def test_search_factorises_all_chains_together(k, n):
 @pytest.mark.slow
 @pytest.mark.parametrize("inferring", [False, True])
 def test_hamiltonian_draws_are_right_with_one_loop_test_in_a_generation(inferring, monkeypatch):
-    calls = []
+    calls, program = [], generations.advance
 
     def advance(*arguments, **static):
         calls.append((arguments, static))
-        return generations.advance(*arguments, **static)
+        return program(*arguments, **static)
 
-    advance.prepare = generations.advance.prepare
     monkeypatch.setattr(generations, "on_accelerator", lambda: True)
-    monkeypatch.setattr(stages if inferring else course, "advance", advance)
+    monkeypatch.setattr(generations, "advance", advance)
     case = cases.linear(k=30, n=10)
     result = (
         kzs.infer(case.problem, 0, batch=128, progress=False)
@@ -81,7 +82,7 @@ def test_hamiltonian_draws_are_right_with_one_loop_test_in_a_generation(inferrin
     assert stats.ttest_1samp(means, 0).pvalue.min() > 2.5e-5
 
     def open_loops(arguments, static):
-        return read(lambda *arguments: generations.advance(*arguments, **static), *arguments).open_loops
+        return read(lambda *arguments: program(*arguments, **static), *arguments).open_loops
 
     # Tuning keeps the program whose paths have any length.
     assert (open_loops(*calls[0]), open_loops(*calls[-1])) == (2, 1)
@@ -92,7 +93,7 @@ def test_jacobians_fill_an_accelerator(derivatives, monkeypatch):
     def linearise():
         model = Posterior(wavy(60, 80))
         chosen = Lineariser.by_derivatives(model, 16, 512) if derivatives else Lineariser.by_differences(model, 16)
-        return lambda positions: chosen.at(positions, np.full(len(positions), 1e-6))
+        return lambda positions: chosen.jacobians(positions, 1e-6, len(positions))
 
     narrow = linearise()
     monkeypatch.setattr(posterior, "on_accelerator", lambda: True)
@@ -101,8 +102,8 @@ def test_jacobians_fill_an_accelerator(derivatives, monkeypatch):
     assert read(wide, floats(16, 60)).iterations == 2
     # Eight together, and one left over.
     positions = np.random.default_rng(0).normal(size=(9, 60))
-    np.testing.assert_allclose(wide(positions).matrices, narrow(positions).matrices, atol=1e-7)
-    assert wide(positions).cost.evaluations == (9 if derivatives else 9 * 61)
+    np.testing.assert_allclose(wide(positions)[1], narrow(positions)[1], atol=1e-7)
+    assert wide(positions)[2].evaluations == (9 if derivatives else 9 * 61)
 
 
 @pytest.mark.slow

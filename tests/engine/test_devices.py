@@ -11,8 +11,8 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._base.devices import on_accelerator, outside_any_mesh
+from kzs_jax._engine.loop import calling
 from kzs_jax._problem.model.posterior import Posterior
-from kzs_jax._runs.driver import calling
 from posteriors import (
     EVERY_SAMPLER,
     ON_FOUR_DEVICES,

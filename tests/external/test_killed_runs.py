@@ -4,7 +4,7 @@ import pytest
 
 import kzs_jax as kzs
 import simulators
-from kzs_jax._engine.course import Course
+from kzs_jax._policy.schedule import Schedule
 from posteriors import assert_same_run, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:A model run failed")
@@ -25,7 +25,7 @@ def test_kill_in_any_stage_loses_only_the_batch_under_way(tmp_path, monkeypatch)
         return simulators.plain(parameters) if parameters["a"] > 0.8 else None
 
     for name in ("_search", "_fit", "_tune"):
-        monkeypatch.setattr(Course, name, noting(name, getattr(Course, name)))
+        monkeypatch.setattr(Schedule, name, noting(name, getattr(Schedule, name)))
     prior = {"a": kzs.Normal(0, 1), "b": kzs.Normal(0, 1)}
     problem = kzs.Problem(kzs.ExternalModel(simulator, 3), prior, [2.0, 1.0, 0.0], kzs.GaussianNoise(0.2))
     unbroken = sample(problem, None, chains=CHAINS, warmup=100, draws=5, checkpoint=path, checkpoint_seconds=0)

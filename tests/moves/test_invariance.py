@@ -1,6 +1,6 @@
 """Each move, alone and as `infer` combines it, must leave every moment of exact posterior draws where it was.
 
-The linearisation, the metric, the shear, the patches and the archive are all deliberately wrong. The model fails in
+The linearisation, the metric, the quadratic map, the mixture and the archive are all deliberately wrong. The model fails in
 one part of the posterior, and has NaN derivatives in another. With each of a move's faults, a moment must drift.
 """
 
@@ -13,13 +13,23 @@ import pytest
 
 import kzs_jax as kzs
 from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
+from kzs_jax._geometry.from_jacobians import Geometry
+from kzs_jax._methods import (
+    adaptive_metropolis,
+    exact_kalman,
+    kalman_hmc,
+    kalman_jump,
+    manifold_hmc,
+    mixture_moves,
+    protocol,
+    smc,
+)
+from kzs_jax._methods.mixture_moves import MixtureMoves, WithJumps
+from kzs_jax._methods.protocol import Kernel
 from kzs_jax._problem.model.posterior import Posterior
-from kzs_jax._samplers import adaptive_metropolis, base, exact_kalman, kalman_hmc, kalman_jump, manifold_hmc, patchwork
-from kzs_jax._samplers.patchwork import Patchwork
-from kzs_jax._warmup.geometry import Geometry
 from kzs_jax.moves import _archive
-from kzs_jax.moves._geometry import Chart, Metric, Shear
-from kzs_jax.moves._patches import Patches
+from kzs_jax.moves._geometry import Metric, QuadraticMap, UniformTransform
+from kzs_jax.moves._mixture import Mixture
 from posteriors import Z_LIMIT, draw_stage
 
 CHAINS, GENERATIONS = 20_000, 16
@@ -53,7 +63,9 @@ def wrong_geometry():
     linearisation = jnp.array([[2.0, -1.0, 0.5], [0.0, 1.5, -1.0], [0.3, 0.0, 0.4], [-0.5, 0.2, 0.0]])
     curvature = jnp.zeros((2, 3, 3)).at[0, 1:, 1:].set(0.4).at[1, 2, 2].set(-0.5)
     return Geometry(
-        linearisation, Metric.of(linearisation[:2]), Shear(jnp.full(3, 0.3), jnp.eye(3), jnp.eye(3)[:2], curvature)
+        linearisation,
+        Metric.of(linearisation[:2]),
+        QuadraticMap(jnp.full(3, 0.3), jnp.eye(3), jnp.eye(3)[:2], curvature),
     )
 
 
@@ -65,8 +77,8 @@ def with_wrong_geometry(state, _):
     return with_learned(state, geometry=wrong_geometry())
 
 
-def with_wrong_chart(state, _):
-    return with_learned(state, geometry=wrong_geometry(), chart=Chart(jnp.array([True, False, True])))
+def with_wrong_transform(state, _):
+    return with_learned(state, geometry=wrong_geometry(), transform=UniformTransform(jnp.array([True, False, True])))
 
 
 def with_archive_moves(state, _):
@@ -83,7 +95,7 @@ def with_wrong_history(state, problem):
     return state._replace(carried=state.carried._replace(history=history._replace(points=points)))
 
 
-def wrong_patches():
+def wrong_mixture():
     """Two modes' worth, which cut the posterior through its middle."""
     rng = np.random.default_rng(3)
     centres, directions = (
@@ -91,21 +103,21 @@ def wrong_patches():
         np.linalg.qr(rng.normal(size=(3, 3, 3)))[0],
     )
     sds = np.array([[0.3, 0.4, 0.5], [0.6, 1, 1.5], [0.4, 0.8, 0.8]])
-    return Patches(centres, directions, sds, np.log([0.5, 0.2, 0.3]), np.array([0, 1, 1]))
+    return Mixture(centres, directions, sds, np.log([0.5, 0.2, 0.3]), np.array([0, 1, 1]))
 
 
-def on_patches(turns, geometries=1, rank=3):
-    """In `turns` generations of eight. In the others there is one geometry, one for each of two modes, or none."""
+def with_mixture(geometries=1, rank=3, alone=False):
+    """Beside another method, which has one geometry, one for each of two modes, or none."""
 
     def spoil(state, _):
         wide = wrong_geometry()._replace(metric=Metric.of(0.1 * wrong_geometry().linearisation[:2]))
         both = jax.tree.map(lambda *leaves: jnp.stack(leaves), wrong_geometry(), wide)
         if geometries:
             state = with_learned(state, geometry=both if geometries == 2 else wrong_geometry())
-        patches = wrong_patches()
-        patches = patches._replace(directions=patches.directions[:, :rank], sds=patches.sds[:, :rank])
-        tuning = patchwork.PatchTuning(0.0, 0.1, 0.5, turns)
-        return state._replace(kernel=patchwork.Kernel(patches, tuning, state.kernel))
+        mixture = wrong_mixture()
+        mixture = mixture._replace(directions=mixture.directions[:, :rank], sds=mixture.sds[:, :rank])
+        jumps = Kernel(mixture, mixture_moves.Tuning(0.0, 0.1, 0.5))
+        return state._replace(kernel=jumps if alone else state.kernel._replace(learned=(jumps, state.kernel.learned)))
 
     return spoil
 
@@ -127,14 +139,15 @@ def drifts(sampler, spoil, faults):
     """
     problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u)))
     inner = getattr(sampler, "inner", sampler)
-    tuned = getattr(inner, "tuned", inner) or kzs.ExactKalman()
+    tuned = getattr(inner, "tuned", inner)
+    tuned = kzs.ExactKalman() if isinstance(tuned, MixtureMoves | smc.TemperedSMC) else tuned
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
     before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(tuned), 1)))
-    course, state = draw_stage(problem, tuned, before, key=2)
+    schedule, state = draw_stage(problem, tuned, before, key=2)
     state = spoil(state, problem) if spoil else state
-    target = course.target._replace(uniform=np.array([True, False, True]))
-    runs = stepped(sampler, target, course.key, state.kernel, state.walkers, GENERATIONS, faults)
+    target = schedule.target._replace(uniform=np.array([True, False, True]))
+    runs = stepped(sampler, target, schedule.key, state.kernel, state.walkers, GENERATIONS, faults)
     assert (runs[0][0].chains.position != before).any(axis=1).mean() > 0.5
     changes = [moments(after.chains.position, has_no_slope) - moments(before, has_no_slope) for after, _ in runs]
     fresh = [holds_nothing_stale(target, after) for after, _ in runs]
@@ -152,20 +165,25 @@ def with_areas(change):
     return changed(manifold_hmc, "frames_at", output)
 
 
-def never_fetching(output, target, kernel, walkers, *_):
-    """What the chains carry outlasts a patch move."""
-    return output[0]._replace(carried=walkers.carried), output[1]
+def never_fetching(output, method, target, kernel, walkers, key, generation):
+    """What the chains carry outlasts a mixture move."""
+    kept = jax.tree.map(functools.partial(jnp.where, generation % 8 < 3), walkers.carried, output[0].carried)
+    return output[0]._replace(carried=kept), output[1]
+
+
+def with_wrong_particles(state, _):
+    return state._replace(kernel=Kernel(1 + np.random.default_rng(1).exponential(size=(20, 3)) / 2, 0.0))
 
 
 FIXED_STEPS = kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
-SNOOKER, STRETCH = uncorrected(_archive, "snooker_jump"), zeroed(Chart, "log_stretch")
+SNOOKER, STRETCH = uncorrected(_archive, "snooker_jump"), zeroed(UniformTransform, "log_stretch")
 KALMAN, HAMILTONIAN = zeroed(exact_kalman, "exact_kalman_correction"), uncorrected(kalman_hmc, "hamiltonian")
 AREA, UNKNOWN_FRAMES = with_areas(lambda area: 0 * area), with_areas(jnp.nan_to_num)
 MOMENTA = changed(manifold_hmc, "_turned_back", lambda _, momenta: momenta)
-PATCH = uncorrected(patchwork, "patch_move")
-LEAVING = changed(patchwork, "_stayed", lambda *_: True)
-STALE = changed(patchwork, "_on_patches", never_fetching)
-METROPOLIS = changed(base, "acceptance_probability", lambda probability, *_: probability**0.5)
+MIXTURE = uncorrected(mixture_moves, "mixture_move")
+LEAVING = changed(mixture_moves, "_stayed", lambda *_: True)
+STALE = changed(WithJumps, "step", never_fetching)
+METROPOLIS = changed(protocol, "acceptance_probability", lambda probability, *_: probability**0.5)
 
 # Each has its sampler, what spoils its kernel, and its faults.
 ALONE = {
@@ -174,32 +192,31 @@ ALONE = {
     "Hastings jump": (jump("hastings"), with_wrong_history, [zeroed(kalman_jump, "kalman_jump_correction")]),
     "random walk": (kzs.AM(initial_sd=0.5), None, [METROPOLIS]),
     "second try": (kzs.DRAM(initial_sd=0.25, shrink=2.0), None, [zeroed(adaptive_metropolis, "second_try_correction")]),
-    "exact Kalman": (kzs.ExactKalman(), with_wrong_chart, [KALMAN, STRETCH]),
+    "exact Kalman": (kzs.ExactKalman(), with_wrong_transform, [KALMAN, STRETCH]),
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, [HAMILTONIAN]),
     "Hamiltonian of fixed steps": (FIXED_STEPS, with_wrong_geometry, [HAMILTONIAN]),
+    "differences of particles": (smc.TemperedSMC(), with_wrong_particles, [METROPOLIS]),
     "manifold": (kzs.ManifoldHMC(), None, [AREA, MOMENTA, UNKNOWN_FRAMES]),
 }
-WITH_PATCHES = {
-    "patches": (Patchwork(None), on_patches(8), [PATCH]),
-    "patches of low rank": (Patchwork(None), on_patches(8, rank=2), [PATCH]),
-    "patches and Kalman": (Patchwork(kzs.ExactKalman()), on_patches(3), [PATCH, KALMAN]),
-    "patches and Kalman in each mode": (Patchwork(kzs.ExactKalman()), on_patches(1, 2), [LEAVING]),
-    "patches and Hamiltonian": (Patchwork(kzs.KalmanHMC()), on_patches(3), [STALE]),
-    "patches and Hamiltonian in each mode": (Patchwork(kzs.KalmanHMC()), on_patches(1, 2), [LEAVING]),
-    "patches and fixed steps in each mode": (Patchwork(FIXED_STEPS), on_patches(1, 2), [LEAVING]),
-    "patches and manifold": (Patchwork(kzs.ManifoldHMC()), on_patches(3, 0), [STALE]),
+WITH_MIXTURE = {
+    "mixture": (MixtureMoves(), with_mixture(alone=True), [MIXTURE]),
+    "mixture of low rank": (MixtureMoves(), with_mixture(rank=2, alone=True), [MIXTURE]),
+    "mixture and Kalman": (WithJumps(kzs.ExactKalman()), with_mixture(), [MIXTURE, KALMAN]),
+    "mixture and Kalman in each mode": (WithJumps(kzs.ExactKalman()), with_mixture(2), [LEAVING]),
+    "mixture and Hamiltonian": (WithJumps(kzs.KalmanHMC()), with_mixture(), [STALE]),
+    "mixture and Hamiltonian in each mode": (WithJumps(kzs.KalmanHMC()), with_mixture(2), [LEAVING]),
+    "mixture and fixed steps in each mode": (WithJumps(FIXED_STEPS), with_mixture(2), [LEAVING]),
+    "mixture and manifold": (WithJumps(kzs.ManifoldHMC()), with_mixture(0), [STALE]),
 }
 
 
-@pytest.mark.parametrize("name", ALONE | WITH_PATCHES)
+@pytest.mark.parametrize("name", ALONE | WITH_MIXTURE)
 def test_moves_are_invariant_only_with_their_corrections(name):
-    (sound, *faulty), _ = drifts(*(ALONE | WITH_PATCHES)[name])
+    (sound, *faulty), _ = drifts(*(ALONE | WITH_MIXTURE)[name])
     assert sound < Z_LIMIT < min(faulty)
 
 
-def test_exact_kalmans_archive_moves_are_invariant_with_the_snooker_limit_of_many_parameters(monkeypatch):
-    monkeypatch.setattr(exact_kalman, "FEW_PARAMETERS", 0)
-    monkeypatch.setattr(exact_kalman, "_SNOOKER_LIMIT", 1.0)
+def test_exact_kalmans_archive_moves_are_invariant():
     (sound, faulty), moves = drifts(kzs.ExactKalman(), with_archive_moves, [SNOOKER])
     assert sound < Z_LIMIT < faulty and moves >= {1, 2}
 

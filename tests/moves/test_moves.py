@@ -9,7 +9,7 @@ from scipy import stats
 from kzs_jax import moves
 from kzs_jax.moves._archive import Archive, Crossover
 from kzs_jax.moves._differential import _distinct_rows
-from kzs_jax.moves._geometry import Metric, Shear
+from kzs_jax.moves._geometry import Metric, QuadraticMap
 
 
 def keys(count):
@@ -98,7 +98,7 @@ def test_shear_inverts_keeps_volume_and_pulls_gradients_back():
     axes = np.linalg.qr(rng.normal(size=(6, 6)))[0][:5]
     later = np.arange(5) > np.arange(3)[:, None]
     curvature = rng.normal(size=(3, 5, 5)) * later[:, :, None] * later[:, None, :]
-    shear = Shear(*map(jnp.asarray, (rng.normal(size=6), 0.5 * axes, 2 * axes[:3], curvature + curvature.mT)))
+    shear = QuadraticMap(*map(jnp.asarray, (rng.normal(size=6), 0.5 * axes, 2 * axes[:3], curvature + curvature.mT)))
     x = jnp.asarray(rng.normal(size=6))
     slope = jax.jacobian(shear.bend)(x)
     assert np.abs(shear.bend(x) - x).max() > 0.1

@@ -1,6 +1,4 @@
-"""Pools of a surrogate's points, from exact posterior draws. The surrogates, their modes and their chart are wrong."""
-
-import types
+"""Pools of a surrogate's points, from exact posterior draws. The surrogates, their modes and their transform are wrong."""
 
 import jax
 import numpy as np
@@ -9,11 +7,13 @@ import pytest
 import kzs_jax as kzs
 from kzs_jax._base.keys import key_words
 from kzs_jax._base.tally import Tally
-from kzs_jax._planner import apprentice, covering, rehearsal
-from kzs_jax._planner.model import Model
+from kzs_jax._geometry.mixture_em import typed
+from kzs_jax._geometry.model import Model
+from kzs_jax._methods.surrogate import method, tuning
+from kzs_jax._methods.surrogate import posterior as moves
+from kzs_jax._problem.model.budget import Budget
 from kzs_jax._problem.model.posterior import Posterior
-from kzs_jax._samplers import stand_in as moves
-from kzs_jax.moves._geometry import Chart
+from kzs_jax.moves._geometry import UniformTransform
 from posteriors import Z_LIMIT, features
 
 CHAINS, POOLS, LENGTH, SD = 4000, 3, 3, 0.6
@@ -37,24 +37,23 @@ def drifts():
         kzs.Problem(forward, kzs.Normal(0, 1, shape=2), DATA, kzs.GaussianNoise(SD)),
         np.random.default_rng(0),
     )
-    unlimited = types.SimpleNamespace(require=lambda runs: None)
-    model = Model(Posterior(problem), key_words(0), CHAINS, CHAINS, False, unlimited, Tally())
+    model = Model(Posterior(problem), key_words(0), CHAINS, CHAINS, False, Budget(Tally()))
     peaks = np.array([[0.9, 0.4], [-0.6, -1.2]])
-    pupil = apprentice.first_apprentice(
-        model, covering.gaussian_cover(model, types.SimpleNamespace(peaks=peaks)), peaks
+    fit = method.first_fit(model, peaks)
+    wrong = fit.surrogate._replace(
+        transform=UniformTransform(np.array([True, True])), transformed=fit.surrogate.mixture
     )
-    wrong = pupil.stand_in._replace(chart=Chart(np.array([True, True])), charted=pupil.stand_in.patches)
-    pupil, chains = pupil._replace(stand_in=rehearsal.typed(wrong, float)), model.run(before := exact_draws(random))
+    fit, chains = fit._replace(surrogate=typed(wrong, float)), model.run(before := exact_draws(random))
     for _ in range(POOLS):
-        _, chains, rows = apprentice.draw(model, pupil, chains, LENGTH, random)
+        _, chains, rows = method.draw(model, fit, chains, LENGTH, random)
     assert (chains.position != before).any(axis=1).mean() > 0.5
     changes = [after - features(before) for after in (features(chains.position), features(rows.positions).mean(axis=0))]
     return [np.abs(change.mean(axis=0) / change.std(axis=0)).max() * CHAINS**0.5 for change in changes]
 
 
 @pytest.fixture(autouse=True)
-def no_lessons(monkeypatch):
-    monkeypatch.setattr(apprentice.Experience, "after", lambda self, *_: self)
+def no_training(monkeypatch):
+    monkeypatch.setattr(method.TrainingSet, "after", lambda self, *_: self)
 
 
 def test_pools_leave_the_posterior_as_it_is():
@@ -64,13 +63,13 @@ def test_pools_leave_the_posterior_as_it_is():
 @pytest.mark.slow
 @pytest.mark.parametrize(("function", "drift"), [("next_point", 0), ("pool_draws", 1)])
 def test_they_do_not_without_the_true_models_weights(function, drift, monkeypatch):
-    weighted = getattr(apprentice, function)
-    monkeypatch.setattr(apprentice, function, lambda ratios, random: weighted(np.zeros(len(ratios)), random))
+    weighted = getattr(method, function)
+    monkeypatch.setattr(method, function, lambda ratios, random: weighted(np.zeros(len(ratios)), random))
     assert drifts()[drift] > Z_LIMIT
 
 
 @pytest.mark.slow
-def test_nor_without_the_charts_correction(monkeypatch):
-    monkeypatch.setattr(Chart, "log_stretch", lambda self, u: 0.0)
-    monkeypatch.setattr(rehearsal, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))
+def test_nor_without_the_transforms_correction(monkeypatch):
+    monkeypatch.setattr(UniformTransform, "log_stretch", lambda self, u: 0.0)
+    monkeypatch.setattr(tuning, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))
     assert min(drifts()) > Z_LIMIT

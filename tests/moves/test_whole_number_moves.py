@@ -1,6 +1,6 @@
 """From exact posterior draws, the moves for whole numbers must leave every moment where it was.
 
-The atlas and the geometry are deliberately wrong, and the metric mixes the whole numbers with the rest. The model
+The table and the geometry are deliberately wrong, and the metric mixes the whole numbers with the rest. The model
 fails in one part of the posterior, and has NaN derivatives in another.
 """
 
@@ -13,10 +13,12 @@ from scipy import stats
 
 import kzs_jax as kzs
 from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
-from kzs_jax._samplers import alternating, exact_kalman, kalman_hmc
+from kzs_jax._methods import exact_kalman, kalman_hmc
+from kzs_jax._methods import whole_numbers as alternating
+from kzs_jax._methods.mixture_moves import MixtureMoves
 from kzs_jax.moves import _whole_numbers
 from kzs_jax.moves._geometry import Metric
-from kzs_jax.moves._patches import Patches
+from kzs_jax.moves._mixture import Mixture
 from posteriors import Z_LIMIT, draw_stage
 
 CHAINS, DATA, SD = 8000, np.array([1.5, -0.4]), 0.7
@@ -47,14 +49,14 @@ def exact_draws():
 def drifts(inner, faults):
     """In standard errors: of the sound sampler, and with each fault."""
     random, before = np.random.default_rng(1), exact_draws()
-    course, state = draw_stage(
+    schedule, state = draw_stage(
         kzs.Problem(forward, PRIOR, DATA, kzs.GaussianNoise(SD)), inner or kzs.ExactKalman(), before
     )
     directions = np.linalg.qr(random.normal(size=(3, 2, 2)))[0]
-    patches = Patches(
+    mixture = Mixture(
         random.normal(size=(3, 2)), directions, random.uniform(0.4, 1, (3, 2)), np.log([5, 2, 3]), np.zeros(3)
     )
-    atlas, own = state.atlas._replace(homes=np.int32([[0, 0], [5, 1], [5, 2]]), patches=patches), state.kernel
+    table, own = state.table._replace(homes=np.int32([[0, 0], [5, 1], [5, 2]]), mixture=mixture), state.kernel
     if learned := own.learned:
         slopes = random.normal(size=(2, 4))
         geometry = learned.geometry._replace(linearisation=slopes, metric=Metric.of(slopes))
@@ -62,16 +64,16 @@ def drifts(inner, faults):
     if isinstance(inner, kzs.ExactKalman):
         # Short steps hardly need their correction.
         own = own._replace(tuning=own.tuning._replace(log_step=np.float64(1)))
-    sampler, kernel = alternating.Alternating(inner), alternating.Kernel(atlas, own)
-    runs = stepped(sampler, course.target, course.key, kernel, state.walkers, 6, faults)
+    sampler, kernel = alternating.Alternating(inner or MixtureMoves()), own._replace(learned=(table, own.learned))
+    runs = stepped(sampler, schedule.target, schedule.key, kernel, state.walkers, 6, faults)
     ends = [walkers.chains.position for walkers, _ in runs]
     assert (values(ends[0])[0] != values(before)[0]).mean() > 0.3
     return [drift(moments(after, has_no_slope) - moments(before, has_no_slope)) for after in ends]
 
 
 WIDTHS = zeroed(_whole_numbers.Slots, "log_widths")
-CLAIMS = changed(_whole_numbers.Atlas, "log_claims", lambda _, atlas, *rest: atlas.log_weights)
-SAME_NOISE = changed(alternating, "_fetching_key", lambda _, key, atlas: key)
+CLAIMS = changed(_whole_numbers.ChoiceTable, "log_claims", lambda _, table, *rest: table.log_weights)
+SAME_NOISE = changed(alternating, "_fetching_key", lambda _, key, table: key)
 FAULTS = {
     "alone": (None, [WIDTHS, CLAIMS]),
     "Kalman": (kzs.ExactKalman(), [zeroed(exact_kalman, "exact_kalman_correction")]),

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import kzs_jax as kzs
+from kzs_jax._api.result import record_of
 from kzs_jax._results.fits import fits_of
-from kzs_jax._results.result import record_of
 from posteriors import Z_LIMIT, assert_means, features, sample, z_scores
 
 COUNTS = np.array([0, 0, 1, 3, 20, 20, 1000, np.nan])

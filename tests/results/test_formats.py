@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._results.result import record_of
-from kzs_jax._warmup.search import DONE
+from kzs_jax._api.result import record_of
 from posteriors import EVERY_SAMPLER, assert_means, assert_same_run, features, gaussian, plane_moments
 
 # The generations at which a run with 600 of warm-up was saved. A staged sampler is searching after the first,
@@ -41,7 +40,7 @@ def test_run_saved_in_warmup_opens_whole_and_resumes(name, stop, version, refere
     path = reference(f"format_{version}/warming/{name}_{stop}.npz")
     old, arrays = kzs.load(path), dict(np.load(path))
     assert not old.finished and stop <= old.warmup < stop + 32 and name in old.summary()
-    assert (record_of(old).state.get("warmup.search.stage", DONE) != DONE) == (stop == 1)
+    assert (not record_of(old).state.get("warmup.search.shared.arrived", True)) == (stop == 1)
     np.testing.assert_array_equal(old.misfit, arrays["trace/misfit"].T)
     assert old.evaluations == arrays["startup/evaluations"] + arrays["trace/cost.evaluations"].sum()
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._engine.loop import Engine
 from kzs_jax._engine.start import as_start
+from kzs_jax._geometry.derivatives import Lineariser
 from kzs_jax._problem.model.posterior import Posterior
-from kzs_jax._runs import planned
-from kzs_jax._warmup.linearise import Lineariser
 from posteriors import assert_normal, linear_posterior, sample
 
 
@@ -39,9 +39,9 @@ def test_forward_mode_gives_gradients_and_jacobians(k, n, rank, passes):
     gradients = model.gradients(2, "", "")
     np.testing.assert_allclose(gradients(positions)[1], (data - positions @ matrix.T) @ matrix - positions)
     view = np.eye(n)[:, :rank] if rank < n else None
-    lines = Lineariser.by_derivatives(model, 2, rank).at(positions, np.zeros(2), view)
-    np.testing.assert_allclose(lines.matrices, [matrix[:rank]] * 2)
-    assert gradients.passes == passes and lines.cost.derivatives == 2 * passes
+    _, matrices, cost = Lineariser.by_derivatives(model, 2, rank).jacobians(positions, 0, 2, view)
+    np.testing.assert_allclose(matrices, [matrix[:rank]] * 2)
+    assert gradients.passes == passes and cost.derivatives == 2 * passes
 
 
 def test_a_head_start_and_manifold_moves_take_forward_mode():
@@ -50,8 +50,8 @@ def test_a_head_start_and_manifold_moves_take_forward_mode():
     climbed, cost = as_start(model, kzs.HeadStart(steps=300), 1)(np.zeros((1, 3)))
     np.testing.assert_allclose(climbed.position[0], linear_posterior(matrix, data, np.eye(2))[0], atol=1e-3)
     assert cost.derivatives == 3 * 300
-    lines = kzs.ManifoldHMC().lineariser(model, 1).at(np.zeros((1, 3)), np.zeros(1))
-    np.testing.assert_allclose(lines.matrices[0], matrix)
+    _, matrices, _ = kzs.ManifoldHMC()._lineariser(model, 1).jacobians(np.zeros((1, 3)), 0, 1)
+    np.testing.assert_allclose(matrices[0], matrix)
 
 
 @pytest.mark.slow
@@ -80,11 +80,11 @@ def test_infer_accepts_diffrax_in_forward_mode():
 def test_insisting_takes_jacobians_in_reverse_and_outlasts_a_resume(monkeypatch):
     problem, used = linear(doubled_in_reverse, 2, 3)[0], []
 
-    def stop(driver):
-        used.append((driver.posterior.insists_on_derivatives, driver.model.uses_derivatives))
+    def stop(engine):
+        used.append((engine.posterior.insists_on_derivatives, engine.policy.model.uses_derivatives))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(planned.PlannedDriver, "carry_on", stop)
+    monkeypatch.setattr(Engine, "carry_on", stop)
     with pytest.warns(UserWarning, match="Stopped"):
         kzs.infer(problem, progress=False)
         kzs.resume(problem, kzs.infer(problem, derivatives=True, progress=False), progress=False)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._runs.bridge import bridge
+from kzs_jax._api.bridge import bridge
 from posteriors import Z_LIMIT, compiles, gaussian, sample
 
 SD = 0.002

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._api.result import record_of
 from kzs_jax._base.jax_versions import enable_x64
-from kzs_jax._results.result import record_of
-from kzs_jax._runs.recorder import Recorder
+from kzs_jax._engine.recorder import Recorder
 from posteriors import EVERY_SAMPLER, assert_same_run, banana, gaussian, sample
 
 every_sampler = pytest.mark.parametrize("sampler", EVERY_SAMPLER.values(), ids=EVERY_SAMPLER)
@@ -33,7 +33,7 @@ def foreground():
 def after_each_chunk(monkeypatch):
     def install(action):
         add = Recorder.add
-        monkeypatch.setattr(Recorder, "add", lambda self, chunk: (add(self, chunk), action(self.generations)))
+        monkeypatch.setattr(Recorder, "add", lambda self, *segment: (add(self, *segment), action(self.generations)))
 
     return install
 

@@ -9,14 +9,14 @@ import pytest
 from jax.errors import JaxRuntimeError
 
 import kzs_jax as kzs
+from kzs_jax._api.result import Result, record_of
 from kzs_jax._base import device_memory
 from kzs_jax._base.device_memory import is_out_of_memory, working_bytes
-from kzs_jax._planner.crowd import crowd_size
+from kzs_jax._engine.loop import Engine
+from kzs_jax._engine.memory import many_chains
+from kzs_jax._geometry.derivatives import Lineariser
 from kzs_jax._problem.model import posterior as posterior_module
 from kzs_jax._problem.model.posterior import Posterior, floats
-from kzs_jax._results.result import Result, record_of
-from kzs_jax._runs.driver import Driver
-from kzs_jax._warmup.linearise import Lineariser
 from posteriors import assert_means, features, gaussian, plane_moments, sample
 
 SHORT = {"warmup": 20, "draws": 30}
@@ -28,16 +28,16 @@ def give_memory(monkeypatch, free):
 
 
 def fail_above(monkeypatch, most, after):
-    """Once `after` generations are recorded, a leg fails if the model has more than `most` runs at once."""
-    take, recorded = Driver.take, []
+    """Once `after` generations are recorded, a segment fails if the model has more than `most` runs at once."""
+    take, recorded = Engine.take, []
 
-    def failing(self, leg):
+    def failing(self, segment):
         if self.recorder.generations >= after and (self.posterior.at_once or np.inf) > most:
             recorded.append(self.recorder.generations)
             raise JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1073741824 bytes.")
-        take(self, leg)
+        take(self, segment)
 
-    monkeypatch.setattr(Driver, "take", failing)
+    monkeypatch.setattr(Engine, "take", failing)
     return recorded
 
 
@@ -67,9 +67,9 @@ def test_batch_is_cut_to_the_free_memory(monkeypatch):
 
 
 def test_there_are_fewer_chains_on_a_small_device(monkeypatch):
-    assert crowd_size(512, 20_000, 1) == 512
+    assert many_chains(512, 20_000, 1) == 512
     give_memory(monkeypatch, 10**9)
-    assert crowd_size(512, 20_000, 1) == 192
+    assert many_chains(512, 20_000, 1) == 192
 
 
 def test_a_jacobians_columns_count_as_runs_at_once():
@@ -77,9 +77,9 @@ def test_a_jacobians_columns_count_as_runs_at_once():
     model.limit(4)
     lineariser = Lineariser.by_derivatives(model, 8, 512)
     positions = np.random.default_rng(0).normal(size=(8, 12))
-    lines = lineariser.at(positions, np.zeros(8))
-    np.testing.assert_allclose(lines.matrices, np.cos(positions)[:, None] * np.eye(12), atol=1e-12)
-    assert lines.cost.derivatives == 8 * 12
+    _, matrices, cost = lineariser.jacobians(positions, 0, 8)
+    np.testing.assert_allclose(matrices, np.cos(positions)[:, None] * np.eye(12), atol=1e-12)
+    assert cost.derivatives == 8 * 12
     model.halve()
     assert model.at_once == 2
 

@@ -1,7 +1,7 @@
 """The targets of a resumed run."""
 
 import kzs_jax as kzs
-from kzs_jax._results.result import record_of
+from kzs_jax._api.result import record_of
 from posteriors import gaussian, sample
 
 

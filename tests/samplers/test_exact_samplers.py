@@ -6,10 +6,8 @@ import pytest
 
 import kzs_jax as kzs
 from bench import problems
-from kzs_jax._samplers import exact_kalman
-from kzs_jax.moves._archive import Archive
 from kzs_models import cases
-from posteriors import assert_means, assert_normal, banana, draw_stage, features, gaussian, plane_moments, sample
+from posteriors import assert_means, assert_normal, banana, features, gaussian, plane_moments, sample
 
 both = pytest.mark.parametrize("sampler", [kzs.ExactKalman(), kzs.KalmanHMC()], ids=lambda s: type(s).__name__)
 
@@ -115,30 +113,6 @@ def test_banana_whose_arms_run_into_a_bound():
     """Hamiltonian paths cannot follow the arms to their ends, so that sampler must own up."""
     assert_means(features(sample(banana(5), kzs.ExactKalman()).draws), plane_moments(banana(5)))
     assert "diverged" in sample(banana(5), kzs.KalmanHMC()).summary()
-
-
-def test_chains_beside_their_own_archived_states_are_not_flung_downhill(monkeypatch):
-    k, chains = 100, 500
-    problem = kzs.Problem(jnp.negative, kzs.Normal(0, 1, shape=k), np.zeros(k), kzs.GaussianNoise(0.01))
-    rng = np.random.default_rng(0)
-    course, state = draw_stage(problem, kzs.ExactKalman(), np.tile(0.01 * rng.normal(size=k), (chains, 1)), key=1)
-    start, (learned, tuning) = state.chains, state.kernel
-    # Half of the archive lies beside the chains, as it does when they hardly move.
-    rows = np.concatenate([start.position + 1e-4 * rng.normal(size=(chains, k)), 0.03 * rng.normal(size=(chains, k))])
-    kernel = exact_kalman.Kernel(
-        learned._replace(archive=Archive.starting_with(rows, len(rows))),
-        tuning._replace(mixing=tuning.mixing._replace(weights=np.eye(12)[1])),
-    )
-
-    def largest_drop():
-        move = jax.jit(lambda *arguments: kzs.ExactKalman().move(*arguments))
-        moved, step = move(course.target, kernel, state.walkers, course.key, state.generation)
-        assert step.move == 1
-        return (start.log_density - moved.chains.log_density).max()
-
-    assert largest_drop() < 15
-    monkeypatch.setattr(exact_kalman, "_SNOOKER_LIMIT", np.inf)
-    assert largest_drop() > 30
 
 
 def test_divergences_are_reported():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
-from kzs_jax._results.result import record_of
+from kzs_jax._api.result import record_of
 from kzs_models import cases
 from posteriors import (
     EVERY_SAMPLER,

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._methods.manifold_frames import frames_at as checked_frames_at
 from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._problem.model.target import Cost, point_at
-from kzs_jax._samplers.frames import frames_at as checked_frames_at
 from kzs_jax.moves import _manifold
 from posteriors import assert_means, assert_normal, sample
 

@@ -10,7 +10,7 @@ from scipy import stats
 import kzs_jax as kzs
 import whole_numbers
 from kzs_jax import plots
-from kzs_jax._samplers import alternating
+from kzs_jax._methods import whole_numbers as alternating
 from kzs_jax.moves import Proposal
 from posteriors import assert_means, assert_same_run
 
@@ -93,8 +93,8 @@ def test_chains_that_cannot_jump_between_the_peaks_are_not_called_converged(monk
     class Stuck(alternating.Alternating):
         """Its own class, so that it shares no compiled code."""
 
-    monkeypatch.setattr(alternating, "_jumps", lambda atlas, words, at: Proposal(at, jnp.zeros(len(at))))
-    monkeypatch.setattr("kzs_jax._planner.whole_numbers.Alternating", Stuck)
+    monkeypatch.setattr(alternating, "_jumps", lambda table, words, at: Proposal(at, jnp.zeros(len(at))))
+    monkeypatch.setattr("kzs_jax._methods.tuned.Alternating", Stuck)
     with pytest.warns(kzs.ConvergenceWarning):
         result = kzs.infer(whole_numbers.two_peaks().problem(), max_evaluations=14_000, progress=False)
     assert not result.converged

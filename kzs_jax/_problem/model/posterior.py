@@ -121,7 +121,7 @@ class Posterior:
     def evaluator(self, width: int) -> Batched:
         return self.remembered(Posterior.batched, point_at, width)
 
-    def gradients(self, width: int, user: str, remedy: str) -> Batched:
+    def gradients(self, width: int, user: str = "This method", remedy: str = "") -> Batched:
         """By reverse mode, or for a model that lacks it by forward mode."""
         self.evaluator(width)
         try:

@@ -1,6 +1,7 @@
 """The posterior as samplers see it: a density over standard normal coordinates, run a batch at a time."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._base.arrays import int32, numpy_for, on_host
+from ..._base.arrays import int32, merged, numpy_for, on_host, padded, put_row, take
 from ..._base.checks import is_traced
 from ..._base.compiling import optimised
+from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
 from ..._base.tracing import Traced
@@ -20,6 +22,8 @@ from ..problem import Problem, errors_at, flat_data, infers_noise, log_likelihoo
 Positions = Float[Array, "chains k"]
 # Beyond this a prediction is a sentinel such as 1e30, and its square would overflow float32.
 _LARGEST_MISFIT = 1e15
+# One call holds up to this many batches, in buffers of about this many numbers, which it clears each time.
+_MOST_BATCHES, _CALL_VALUES = 64, 2**18
 
 
 class Point(NamedTuple):
@@ -36,6 +40,10 @@ class Point(NamedTuple):
     @property
     def failed(self) -> Bool[Array, "*chains"]:
         return self.log_density == -np.inf
+
+    @property
+    def log_likelihood(self) -> Float[Array, "*chains"]:
+        return self.log_density + (self.position**2).sum(axis=-1) / 2
 
 
 def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
@@ -82,16 +90,23 @@ class Cost(NamedTuple):
     evaluations: Int[Array, "*generations"]
     derivatives: Int[Array, "*generations"]
     failures: Int[Array, "*generations"]
+    batches: Int[Array, "*generations"]
+    """Calls of the model that had to wait for one another."""
 
     @staticmethod
-    def of(evaluations: Any = 0, derivatives: Any = 0, failures: Any = 0) -> "Cost":
+    def of(evaluations: Any = 0, derivatives: Any = 0, failures: Any = 0, batches: Any = 0) -> "Cost":
         # Plain numbers stay on the host, where they compile nothing.
-        counts = (evaluations, derivatives, failures)
+        counts = (evaluations, derivatives, failures, batches)
         return Cost(*(x.astype(jnp.int32) if isinstance(x, jax.Array) else int32(x) for x in counts))
 
     @staticmethod
     def of_running(points: Point) -> "Cost":
-        return Cost.of(points.log_density.size, failures=points.failed.sum())
+        return Cost.of(points.log_density.size, failures=points.failed.sum(), batches=1)
+
+    @property
+    def total(self) -> int:
+        """Model runs plus derivative passes, on the host."""
+        return int(np.sum(self.evaluations)) + int(np.sum(self.derivatives))
 
     def less(self, runs: int, failures: int) -> "Cost":
         return self.plus(Cost.of(-runs, failures=-failures))
@@ -117,6 +132,8 @@ class Batched:
 
     def __call__(self, positions: Positions, *shared: PyTree) -> Any:
         """On the host it gives NumPy arrays."""
+        if not (is_traced((self, positions, shared)) or self.spares_padding or shared):
+            return self.many(positions)[0]
         arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
         if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
             return on_host(_run_batch(self, *arguments))
@@ -128,6 +145,29 @@ class Batched:
         return outputs
 
     @property
+    def capacity(self) -> int:
+        """The most positions for `many`."""
+        values = sum(leaf.size for leaf in jax.tree.leaves(self.outputs))
+        return self.width * (1 if self.spares_padding else int(np.clip(_CALL_VALUES // values, 1, _MOST_BATCHES)))
+
+    def many(self, positions: Positions) -> tuple[Any, Cost]:
+        """From the host, in one call. One program serves any number of positions, so the model is compiled once."""
+        rows, count = padded(np.asarray(positions), self.capacity), int32(len(positions))
+        if self.spares_padding:
+            outputs, cost = run_first(self, rows, count)
+        else:
+            outputs, cost = on_host(
+                _run_first(self, *((rows, count) if self.mesh is None else on_every_device((rows, count), self.mesh)))
+            )
+        passes = 0 if isinstance(outputs, Point) else self.passes
+        return take(outputs, slice(count)), cost._replace(derivatives=passes * cost.evaluations)
+
+    @property
+    def spares_padding(self) -> bool:
+        """Whether the host runs only the rows that are wanted, as it does for an outside model."""
+        return self.local.calls_host and self.mesh is None
+
+    @property
     def outputs(self) -> PyTree:
         """Their shapes and types."""
         return jax.tree.map(lambda leaf: leaf.update(shape=(self.width, *leaf.shape[1:])), self.local.outputs)
@@ -136,6 +176,43 @@ class Batched:
 @optimised
 def _run_batch(batched: Batched, positions: Positions, shared: tuple[PyTree, ...]) -> PyTree:
     return over_devices(lambda held, rows: held[0](rows, *held[1]), (batched.local, shared), positions, batched.mesh)
+
+
+def first_rows(
+    batched: Batched,
+    rows_of: Callable[[Int[Array, " width"]], Positions],
+    capacity: int,
+    count: Any,
+    given: PyTree,
+    *shared: PyTree,
+    kept: Callable[[Any], Any] = lambda outputs: outputs,
+) -> tuple[Any, Cost]:
+    """The outputs at the first `count` of `capacity` rows, in as few batches as hold them. `rows_of` reads `given`.
+
+    The shapes do not depend on `count`, so one program serves any number. The last row is repeated to fill its batch,
+    and later batches are zero.
+    """
+    xp, width = numpy_for(batched, count, given), batched.width
+    batches = xp.asarray(-(-count // width), "int32")
+
+    def one(number: Array, outputs: Any) -> Any:
+        rows = xp.minimum(number * width + np.arange(width, dtype=np.int32), count - 1)
+        return put_row(outputs, number, kept(batched(rows_of(rows), *shared)))
+
+    shapes = jax.eval_shape(kept, batched.outputs)
+    empty = jax.tree.map(lambda leaf: xp.zeros((-(-capacity // width), *leaf.shape), leaf.dtype), shapes)
+    outputs = merged(times(batches, one, empty))
+    points = outputs if isinstance(outputs, Point) else outputs[0]
+    return take(outputs, slice(capacity)), Cost.of(batches * width, 0, points.failed.sum(), batches)
+
+
+def run_first(batched: Batched, positions: Positions, count: Any, *shared: PyTree) -> tuple[Any, Cost]:
+    """`first_rows` of these positions."""
+    xp = numpy_for(batched, positions, count)
+    return first_rows(batched, lambda rows: xp.asarray(positions)[rows], len(positions), count, positions, *shared)
+
+
+_run_first = optimised(run_first)
 
 
 class Target(NamedTuple):

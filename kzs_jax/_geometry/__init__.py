@@ -1,0 +1,1 @@
+"""Derivatives, and the shapes that are fitted to the posterior: low-rank Gaussians, quadratic maps and mixtures."""

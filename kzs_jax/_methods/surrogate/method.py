@@ -1,0 +1,192 @@
+"""Learn a surrogate from every run so far, tune moves on it, and draw by pools of its points."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._base.arrays import MOST_VALUES, host_array, in_groups, int32, joined, on_host, padded, stacked, take
+from ..._geometry.derivatives import CURVATURE_RANK
+from ..._geometry.mixture_em import of_full_rank, proposal, typed
+from ..._geometry.mixture_growth import MOST_PARAMETERS
+from ..._geometry.model import Model
+from ..._geometry.model import Rows as Positions
+from ..._problem.model.target import Cost, Point
+from ...moves._geometry import UniformTransform
+from ...moves._mixture import Mixture
+from ...moves._pool import next_point, path_order, pool_draws
+from .. import mixture_moves
+from ..knowledge import Context, Knowledge
+from ..pooled import Assessment, Pooled, Rows, Trace
+from ..protocol import Kernel, Method, Price
+from .network import Plane, learned, straight
+from .posterior import SurrogatePosterior, log_likelihoods
+from .training_set import TrainingSet
+from .tuning import step, tail_probes, tuned
+from .validation import Validation, validated
+
+# Each mode has a network of its own, and the fit holds k × k matrices.
+_MOST_MODES, _MOST_INPUTS = 8, 2048
+# The proposals are widened until a perfect surrogate would lose about this share of its ESS.
+_WIDENING_COST = 0.1
+# A surrogate is first judged on 8 runs for each parameter, or on this share of all so far, within these bounds.
+_POOL_SHARE, _LEAST_POOL, _MOST_POOL = 0.15, 256, 4096
+# It has stalled if the least loss so far fell by less than this share of what was due. So many in a row end its trials.
+_LEARNS, _MOST_STALLS = 0.3, 4
+
+
+class Fit(NamedTuple):
+    training_set: TrainingSet
+    surrogate: SurrogatePosterior
+    validation: Validation
+    best: Float[np.ndarray, " 2"]
+    """The least divergence of the earlier surrogates, and the least loss in their draws."""
+    stalls: Int[np.ndarray, ""]
+    """How many in a row have failed to lower either."""
+    probes: Positions
+    """Points that are still to be run, beside the present surrogate's first proposals."""
+
+
+class SurrogateMoves(Pooled):
+    """Hamiltonian moves on a learned surrogate make a path, at all of whose points the model is then run at once.
+
+    Draws from the path are weighed by the true density over the surrogate's (Tjelmeland 2004; Calderhead 2014), so they
+    are exact however poor the surrogate is.
+    """
+
+    name: ClassVar = "surrogate"
+    learned_type: ClassVar = Fit
+
+    def cost(self, context: Context) -> Price | None:
+        model, is_given_up = context.model, context.trial > 1 and context.kernel is None
+        is_small = 0 < model.posterior.rows * model.k <= MOST_VALUES and model.k <= _MOST_INPUTS
+        if is_given_up or model.slots or not (model.is_derivative_free and is_small):
+            return None
+        runs = min(max(8 * model.k, _LEAST_POOL, _POOL_SHARE * context.spent), _MOST_POOL)
+        price = Price(tuning=0, draws=max(16, int(runs // model.chains)), hope=0.5)
+        return price if context.knowledge.mode_count <= _MOST_MODES else None
+
+    def fit(self, context: Context) -> Context:
+        model, kernel = context.model, context.kernel
+        fit = first_fit(model, context.knowledge.modes.peaks) if kernel is None else kernel.learned
+        return context._replace(
+            kernel=Kernel(refitted(model, fit, context.chains, model.random(6, context.generation)))
+        )
+
+    def warnings(self, kernel: Kernel, knowledge: Knowledge) -> list[str]:
+        objection = kernel.learned.validation.objection
+        return [f"{objection}, so it may miss some posterior"] * bool(objection)
+
+    def longest_pool(self, model: Model) -> int:
+        return max(16, min(_MOST_POOL, MOST_VALUES // model.posterior.rows) // model.chains)
+
+    def extra_runs(self, kernel: Kernel) -> int:
+        return len(kernel.learned.probes)
+
+    def pool(self, context: Context, count: int) -> tuple[Context, Rows]:
+        random = context.model.random(7, context.generation)
+        fit, chains, rows = draw(context.model, context.kernel.learned, context.chains, count, random)
+        return context._replace(kernel=Kernel(fit), chains=chains), rows
+
+    def reviewed(self, context: Context, draws: Assessment, cost: float) -> tuple[Kernel | None, bool]:
+        """One that has learned from the present draws too is due if it should reach the target sooner than they would."""
+        fit, k = context.kernel.learned, context.model.k
+        # Its draws need few runs, so a surrogate may learn from three quarters of them.
+        if context.model.budget.is_pressing(-context.spent // 3):
+            return context.kernel, False
+        # Besides the surrogate's own errors, a chain may be held at one point or mix slowly on the surrogate. A perfect
+        # one shows half an effective draw per run, over all parameters and both tails.
+        loss = max(fit.validation.loss, np.log(cost / 2 / draws.ess))
+        # The loss falls about as the runs grow.
+        fall = 1 - (fit.validation.examples + k) / (len(fit.training_set.modes) + k)
+        is_wrong = bool(fit.validation.objection)
+        if not (is_wrong or np.exp(-loss * fall / (1 + fit.stalls)) < 1 - draws.progress):
+            return context.kernel, False
+        # Below a divergence of 0.1, a better surrogate changes little.
+        losses = np.array([max(fit.validation.divergence, 0.1), loss])
+        stalls = (fit.stalls + 1) * np.all(losses > (1 - _LEARNS * fall) * fit.best)
+        kernel = Kernel(fit._replace(best=np.minimum(fit.best, losses), stalls=stalls))
+        return None if is_wrong and stalls >= _MOST_STALLS else kernel, bool(stalls < _MOST_STALLS)
+
+    def description(self, kernel: Kernel) -> str:
+        examples = int(kernel.learned.validation.examples)
+        source = f"learned from {examples:,} runs" if examples else "that is the model's tangent"
+        return f"on a surrogate {source}, without derivatives, and corrected by the model"
+
+    def as_steps(self, kernel: Kernel) -> tuple[Method, Kernel]:
+        """The network is of these data alone, but the metrics that were tuned on it serve for others too."""
+        mixture = kernel.learned.surrogate.mixture
+        tuning = mixture_moves.Tuning._make((-1.0, 0.5, 0.2 * (len(mixture.modes) > 1)))
+        return mixture_moves.MixtureMoves(), typed(Kernel(mixture, tuning), mixture.centres.dtype)
+
+
+def first_fit(model: Model, peaks: Any) -> Fit:
+    """With the tangent at each peak for its surrogate."""
+    tangents = model.tangents(peaks)
+    examples = TrainingSet.at(tangents, UniformTransform(on_host(model.target.uniform)))
+    local = joined([tangent.gaussian for tangent in tangents])
+    mixture = Mixture._make((peaks, local.directions, local.sds, local.log_masses, np.arange(len(peaks))))
+    mixture = proposal(of_full_rank(mixture) if model.k <= CURVATURE_RANK else mixture, 0.5, with_prior=False)
+    informed = max(float(np.sum(1 - mixture.sds**2, axis=1).max()), 2)
+    networks = stacked([straight(take(examples.tangents, mode)) for mode in range(len(peaks))])
+    levels, power = examples.levels - examples.levels.max(), 1 - (2 * _WIDENING_COST / informed) ** 0.5
+    surrogate = SurrogatePosterior._make(
+        (networks, levels, mixture, power, 0.5, int32(1), examples.transform, None, None)
+    )
+    if examples.transform.flat.size and model.k <= MOST_PARAMETERS:
+        surrogate = surrogate._replace(transformed=mixture._replace(centres=host_array(examples.tangents.peak)))
+    return Fit(examples, surrogate, Validation.fresh(0), np.full(2, np.inf), np.asarray(0), peaks[:0])
+
+
+def refitted(model: Model, fit: Fit, chains: Point, random: np.random.Generator) -> Fit:
+    training_set, surrogate = fit.training_set, fit.surrogate
+
+    def network(mode: int) -> Any:
+        tangent: Plane = take(training_set.tangents, mode)
+        examples = training_set.examples(mode)
+        # Fewer runs than this would be learned by heart.
+        return learned(tangent, examples, random) if len(examples.weights) > 30 + 2 * model.k else straight(tangent)
+
+    surrogate = surrogate._replace(surrogates=stacked([network(mode) for mode in range(len(surrogate.levels))]))
+    surrogate, visited = tuned(surrogate, np.asarray(chains.position), random)
+    ahead = tail_probes(surrogate, visited, len(chains.position), random)
+    # Tuning may have missed what held the chains back in the last trials.
+    surrogate = surrogate._replace(sweeps=int32(min(int(surrogate.sweeps) << int(fit.stalls), 100)))
+    validation = Validation.fresh(len(training_set.modes))
+    return fit._replace(surrogate=surrogate, validation=validation, probes=ahead)
+
+
+def draw(model: Model, fit: Fit, chains: Point, count: int, random: np.random.Generator) -> tuple[Fit, Point, Rows]:
+    """`count` draws for each chain, from as many runs of the model, which all go at once."""
+    surrogate, width, ahead = jax.device_put(fit.surrogate), len(chains.position), fit.probes
+    turns, positions, steps = random.integers(count + 1, size=width), chains.position, []
+    for number in range(count):
+        steps.append(step(surrogate, np.where((turns == number)[:, None], chains.position, positions), random))
+        positions = steps[-1].points.position
+    runs = model.run(np.concatenate([*(walked.points.position for walked in steps), ahead]))
+    points, end = joined([_without_residuals(chains), _without_residuals(runs)]), (count + 1) * width
+    groups = in_groups(padded(points.position, width), width)
+    cheap = np.concatenate([log_likelihoods(surrogate, group) for group in groups])[: len(points.position)]
+    errors = points.log_likelihood - fit.training_set.levels.max() - cheap
+    log_ratios = errors + (1 - float(surrogate.power)) * cheap
+
+    # Rows of `points`, in each chain's path.
+    paths = path_order(turns, count) * width + np.arange(width)[:, None]
+    drawn = np.stack([path[pool_draws(log_ratios[path], random)] for path in paths], axis=1)
+    onward = np.array([path[next_point(log_ratios[path], random)] for path in paths])
+    chains = joined([take(chains, [row]) if row < width else take(runs, [row - width]) for row in onward])
+
+    kept, counts = take(points, drawn), np.zeros(count, np.int32)
+    moved = drawn != np.concatenate([np.arange(width)[None], drawn[:-1]])
+    diverged = np.stack([walked.diverged for walked in steps])
+    trace = Trace._make((counts, moved, diverged, Cost._make([counts] * 4), kept.misfit, kept.log_density))
+    modes = np.asarray(fit.surrogate.mixture.mode_of(runs.position))
+    validation = validated(fit.validation, errors[width:end], log_ratios[width:end], errors[end:])
+    training_set = fit.training_set.after(runs, modes, float(np.median(chains.log_density)))
+    fit = fit._replace(training_set=training_set, validation=validation, probes=ahead[:0])
+    return fit, chains, Rows(trace, kept.position)
+
+
+def _without_residuals(points: Point) -> Point:
+    return points._replace(residual=points.residual[:, :0], log_scale=points.log_scale[:, :0])

@@ -1,0 +1,1 @@
+"""Which stage comes next, and when to stop: the only place that decides."""

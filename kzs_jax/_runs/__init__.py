@@ -1,1 +1,0 @@
-"""The entry points, and the host's side of a run."""

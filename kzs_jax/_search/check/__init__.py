@@ -1,0 +1,1 @@
+"""The check for lost modes."""

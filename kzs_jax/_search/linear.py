@@ -1,0 +1,45 @@
+"""The shortcut for a linear model, which has one mode. It is taken only on evidence from across the prior."""
+
+import numpy as np
+
+from .._base.arrays import take
+from .._geometry.model import Model
+from .._problem.model.target import Point
+
+# A model is linear if one line passes within this many noise sds of several more prior draws than it has slopes.
+_STRAIGHT = 0.01
+# One that looks nearly linear at the first draws must stay within this many noise sds of that at this many far points.
+_BENT, _FAR_POINTS = 5, 16
+
+
+def linear_optima(model: Model, starts: Point) -> Point | None:
+    """Where descents from these prior draws would end, if they show the model to be linear and its noise Gaussian."""
+    positions, residuals = np.asarray(starts.position, float), np.asarray(starts.residual, float)
+    if not model.has_residuals or len(positions) <= model.k + _FAR_POINTS // 2:
+        return None
+    centre, offset = positions.mean(axis=0), residuals.mean(axis=0)
+    slopes = np.linalg.lstsq(positions - centre, residuals - offset)[0]
+    level = np.median(starts.log_likelihood + np.sum(residuals**2, axis=1) / 2)
+
+    def holds(points: Point) -> bool:
+        own = np.asarray(points.residual, float)
+        squares, misses = np.sum(own**2, axis=1), own - offset - (points.position - centre) @ slopes
+        rounding = 100 * np.finfo(model.dtype).eps * max(squares.max(), np.sum(offset**2))
+        is_gaussian = np.all(np.abs(points.log_likelihood + squares / 2 - level) < _STRAIGHT + rounding)
+        return bool(is_gaussian and np.abs(misses).max() < _STRAIGHT)
+
+    if not holds(starts):
+        return None
+    steps = np.linalg.solve(np.eye(model.k) + slopes @ slopes.T, slopes @ residuals.T).T
+    optima = model.run(positions - steps)
+    return optima if holds(optima) else None
+
+
+def bent_points(model: Model, starts: Point) -> Point:
+    """Of some points far out in the prior, those that are not where the starts foretell for a linear model."""
+    pairs = min(len(starts.position) // 2, _FAR_POINTS)
+    first, second = take(starts, slice(pairs)), take(starts, slice(-pairs, None))
+    far = model.run(2 * np.asarray(first.position, float) - second.position)
+    with np.errstate(invalid="ignore"):
+        misses = np.where(far.failed, 0, np.abs(far.residual - 2 * first.residual + second.residual).max(axis=1))
+    return take(far, np.argsort(-misses)[: np.sum(misses > _BENT)])

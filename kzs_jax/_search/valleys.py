@@ -1,0 +1,58 @@
+"""Telling two modes from two points along one curved valley.
+
+The straight way between two points of a curved valley leaves it, just as the way between two modes does. So the
+way is halved: its middle is taken downhill, and the longer half is examined in the same way. Along a valley the
+halves shrink until one is level. Between modes the middle falls to one side, and the gap never closes.
+"""
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._base.arrays import select, take
+from .._geometry.model import Model
+from .._problem.model.target import Point
+from .descent import descend
+
+# Of the way, with the middle first. Simple fractions would land on other modes of a periodic model.
+_SHARES = np.array([0.4812, 0.2361, 0.7446])
+_HALVINGS, _ROUNDS = 10, 5
+# A way has stopped shrinking if its longer half is this share of it.
+_STUCK = 0.9
+
+
+def _tolerated_dip(k: int) -> float:
+    """In the log likelihood. Chains cross such a dip unaided, and with many parameters it is within their scatter."""
+    return 3 + k**0.5 / 2
+
+
+def is_level(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " points"]:
+    """Whether the straight way between each pair of points stays high."""
+    floors = np.minimum(first.log_likelihood, second.log_likelihood) - _tolerated_dip(model.k)
+    return (_on_the_way(model, first, second).log_likelihood.reshape(len(_SHARES), -1) >= floors).all(axis=0)
+
+
+def _on_the_way(model: Model, first: Point, second: Point) -> Point:
+    return model.run(
+        (first.position + _SHARES[:, None, None] * (second.position - first.position)).reshape(-1, model.k)
+    )
+
+
+def connected(model: Model, first: Point, second: Point, dip: float | None = None) -> Bool[np.ndarray, " points"]:
+    """Whether each pair of points lies in one mode. Peaks do not scatter, so between them a smaller `dip` tells."""
+    answers, rows = np.zeros(len(first.position), bool), np.arange(len(first.position))
+    floors = np.minimum(first.log_likelihood, second.log_likelihood) - (dip or _tolerated_dip(model.k))
+    for _ in range(_HALVINGS):
+        if not rows.size:
+            break
+        ways, between = np.asarray(second.position - first.position), _on_the_way(model, first, second)
+        level = (between.log_likelihood.reshape(len(_SHARES), -1) >= floors[rows]).all(axis=0)
+        answers[rows[level]] = True
+        if not (open_ := np.flatnonzero(~level & ~between.failed[: len(rows)])).size:
+            break
+        first, second, ways, rows, middle = take((first, second, ways, rows, between), open_)
+        middle = descend(model, middle, np.asarray(middle.position), _ROUNDS)
+        to_first, to_second = (np.linalg.norm(middle.position - end.position, axis=1) for end in (first, second))
+        shrinks = np.maximum(to_first, to_second) < _STUCK * np.linalg.norm(ways, axis=1)
+        first, second = select(to_first > to_second, (first, middle), (middle, second))
+        first, second, rows = take((first, second, rows), shrinks & (middle.log_likelihood >= floors[rows]))
+    return answers

@@ -1,1 +1,0 @@
-"""The warm-up that the exact samplers share: find the posterior, then learn its shape."""
