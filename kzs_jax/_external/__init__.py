@@ -1,8 +1,8 @@
 from .callback import notice_models
-from .gpu import spare_gpu_in_workers
+from .gpu import leave_gpu_unreserved_in_workers
 from .journal import Journal, recording
 from .model import ExternalModel
 
 __all__ = ["ExternalModel", "Journal", "notice_models", "recording"]
 
-spare_gpu_in_workers()
+leave_gpu_unreserved_in_workers()

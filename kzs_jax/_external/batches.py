@@ -1,4 +1,4 @@
-"""Running a batch on an executor, and outliving its workers."""
+"""Running a batch on an executor, whose workers may die or hang."""
 
 import concurrent.futures as futures
 import threading
@@ -11,10 +11,10 @@ from typing import Any
 from . import pools
 from .deadlines import POLL_SECONDS, TimedThreads, can_alarm, run_with_alarm
 from .outcomes import Failure, Outcome, Simulator, outcome_of
-from .parcel import Parcel, pack
-from .turns import TAKING_TURNS, Turns
-from .watch import WORKER_DIED, Watch
-from .worker import Reply, run_kept
+from .payload import Payload, pack
+from .shared_output import SHARED_OUTPUT_WARNING, SharedOutputGuard
+from .stalls import WORKER_DIED, StallDetector
+from .worker import Reply, run_cached
 
 _STOPPED = Failure("The run was stopped.")
 # Told of each run as it ends, by its place in the batch. It may miss some that fail.
@@ -27,7 +27,7 @@ class LocalRunner:
     def __init__(self, function: Simulator, executor: futures.ThreadPoolExecutor | None, timeout: float | None):
         self.executor, self.timeout = executor, timeout
         # Even with no executor, since under a mesh each device's batch comes on its own thread.
-        self._turns, self._told_of_turns = Turns(function), False
+        self._guard, self._warned_of_sharing = SharedOutputGuard(function), False
         self._timed_threads = TimedThreads()
 
     def refresh(self) -> None:
@@ -35,13 +35,13 @@ class LocalRunner:
 
     def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
         def one(index: int) -> Outcome:
-            ended(index, outcome := self._turns.run(lambda function: self._run(function, batch[index], stopped)))
+            ended(index, outcome := self._guard.run(lambda function: self._run(function, batch[index], stopped)))
             return outcome
 
         outcomes = list((map if self.executor is None else self.executor.map)(one, range(len(batch))))
-        if self._turns.has_held_up and not self._told_of_turns:
-            self._told_of_turns = True
-            warnings.warn(TAKING_TURNS, stacklevel=1)
+        if self._guard.has_delayed_runs and not self._warned_of_sharing:
+            self._warned_of_sharing = True
+            warnings.warn(SHARED_OUTPUT_WARNING, stacklevel=1)
         return outcomes
 
     def _run(self, function: Simulator, parameters: Any, stopped: threading.Event) -> Outcome:
@@ -60,28 +60,28 @@ class RemoteRunner:
     def __init__(self, function: Simulator, executor: Any, timeout: float | None):
         self.function, self.executor, self.timeout = function, executor, timeout
         self._name = uuid.uuid4().hex
-        self._replacing, self._told_of_turns = threading.Lock(), False
+        self._replacing, self._warned_of_sharing = threading.Lock(), False
         self.refresh()
 
     def refresh(self) -> None:
         """Pack the model as it is now."""
-        self._parcel: Parcel = pack(self.function, pools.set_up_of_children(self.executor, self.timeout))
-        self._told_stale: list[str] = []
+        self._payload: Payload = pack(self.function, pools.initializer_for_children(self.executor, self.timeout))
+        self._warned_stale: list[str] = []
 
     def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
-        outcomes, _ = self._run_together(self._sound_executor(), dict(enumerate(batch)), stopped, ended)
+        outcomes, _ = self._run_together(self._working_executor(), dict(enumerate(batch)), stopped, ended)
         if lost := {index: parameters for index, parameters in enumerate(batch) if index not in outcomes}:
-            outcomes |= self._run_apart(lost, stopped, ended)
+            outcomes |= self._rerun_one_by_one(lost, stopped, ended)
         return [outcomes.get(index, _STOPPED) for index in range(len(batch))]
 
-    def _sound_executor(self) -> Any:
+    def _working_executor(self) -> Any:
         with self._replacing:
             if pools.is_broken(self.executor):
-                pools.retire(self.executor)
-                self.executor = pools.another_like(self.executor)
+                pools.kill_workers(self.executor)
+                self.executor = pools.replacement_for(self.executor)
             return self.executor
 
-    def _run_apart(self, tasks: dict[int, Any], stopped: threading.Event, ended: Listener) -> dict[int, Outcome]:
+    def _rerun_one_by_one(self, tasks: dict[int, Any], stopped: threading.Event, ended: Listener) -> dict[int, Outcome]:
         """A dead worker takes a whole process pool down.
 
         Running what was lost one at a time, on a worker that nothing else uses, shows which run killed it. So only
@@ -94,7 +94,7 @@ class RemoteRunner:
                 if stopped.is_set():
                     break
                 if pool is None or pools.is_broken(pool):
-                    pool = pools.another_like(self.executor, workers=1)
+                    pool = pools.replacement_for(self.executor, workers=1)
                 alone, cause = self._run_together(pool, {index: parameters}, stopped, ended)
                 outcomes[index] = alone.get(index, cause)
         finally:
@@ -108,10 +108,10 @@ class RemoteRunner:
         """The outcomes that came back, and why the rest did not."""
         outcomes: dict[int, Outcome] = {}
         pending: dict[futures.Future, int] = {}
-        parcel, watch, cause = self._parcel, Watch(executor, self.timeout), None
+        payload, stall, cause = self._payload, StallDetector(executor, self.timeout), None
 
         def submit(index: int, content: bytes | None) -> None:
-            task = (run_kept, self._name, parcel.token, content, tasks[index], self.timeout, uuid.uuid4().hex)
+            task = (run_cached, self._name, payload.digest, content, tasks[index], self.timeout, uuid.uuid4().hex)
             try:
                 is_pool = pools.is_process_pool(executor)
                 pending[pools.submit(executor, len(tasks), *task) if is_pool else executor.submit(*task)] = index
@@ -130,27 +130,27 @@ class RemoteRunner:
                     if pools.is_broken(executor) and isinstance(future.exception(), futures.BrokenExecutor):
                         continue
                     if (reply := _reply(future)) is None:
-                        submit(index, parcel.content)
+                        submit(index, payload.content)
                     else:
                         outcomes[index] = reply.outcome
                         ended(index, reply.outcome)
                         self._pass_on_warnings(reply)
-                watch, cause = (Watch(executor, self.timeout), None) if done else (watch, watch.lost())
+                stall, cause = (StallDetector(executor, self.timeout), None) if done else (stall, stall.failure())
         finally:
             if cause is not None or pools.is_broken(executor):
-                pools.retire(executor)
+                pools.kill_workers(executor)
             for future in pending:
                 future.cancel()
         return outcomes, cause or WORKER_DIED
 
     def _pass_on_warnings(self, reply: Reply) -> None:
-        if reply.takes_turns and not self._told_of_turns:
-            self._told_of_turns = True
-            warnings.warn(TAKING_TURNS, stacklevel=1)
-        if news := [name for name in reply.stale if name not in self._told_stale]:
-            self._told_stale += news
+        if reply.shares_output and not self._warned_of_sharing:
+            self._warned_of_sharing = True
+            warnings.warn(SHARED_OUTPUT_WARNING, stacklevel=1)
+        if names := [name for name in reply.stale if name not in self._warned_stale]:
+            self._warned_stale += names
             warnings.warn(
-                f"The workers import {', '.join(news)} for themselves, and hold another version than this process. "
+                f"The workers import {', '.join(names)} for themselves, and hold another version than this process. "
                 "Unless you mean that, they run another model than yours. Start new workers after editing a module; "
                 "after changing its values, call cloudpickle.register_pickle_by_value(module).",
                 stacklevel=1,

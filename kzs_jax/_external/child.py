@@ -38,7 +38,7 @@ class Child:
     def __init__(self) -> None:
         command = [sys.executable, "-u", "-c", _PROGRAM, *map(str, sys.path)]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self._replies = _inbox(self._process.stdout, on_close=self._process.wait)
+        self._replies = _read_in_background(self._process.stdout, on_close=self._process.wait)
         self._end = weakref.finalize(self, _end, self._process)
 
     @property
@@ -61,8 +61,8 @@ class Child:
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     """The child's side. It ends with its parent, even in the middle of a run."""
-    inbox = _inbox(requests, lambda: kill_tree(os.getpid()))
-    while (request := inbox.get()) is not _CLOSED:
+    messages = _read_in_background(requests, lambda: kill_tree(os.getpid()))
+    while (request := messages.get()) is not _CLOSED:
         function, arguments = request
         _send(replies, function(*arguments))
 
@@ -80,19 +80,19 @@ def _send(pipe: Any, message: Any) -> None:
     pipe.flush()
 
 
-def _inbox(pipe: Any, on_close: Callable[[], Any]) -> queue.SimpleQueue:
+def _read_in_background(pipe: Any, on_close: Callable[[], Any]) -> queue.SimpleQueue:
     """A thread reads the pipe, since Windows cannot wait on one with a time-out."""
-    inbox: queue.SimpleQueue = queue.SimpleQueue()
+    messages: queue.SimpleQueue = queue.SimpleQueue()
 
     def read() -> None:
         try:
             with pipe, contextlib.suppress(EOFError, pickle.UnpicklingError):
                 while True:
                     # The pipe's other end is our own parent or child; never a file.
-                    inbox.put(pickle.load(pipe))
+                    messages.put(pickle.load(pipe))
         finally:
-            inbox.put(_CLOSED)
+            messages.put(_CLOSED)
             on_close()
 
     threading.Thread(target=read, daemon=True).start()
-    return inbox
+    return messages

@@ -12,7 +12,7 @@ from typing import Any
 from .outcomes import Failure, Outcome, Simulator, outcome_of, timed_out
 from .programs import kill_awaited_programs
 
-# How often a wait looks up, for Ctrl-C and for trouble that nothing announces.
+# How often a wait checks for Ctrl-C and for stalls.
 POLL_SECONDS = 0.2
 # Time for an interrupted run to unwind.
 _UNWINDING_SECONDS = 0.5
@@ -28,11 +28,11 @@ def can_alarm() -> bool:
 
 
 def run_with_alarm(function: Simulator, parameters: Any, timeout: float) -> Outcome:
-    def ring(_: int, frame: FrameType | None) -> None:
+    def on_alarm(_: int, frame: FrameType | None) -> None:
         kill_awaited_programs(frame)
         raise _OutOfTime
 
-    began, previous = time.monotonic(), signal.signal(signal.SIGALRM, ring)
+    began, previous = time.monotonic(), signal.signal(signal.SIGALRM, on_alarm)
     try:
         signal.setitimer(signal.ITIMER_REAL, timeout)
         try:

@@ -14,7 +14,7 @@ def leave_gpu_unreserved() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-def spare_gpu_in_workers() -> None:
+def leave_gpu_unreserved_in_workers() -> None:
     """To be called on import, which comes before the user's arrays."""
     if _is_worker():
         leave_gpu_unreserved()

@@ -32,6 +32,24 @@ class ExternalModel(eqx.Module):
         timeout: The most seconds that one run may take. In this process, one that is in compiled code cannot be ended.
         batched: Whether `fn` takes a whole batch, each leaf (batch, ...), and returns (batch, *output_shape), with
             NaN in the row of a run that fails. `executor` and `timeout` then apply to the call as a whole.
+
+    Example:
+        ```python
+        from concurrent.futures import ThreadPoolExecutor
+
+        import numpy as np
+
+        import kzs_jax as kzs
+
+
+        def simulator(p):
+            return p["slope"] * np.arange(3.0)
+
+
+        with ThreadPoolExecutor(4) as pool:
+            model = kzs.ExternalModel(simulator, output_shape=3, executor=pool, timeout=60)
+            print(model({"slope": 2.0}))  # [0. 2. 4.]
+        ```
     """
 
     _host: Host = eqx.field(static=True)

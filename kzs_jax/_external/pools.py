@@ -40,7 +40,7 @@ def submit(pool: Any, workers: int, *task: Any) -> futures.Future:
             pool._max_workers = most
 
 
-def retire(pool: Any) -> None:
+def kill_workers(pool: Any) -> None:
     """Kill the workers and their programs. Other models that share the pool then find it broken, and replace it."""
     pool._broken = pool._broken or "The pool was stuck."
     with _submitting:
@@ -50,7 +50,7 @@ def retire(pool: Any) -> None:
         pool.shutdown(wait=True)
 
 
-def another_like(pool: Any, workers: int | None = None) -> futures.ProcessPoolExecutor:
+def replacement_for(pool: Any, workers: int | None = None) -> futures.ProcessPoolExecutor:
     with _submitting:
         workers = workers or pool._max_workers
     return futures.ProcessPoolExecutor(
@@ -58,7 +58,7 @@ def another_like(pool: Any, workers: int | None = None) -> futures.ProcessPoolEx
     )
 
 
-def set_up_of_children(executor: Any, timeout: float | None) -> Callable[[], Any] | None:
+def initializer_for_children(executor: Any, timeout: float | None) -> Callable[[], Any] | None:
     """The pool's initializer, if the model will run in its workers' children, which would otherwise miss it."""
     if timeout is None or hasattr(signal, "setitimer") or not is_process_pool(executor) or not executor._initializer:
         return None

@@ -15,7 +15,7 @@ import pytest
 
 import kzs_jax as kzs
 import simulators
-from kzs_jax._external import Journal, deadlines, recording, watch
+from kzs_jax._external import Journal, deadlines, recording, stalls
 from posteriors import EVERY_SAMPLER, assert_normal, assert_same_run, linear_posterior, sample
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:A model run failed")]
@@ -193,7 +193,7 @@ def test_time_out_without_an_alarm_ends_the_run_and_keeps_the_initializer(monkey
 
 
 def test_pool_whose_run_ignores_the_alarm_is_replaced(monkeypatch):
-    monkeypatch.setattr(watch, "_GRACE_SECONDS", 0.3)
+    monkeypatch.setattr(stalls, "_GRACE_SECONDS", 0.3)
     with processes(1) as pool:
         sharer = kzs.ExternalModel(simulators.scaled, (), pool)
         model = kzs.ExternalModel(simulators.deaf, 3, pool, timeout=0.1)
@@ -241,8 +241,8 @@ def test_runs_that_cannot_be_ended_are_told_of_and_do_not_pile_up(monkeypatch):
 
 def test_cluster_without_workers_is_told_of_and_can_be_left(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_COUNTS", 0)
-    monkeypatch.setattr(watch, "_GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(stalls, "_SECONDS_BETWEEN_COUNTS", 0)
+    monkeypatch.setattr(stalls, "_GRACE_SECONDS", 0.5)
     with (
         distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster,
         distributed.Client(cluster) as client,

@@ -17,15 +17,15 @@ _FIND_WORKERS = "Start some with cluster.scale(n); if they are queued, call clie
 WORKER_DIED = Failure("A worker process died while it ran the model.")
 
 
-class Watch:
-    """One spell in which no run of a batch ends."""
+class StallDetector:
+    """Times one period in which no run of a batch ends."""
 
     def __init__(self, executor: Any, timeout: float | None):
         self.executor, self.timeout = executor, timeout
         self._began = self._counted = self._had_workers = time.monotonic()
         self._has_warned = False
 
-    def lost(self) -> Failure | None:
+    def failure(self) -> Failure | None:
         """Why the runs still out will not come back, if they will not."""
         # A pool that breaks during a submission can leave that run's future pending for ever.
         if is_broken(self.executor):
@@ -39,10 +39,10 @@ class Watch:
             if client.nthreads():
                 self._had_workers = now
             else:
-                self._tell_of_no_workers(now - self._had_workers)
+                self._report_no_workers(now - self._had_workers)
         return None
 
-    def _tell_of_no_workers(self, seconds: float) -> None:
+    def _report_no_workers(self, seconds: float) -> None:
         # An error and not failed runs, since the parameters are not to blame.
         if self.timeout is not None and seconds > max(_GRACE_SECONDS, _TIMEOUTS_WITHOUT_WORKERS * self.timeout):
             raise TimeoutError(f"The Dask cluster has had no workers for {seconds:.0f} seconds. {_FIND_WORKERS}")

@@ -12,7 +12,7 @@ from .flattening import Flattening
 from .outcomes import Failure, Outcome, Simulator
 
 _IMMUTABLE = (float, int, str, np.generic, type(None), type(np.ma.masked))
-TAKING_TURNS = (
+SHARED_OUTPUT_WARNING = (
     "The model returned the same array on two threads, where runs would overwrite one another. Those runs were "
     "repeated, and runs now take turns. To run in parallel, make a new array in each run, or use processes."
 )
@@ -31,7 +31,7 @@ class _Output(NamedTuple):
         return any(np.shares_memory(mine, theirs) for mine in self.arrays for theirs in other.arrays)
 
 
-class Turns:
+class SharedOutputGuard:
     """One model's runs in one process. They go together, unless two threads are seen to return the same memory.
 
     Copying the output is not enough, since another run may write to it sooner. Trying the model alone first would
@@ -40,7 +40,7 @@ class Turns:
 
     def __init__(self, function: Simulator):
         self.function = function
-        self.has_held_up = False
+        self.has_delayed_runs = False
         self._changed = threading.Condition()
         self._latest: dict[int, _Output] = {}
         self._running = self._started = 0
@@ -48,35 +48,35 @@ class Turns:
 
     def run(self, attempt: Callable[[Simulator], Outcome]) -> Outcome:
         """`attempt` runs the function that it is given once. Any time-out is within it, so waiting does not count."""
-        outcome, is_sound = self._try(attempt, alone=False)
-        return outcome if is_sound else self._try(attempt, alone=True)[0]
+        outcome, is_intact = self._try(attempt, alone=False)
+        return outcome if is_intact else self._try(attempt, alone=True)[0]
 
     def _try(self, attempt: Callable[[Simulator], Outcome], alone: bool) -> tuple[Outcome, bool]:
         """With whether no other run can have written to the output."""
         with self._changed:
             while self._running and (alone or self._is_shared or self._is_reserved):
-                self.has_held_up |= self._is_shared
+                self.has_delayed_runs |= self._is_shared
                 self._changed.wait()
-            had_company, self._is_reserved = self._running > 0, alone
+            overlapped, self._is_reserved = self._running > 0, alone
             self._running += 1
             self._started = number = self._started + 1
         returned: list[Any] = []
         output = None
         try:
-            outcome = attempt(_noting(self.function, returned))
+            outcome = attempt(_capturing_output(self.function, returned))
             output = _output(returned[0], outcome) if returned else None
         finally:
             with self._changed:
-                had_company |= self._started > number
+                overlapped |= self._started > number
                 self._running -= 1
                 if output is not None:
                     self._compare(output)
                 self._changed.notify_all()
-        if not had_company or output is None:
+        if not overlapped or output is None:
             return outcome, True
         with self._changed:
             self._changed.wait_for(lambda: self._is_shared or self._seems_fresh or not self._running)
-            self.has_held_up |= self._is_shared
+            self.has_delayed_runs |= self._is_shared
             # With nothing to compare, the others have failed, and may have written to the array first.
             return outcome, not self._is_shared and (self._seems_fresh or not output.has_numbers)
 
@@ -91,10 +91,10 @@ class Turns:
         self._latest[thread] = output
 
 
-def _noting(function: Simulator, returned: list[Any]) -> Simulator:
+def _capturing_output(function: Simulator, returned: list[Any]) -> Simulator:
     if isinstance(function, Flattening):
         # Its own output is the fresh array that joins the variables.
-        return dataclasses.replace(function, function=_noting(function.function, returned))
+        return dataclasses.replace(function, function=_capturing_output(function.function, returned))
 
     def model(parameters: Any) -> Any:
         returned.append(output := function(parameters))
