@@ -4,12 +4,15 @@ import concurrent.futures as futures
 import functools
 import signal
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from .programs import kill_tree
 
 _submitting = threading.Lock()
+# A pool takes a moment to notice that its workers are gone, and must get no runs meanwhile.
+_killed: weakref.WeakSet[futures.Executor] = weakref.WeakSet()
 
 
 def is_process_pool(executor: Any) -> bool:
@@ -17,7 +20,7 @@ def is_process_pool(executor: Any) -> bool:
 
 
 def is_broken(executor: Any) -> bool:
-    return is_process_pool(executor) and bool(executor._broken)
+    return is_process_pool(executor) and (executor in _killed or bool(executor._broken))
 
 
 def submit(pool: Any, workers: int, *task: Any) -> futures.Future:
@@ -42,7 +45,7 @@ def submit(pool: Any, workers: int, *task: Any) -> futures.Future:
 
 def kill_workers(pool: Any) -> None:
     """Kill the workers and their programs. Other models that share the pool then find it broken, and replace it."""
-    pool._broken = pool._broken or "The pool was stuck."
+    _killed.add(pool)
     with _submitting:
         for process in list((pool._processes or {}).values()):
             if process.is_alive():
@@ -65,9 +68,14 @@ def initializer_for_children(executor: Any, timeout: float | None) -> Callable[[
     return functools.partial(executor._initializer, *executor._initargs)
 
 
+def dask_client_of(executor: Any) -> Any:
+    """None unless it is Dask's. Users may pass `client.get_executor()`, which has no public way back to its client."""
+    client = getattr(executor, "_client", executor)
+    return client if hasattr(client, "nthreads") else None
+
+
 def workers_of(executor: Any) -> int:
     """As far as it tells: the standard library's pools, Dask and MPI do."""
-    client = getattr(executor, "_client", executor)
-    if hasattr(client, "nthreads"):
+    if (client := dask_client_of(executor)) is not None:
         return sum(client.nthreads().values())
     return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", 1)

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from .outcomes import Failure, timed_out
-from .pools import is_broken, is_process_pool
+from .pools import dask_client_of, is_broken, is_process_pool
 
 # Seconds past the time-out before a silent process pool is taken to be stuck. It covers starting the workers.
 _GRACE_SECONDS = 30.0
@@ -33,8 +33,8 @@ class StallDetector:
         now = time.monotonic()
         if is_process_pool(self.executor) and self.timeout and now - self._began > 2 * self.timeout + _GRACE_SECONDS:
             return timed_out(self.timeout)
-        client: Any = getattr(self.executor, "_client", None)
-        if hasattr(client, "nthreads") and now - self._counted > _SECONDS_BETWEEN_COUNTS:
+        client = dask_client_of(self.executor)
+        if client is not None and now - self._counted > _SECONDS_BETWEEN_COUNTS:
             self._counted = now
             if client.nthreads():
                 self._had_workers = now
