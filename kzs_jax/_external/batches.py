@@ -59,6 +59,8 @@ class RemoteRunner:
 
     def __init__(self, function: Simulator, executor: Any, timeout: float | None):
         self.function, self.executor, self.timeout = function, executor, timeout
+        # The user's executor until it breaks, and then its replacement.
+        self._current = executor
         self._name = uuid.uuid4().hex
         self._replacing, self._warned_of_sharing = threading.Lock(), False
         self.refresh()
@@ -69,17 +71,22 @@ class RemoteRunner:
         self._warned_stale: list[str] = []
 
     def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
-        outcomes, _ = self._run_together(self._working_executor(), dict(enumerate(batch)), stopped, ended)
+        outcomes, _ = self._run_together(self._working_executor(len(batch)), dict(enumerate(batch)), stopped, ended)
         if lost := {index: parameters for index, parameters in enumerate(batch) if index not in outcomes}:
             outcomes |= self._rerun_one_by_one(lost, stopped, ended)
         return [outcomes.get(index, _STOPPED) for index in range(len(batch))]
 
-    def _working_executor(self) -> Any:
+    def _working_executor(self, runs: int) -> Any:
         with self._replacing:
-            if pools.is_broken(self.executor):
-                pools.kill_workers(self.executor)
-                self.executor = pools.replacement_for(self.executor)
-            return self.executor
+            if is_broken := pools.is_broken(self._current):
+                pools.kill_workers(self._current)
+            if is_broken or self._current is not self.executor:
+                # A replacement starts all its workers at once, so it gets only as many as a batch can use.
+                workers = min(max(runs, 1), pools.workers_of(self.executor))
+                if is_broken or workers > pools.workers_of(self._current):
+                    # One that is too small ends by itself, once no other thread's batch holds it.
+                    self._current = pools.replacement_for(self.executor, workers)
+            return self._current
 
     def _rerun_one_by_one(self, tasks: dict[int, Any], stopped: threading.Event, ended: Listener) -> dict[int, Outcome]:
         """A dead worker takes a whole process pool down.
@@ -127,7 +134,7 @@ class RemoteRunner:
                 done, _ = futures.wait(pending, POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in done:
                     index = pending.pop(future)
-                    if pools.is_broken(executor) and isinstance(future.exception(), futures.BrokenExecutor):
+                    if isinstance(future.exception(), futures.BrokenExecutor) and pools.is_broken(executor):
                         continue
                     if (reply := _reply(future)) is None:
                         submit(index, payload.content)

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from .outcomes import Failure, timed_out
-from .pools import dask_client_of, is_broken, is_process_pool
+from .pools import dask_client_of, has_dropped_runs, is_process_pool
 
 # Seconds past the time-out before a silent process pool is taken to be stuck. It covers starting the workers.
 _GRACE_SECONDS = 30.0
@@ -27,8 +27,7 @@ class StallDetector:
 
     def failure(self) -> Failure | None:
         """Why the runs still out will not come back, if they will not."""
-        # A pool that breaks during a submission can leave that run's future pending for ever.
-        if is_broken(self.executor):
+        if has_dropped_runs(self.executor):
             return WORKER_DIED
         now = time.monotonic()
         if is_process_pool(self.executor) and self.timeout and now - self._began > 2 * self.timeout + _GRACE_SECONDS:
