@@ -1,6 +1,7 @@
 """Convergence diagnostics for draws shaped (chains, draws, ...), computed on the host in float64.
 
 `rhat`, `ess_bulk`, `ess_tail` and `mcse_mean` follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+They equal those of ArviZ 1.x, or of ArviZ 0.23 where draws tie at a tail quantile.
 `nested_rhat` follows Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024).
 `gelman_rubin`, `brooks_gelman` and `rhat_trace` are the older statistics that DREAM reports. A parameter
 with too few draws, or with a draw that is not finite, gets NaN.
@@ -41,7 +42,7 @@ _PerParameter = Float[np.ndarray, " parameters"]
 
 
 class Convergence(NamedTuple):
-    """Each field is shaped like one draw."""
+    """What `convergence` gives. Each field is shaped like one draw."""
 
     rhat: Float[np.ndarray, "..."]
     ess_bulk: Float[np.ndarray, "..."]
@@ -61,6 +62,13 @@ def rhat(draws: ArrayLike) -> Float[np.ndarray, "..."]:
 
     One chain is compared with itself, half against half. A parameter that never moved gives inf, or NaN
     if all the chains also sit at one value.
+
+    Example:
+        ```python
+        draws = np.random.default_rng(0).normal(size=(4, 500))
+        draws[0] += 2  # one chain is elsewhere
+        assert kzs.diagnostics.rhat(draws) > 1.2
+        ```
     """
     return _by_blocks(lambda block: [_Ranked(_halves(block)).rhat()], draws)[0]
 
@@ -114,6 +122,13 @@ def convergence(draws: ArrayLike, superchains: int | None = None) -> Convergence
 
     With `superchains`, R-hat is `nested_rhat`, and no ESS is higher than the spread of the groups' means, or of the
     chains', allows. The usual ESS counts each chain as a draw even if it has never left its start.
+
+    Example:
+        ```python
+        draws = np.random.default_rng(0).normal(size=(4, 500, 3))
+        rhat, ess_bulk, ess_tail = kzs.diagnostics.convergence(draws)
+        assert rhat.shape == (3,) and rhat.max() < 1.01 and ess_bulk.min() > 400
+        ```
     """
     if superchains is not None:
         _require_groups(draws, superchains)
@@ -179,7 +194,8 @@ def brooks_gelman(draws: ArrayLike) -> float:
 def rhat_trace(draws: ArrayLike, points: int = 50) -> RhatTrace:
     """Both of DREAM's factors at evenly spaced generations, each from the later half of the draws so far.
 
-    The trailing axes are flattened to k parameters. A short run gives fewer than `points` points.
+    The trailing axes are flattened to k parameters. A short run gives fewer than `points` points. With many
+    parameters the multivariate factor is high by chance: about 1.35 for 8 chains of 100 independent draws, at k = 120.
     """
     if points < 1:
         raise ValueError(f"points must be at least 1, not {points}.")

@@ -85,7 +85,10 @@ def predictive(
 
 
 def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | None = None) -> Figure:
-    """Each variable's residuals: against the prediction, their autocorrelation, and their quantiles."""
+    """Each variable's residuals: against the prediction, their autocorrelation, and their quantiles.
+
+    It shows the first six variables, or the named `variables`.
+    """
     fits = drawing_fits.chosen_fits(fits_of(problem, record_of(result)), variables)
     figure = plt.figure(layout="constrained")
     drawing_fits.residuals(figure, fits)

@@ -1,6 +1,7 @@
 """The Python examples of each page, run in order as one script, and the commands, parsed."""
 
 import re
+import runpy
 import shlex
 import sys
 import types
@@ -9,13 +10,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-import kzs_jax
-import kzs_models
-from kzs_jax import plots
 from kzs_jax._cli import command, sources
 
 ROOT = Path(__file__).parents[1]
 PAGES = {str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
+MAKE_API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
 
 
 def examples(page):
@@ -46,7 +45,11 @@ def test_commands_parse_and_links_lead_somewhere(name):
         assert (PAGES[name].parent / link).exists(), link
 
 
-def test_every_export_is_in_the_api_page():
-    text = PAGES["docs/api.md"].read_text(encoding="utf-8")
-    modules = (kzs_jax, kzs_jax.moves, kzs_jax.diagnostics, plots, kzs_models, kzs_models.cases)
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_api_page_is_current():
+    is_current = PAGES["docs/api.md"].read_text(encoding="utf-8") == MAKE_API["page"]()
+    assert is_current, "Run python docs/make_api.py."
+
+
+def test_every_public_name_has_a_docstring():
+    entries = re.split(r"^(?=#+ `|\*\*`)", MAKE_API["page"](), flags=re.MULTILINE)
+    assert [entry.split("`")[1] for entry in entries if MAKE_API["NO_DOCSTRING"] in entry] == []

@@ -65,14 +65,15 @@ def from_pest(
 ) -> Problem:
     """A PEST control file as a problem. Sampling it runs the file's commands, in copies of its folder.
 
-    The parameters are a dict of the adjustable ones by lower-case name, in the units of PARVAL1. The data are the
-    observations, with NaN for those of zero weight, and then any prior information. `problem.forward.observation_names`
-    names them.
+    The parameters are a dict of the adjustable ones by lower-case name, in the units of PARVAL1: not logs, and before
+    scale and offset. The data are the observations in the file's order, with NaN for those of zero weight, and then
+    any prior information. `problem.forward.observation_names` names them.
 
     Args:
         path: A control file of version 1 or 2.
-        workers: How many model runs go at once.
-        timeout: The most seconds that one run may take, after which its programs are ended and it counts as failed.
+        workers: How many model runs go at once, on this machine.
+        timeout: The most seconds that one run may take. Its programs and their children are then ended, and it
+            counts as failed.
         prior: "normal" is what PEST++ assumes, cut at the bounds. "uniform" is flat between them. Both are over the
             log of a log-transformed parameter.
     """

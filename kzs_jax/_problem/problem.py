@@ -36,6 +36,18 @@ class Problem(eqx.Module):
             then returns too. NaN marks a missing value.
         noise: The error model, such as `GaussianNoise(sd=0.1)`: one for all variables, or a tree of them.
         log_likelihood: Parameters to a scalar, in place of `forward`, `data` and `noise`.
+
+    Example:
+        ```python
+        days = np.arange(4.0)
+        problem = kzs.Problem(
+            lambda p: p["peak"] * jnp.exp(-days / p["delay"]),
+            prior={"peak": kzs.Uniform(0, 10), "delay": kzs.LogUniform(0.1, 100)},
+            data=[5.1, 3.4, np.nan, 1.9],
+            noise=kzs.GaussianNoise(0.2),
+        )
+        assert problem.size == 2
+        ```
     """
 
     forward: Any
@@ -77,7 +89,10 @@ class Problem(eqx.Module):
 
     @property
     def size(self) -> int:
-        """k, the number of scalar parameters."""
+        """k, the number of standard normal coordinates: one for each scalar parameter.
+
+        A `Fixed` has none, and a `Dirichlet` one fewer than its shares.
+        """
         return size_of(self)
 
     def from_normal(self, u: Float[Array, " k"]) -> PyTree:

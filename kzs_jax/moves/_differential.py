@@ -42,13 +42,22 @@ def parallel_direction(
     jitter: float = 1e-6,
     uniform: Bool[Array, " k"] | None = None,
 ) -> Proposal:
-    """A jump parallel to the differences of `pairs` pairs among the archive's first `size` rows.
+    """A `Proposal` for one chain, parallel to the differences of `pairs` pairs among the archive's first `size` rows.
 
     Each coordinate takes part with probability `crossover`, and at least one does. With probability
     `unit_jump` the jump is instead one whole difference in every coordinate (γ = 1), which carries a chain
     from one mode to another. `scale` multiplies the other jumps' rate γ. `spread` and `jitter` are the
     paper's ν and the square root of its β. Coordinates marked `uniform` jump in the units of a uniform
     prior, and fold round its bounds.
+
+    Example:
+        ```python
+        archive = np.random.default_rng(0).normal(size=(50, 2))
+        position, (jump_key, accept_key) = jnp.zeros(2), jax.random.split(jax.random.key(0))
+        candidate, correction = kzs.moves.parallel_direction(jump_key, position, jnp.asarray(archive), 50)
+        accepted, _ = kzs.moves.metropolis(accept_key, -position @ position / 2, -candidate @ candidate / 2, correction)
+        position = jnp.where(accepted, candidate, position)
+        ```
     """
     bits = jax.random.bits(key, (parallel_words(len(position), pairs),), jnp.uint32)
     return parallel_jump(bits, position, archive, size, crossover, scale, unit_jump, uniform, pairs, spread, jitter)
@@ -98,7 +107,7 @@ def snooker(
     rate: tuple[float, float] = (1.2, 2.2),
     spread: float = 0.05,
 ) -> Proposal:
-    """A jump along the line to one archived state, by the projected difference of two others.
+    """A `Proposal` for one chain, along the line to one archived state, by the projected difference of two others.
 
     The jump's rate is uniform over `rate`. It has one λ and no jitter, because the correction holds only
     for a candidate that stays on the line.

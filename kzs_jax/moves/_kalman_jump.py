@@ -26,7 +26,14 @@ def kalman_gain(
     """K = Cov(parameters, outputs) (Cov(outputs) + I)⁻¹, from an ensemble of m members.
 
     `outputs` are whitened: divided by the noise sd, or by the Cholesky factor of its covariance. The
-    solve is in the smaller of the ensemble and the data space.
+    solve is in the smaller of the ensemble and the data space. Leading axes are a batch of ensembles.
+
+    Example:
+        ```python
+        ensemble = jnp.array([[-1.0], [0.0], [1.0]])
+        gain = kzs.moves.kalman_gain(ensemble, 2 * ensemble)
+        assert np.allclose(gain, 2 / (4 + 1))
+        ```
     """
     a, b = _anomalies(parameters), _anomalies(outputs)
     members, data = b.shape[-2:]

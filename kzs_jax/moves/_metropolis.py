@@ -14,9 +14,15 @@ Output = TypeVar("Output")
 
 
 class Proposal(NamedTuple):
+    """What a move proposes.
+
+    Attributes:
+        position: The candidate.
+        log_correction: The log Hastings correction: reverse over forward proposal density.
+    """
+
     position: Float[Array, "*chains k"]
     log_correction: Float[Array, "*chains"]
-    """The log Hastings correction: reverse over forward proposal density."""
 
 
 def mixture(

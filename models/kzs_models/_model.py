@@ -4,7 +4,7 @@ import equinox as eqx
 
 
 class Model(eqx.Module):
-    """An Equinox module that `jax.jit` also accepts as a function, which it must be able to hash."""
+    """Each model is an Equinox module that `jax.jit` also accepts as a function, because it can be hashed."""
 
     def __hash__(self) -> int:
         return id(self)

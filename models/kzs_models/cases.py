@@ -1,6 +1,7 @@
 """The paper's case studies and a linear benchmark, each with observations generated from a known truth.
 
-`seed` sets the noise, and the truth too where the paper does not list it.
+`seed` sets the noise, and the truth too where the paper does not list it. Each gives a `Case`, and is also
+`kzs run NAME`.
 """
 
 import dataclasses
@@ -104,6 +105,13 @@ def linear(k: int = 100, n: int = 200, seed: int = 0) -> LinearCase:
     """n noisy random projections of k standard normal parameters, with noise sd 0.1.
 
     Column j has weight 1/sqrt(j + 1), like a field's KL terms, so the posterior's widths span decades at every k.
+    The case also has the exact `posterior_mean`, `posterior_sd` and `posterior_cov()`.
+
+    Example:
+        ```python
+        case = kzs_models.cases.linear(k=1000, n=200)
+        assert case.truth.shape == case.posterior_sd.shape == (1000,)
+        ```
     """
     if k < 1 or n < 1:
         raise ValueError(f"k and n must be at least 1, not {k} and {n}.")

@@ -38,6 +38,12 @@ def axes_of_settings(**settings: Any) -> SettingAxes:
 
 
 class Noise(eqx.Module):
+    """A noise model says how the data may differ from the predictions.
+
+    Every setting but `cov` and the detection limits is a scalar, an array that broadcasts to the data, or a function
+    `(parameters, predictions)`. A function infers the setting with the other parameters.
+    """
+
     _axes: eqx.AbstractVar[SettingAxes]
     """The labels of the settings that have any, kept until the noise meets the data."""
 
@@ -123,7 +129,14 @@ class GaussianNoise(Noise):
     Args:
         sd: A scalar, an array that broadcasts to the data, or a function
             `(parameters, predictions) -> sd` for noise that is inferred with the parameters.
-        cov: The covariance matrix of the flattened data.
+        cov: The covariance matrix of the flattened data. A run then costs n² more.
+
+    Example:
+        ```python
+        known = kzs.GaussianNoise(0.1)
+        inferred = kzs.GaussianNoise(lambda p, predicted: p["a"] + p["b"] * predicted)
+        correlated = kzs.GaussianNoise(cov=[[1.0, 0.5], [0.5, 1.0]])
+        ```
     """
 
     sd: Any

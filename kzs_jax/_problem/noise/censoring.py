@@ -66,6 +66,11 @@ class CensoredNoise(Noise):
         noise: `GaussianNoise(sd)`, `BoxCoxNoise` or `StudentTNoise`. Its settings may be inferred.
         lower: A scalar, or an array that broadcasts to the data, with NaN for a datum that has no limit.
         upper: The same.
+
+    Example:
+        ```python
+        noise = kzs.CensoredNoise(kzs.BoxCoxNoise(0.2, power=0), lower=0.5)  # log errors, and non-detects below 0.5
+        ```
     """
 
     noise: Noise

@@ -164,7 +164,7 @@ class GeneralisedNoise(WithSettings):
 
     Errors over `sd` follow a unit-variance AR(1) process with skew exponential power innovations. Taking
     the correlation after the scaling, and not before as that paper does, keeps a growing sd stable
-    (Evin and others 2013).
+    (Evin and others 2013): a flood's large error does not spill into the recession. A bias term belongs in the model.
 
     Args:
         sd: The errors' sd, usually a function such as a + b × the prediction.

@@ -46,6 +46,12 @@ from .settings import (
 
 
 class Prior(eqx.Module):
+    """A prior's arguments may be arrays, and `shape=` repeats it: `Normal(0, 1, shape=10)` is ten parameters.
+
+    Each maps standard normal coordinates to its parameters with `from_normal`, and has `to_normal` and `log_density`.
+    For a prior that depends on other parameters, see `Conditional`.
+    """
+
     shape: eqx.AbstractVar[tuple[int, ...]]
     _axes: eqx.AbstractVar[Axes]
     """The labels that its arguments came with, by which a user's values are put in order."""
@@ -113,7 +119,13 @@ class Normal(FixedSupportPrior):
 
 
 class LogNormal(FixedSupportPrior):
-    """Parameters whose natural log is `Normal(loc, scale)`."""
+    """Parameters whose natural log is `Normal(loc, scale)`.
+
+    Example:
+        ```python
+        conductivity = kzs.LogNormal(np.log(5), np.log(2))  # a median of 5, give or take a factor of 2
+        ```
+    """
 
     loc: Array
     scale: Array
@@ -140,7 +152,14 @@ class LogNormal(FixedSupportPrior):
 
 
 class Uniform(Prior):
-    """Independent parameters, uniform between `low` and `high`."""
+    """Independent parameters, uniform between `low` and `high`.
+
+    Example:
+        ```python
+        prior = kzs.Uniform([0, 10], [1, 20])
+        assert prior.from_normal(jnp.zeros(2)).tolist() == [0.5, 15]  # the medians
+        ```
+    """
 
     low: Array
     high: Array
@@ -165,7 +184,7 @@ class Uniform(Prior):
 
 
 class LogUniform(Prior):
-    """Parameters between `low` and `high` whose log is uniform."""
+    """Parameters between `low` and `high` whose log is uniform. The bounds are on the parameter, not on its log."""
 
     low: Array
     high: Array
@@ -237,7 +256,7 @@ class TruncatedNormal(Prior):
 
 
 class MultivariateNormal(FixedSupportPrior):
-    """A vector of jointly normal parameters."""
+    """A vector of jointly normal parameters. It holds a k × k matrix, so for a large field use KL terms."""
 
     mean: Array
     factor: Float[Array, "k k"]

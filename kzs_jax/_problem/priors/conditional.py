@@ -21,7 +21,10 @@ _NEEDS_OTHERS = "A Conditional prior needs the other parameters. Use the problem
 
 
 class Fixed(Prior):
-    """A parameter that is held at `value`. It keeps its type: `Fixed(3)` is an integer and `Fixed(3.0)` a float."""
+    """A parameter that is held at `value`. It keeps its type: `Fixed(3)` is an integer and `Fixed(3.0)` a float.
+
+    It is in the draws like any other.
+    """
 
     value: Array
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -59,6 +62,11 @@ class Conditional(eqx.Module):
     Args:
         function: From the parameters, in the prior's tree as the model gets them, to a prior. It is written with
             `jax.numpy`, and may read any parameters that do not in turn depend on this one.
+
+    Example:
+        ```python
+        layer = {"bottom": kzs.Uniform(0, 50), "top": kzs.Conditional(lambda p: kzs.Uniform(p["bottom"], 50))}
+        ```
     """
 
     function: Callable[[PyTree], Any]

@@ -54,7 +54,10 @@ def _require_usable_size(name: str, size: ArrayLike) -> None:
 
 
 class Gamma(FixedSupportPrior):
-    """Positive parameters with mean `concentration / rate` and variance `concentration / rate**2`."""
+    """Positive parameters with mean `concentration / rate` and variance `concentration / rate**2`.
+
+    SciPy's `scale` is `1 / rate`.
+    """
 
     concentration: Array
     rate: Array
@@ -81,7 +84,7 @@ class Gamma(FixedSupportPrior):
 
 
 class InverseGamma(FixedSupportPrior):
-    """Positive parameters whose reciprocal is `Gamma(concentration, rate=scale)`."""
+    """Positive parameters whose reciprocal is `Gamma(concentration, rate=scale)`. It is often used for a variance."""
 
     concentration: Array
     scale: Array
@@ -141,7 +144,10 @@ class Beta(FixedSupportPrior):
 
 
 class StudentT(FixedSupportPrior):
-    """Like `Normal(loc, scale)` with heavier tails: the fewer the degrees of freedom `df`, the heavier."""
+    """Like `Normal(loc, scale)` with heavier tails: the fewer the degrees of freedom `df`, the heavier.
+
+    4 is a usual `df`.
+    """
 
     df: Array
     loc: Array
@@ -171,7 +177,8 @@ class StudentT(FixedSupportPrior):
 class Dirichlet(FixedSupportPrior):
     """Positive shares that sum to 1 along the last axis, with means in proportion to `concentration`.
 
-    Each share but the last takes a beta-distributed part of what the earlier ones left.
+    With all ones, every split is as likely. Each share but the last takes a beta-distributed part of what the
+    earlier ones left.
     """
 
     concentration: Array

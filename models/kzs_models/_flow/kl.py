@@ -15,9 +15,16 @@ class KLField(Model):
     """A field with covariance `variance * exp(-|Δx| / lx - |Δy| / ly)`, cut to its largest `terms`.
 
     `x` and `y` are the nodes of the columns and the rows, and the domain is their extent. Standard normal
-    coefficients give a draw of the field. Terms come in order of falling variance, and a tie goes to the
-    smaller x-mode. `modes` holds each term's (x-mode, y-mode), and `variance_fraction` the share of the
-    domain's variance that the terms keep.
+    coefficients give a draw of the field. `corr_length` is (lx, ly), and `mean` a scalar or a (row, col) array.
+
+    Terms come in order of falling variance, and a tie goes to the smaller x-mode. `modes` holds each term's
+    (x-mode, y-mode), and `variance_fraction` the share of the domain's variance that the terms keep.
+
+    Example:
+        ```python
+        field = kzs_models.KLField(np.linspace(0, 190, 20), np.linspace(0, 110, 12), corr_length=(80, 40), terms=30)
+        assert field(np.zeros((5, 30))).shape == (5, 12, 20)
+        ```
     """
 
     mean: Float[Array, "..."]
@@ -70,9 +77,11 @@ class KLField(Model):
 
     @property
     def terms(self) -> int:
+        """The number of coefficients."""
         return len(self.modes)
 
     def __call__(self, coefficients: Float[ArrayLike, "*batch terms"]) -> Float[Array, "*batch row col"]:
+        """Fields (..., row, col) from coefficients (..., terms)."""
         coefficients = jnp.asarray(coefficients)
         if coefficients.shape[-1:] != (self.terms,):
             raise ValueError(f"Expected coefficients of shape (..., {self.terms}), got {coefficients.shape}.")

@@ -24,9 +24,11 @@ class SteadyFlow(Model):
         dx: Column widths, one or one per column.
         dy: Row widths, one or one per row.
         thickness: Layer thicknesses, one or one per layer.
-        fixed_mask: True in the cells whose head is given. Its shape is the grid's, and it cannot be traced.
+        fixed_mask: True in the cells whose head is given, in any pattern. Its shape is the grid's, and it cannot
+            be traced.
         fixed_head: The heads in those cells, broadcast to the grid and ignored elsewhere.
         well_rate: Volume per time into each cell, broadcast to the grid and ignored in fixed-head cells.
+            A negative rate extracts.
         kh_over_kv: Horizontal over vertical conductivity, one or one per layer.
         tolerance: A cautious estimate of the error to stop at, as a share of the range of the heads.
         max_iterations: A solve that needs more gives NaN in every cell.
@@ -76,10 +78,12 @@ class SteadyFlow(Model):
 
     @property
     def shape(self) -> Shape:
+        """The grid's layers, rows and columns."""
         return self.solver.board.shape
 
     @property
     def fixed_mask(self) -> Bool[Array, "layer row col"]:
+        """True in the cells whose head is given."""
         return ~self.solver.free
 
     def __call__(self, log_k: Float[ArrayLike, "layer row col"]) -> Grid:

@@ -25,6 +25,15 @@ class HModel(Model):
     Call it with the seven parameters in the order of `parameter_names`. Every store starts all but empty,
     so leave a warm-up period out of any fit. The result is NaN if the solve has not converged, or if the
     parameters have no physical meaning or lie too far outside the paper's prior to be solved accurately.
+
+    Forcing that is negative, not finite or of unequal lengths raises `ValueError`. Traced forcing is checked for
+    shape only.
+
+    Example:
+        ```python
+        model = kzs_models.HModel(*kzs_models.synthetic_forcing(days=365))
+        assert model.parameter_names == ("I_max", "S_max", "Q_max", "alpha_E", "alpha_F", "K_F", "K_S")
+        ```
     """
 
     parameter_names: ClassVar = ("I_max", "S_max", "Q_max", "alpha_E", "alpha_F", "K_F", "K_S")

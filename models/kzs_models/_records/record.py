@@ -66,6 +66,9 @@ def read_record(
 
     Days without forcing at the start or the end are left out, with a warning.
 
+    Name a column if its heading is not recognised, or if two compete; letter case and the unit do not matter.
+    `date_order` and `decimal` are needed only if no other value settles them. They and `encoding` apply to all files.
+
     Args:
         path: The file with every column that is not given a file of its own.
         precip_file: A file with the precipitation, joined by date.

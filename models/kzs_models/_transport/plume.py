@@ -29,10 +29,11 @@ class Plume(Model):
     cannot be trusted gives NaN.
 
     Args:
-        x, y: Increasing cell centres, at least four of each. Faces lie midway between them.
+        x, y: Increasing cell centres, at least four of each. Spacing may be uneven, and faces lie midway between them.
         head_left, head_right: The heads in the first and last columns.
         porosity: In (0, 1].
-        alpha_l, alpha_t: Longitudinal and transverse dispersivity.
+        alpha_l, alpha_t: Longitudinal and transverse dispersivity, with `0 <= alpha_t <= alpha_l` and `alpha_l > 0`.
+            There is no molecular diffusion.
         times: When concentrations are reported, in any order.
         well_xy: Where they are reported, shaped (well, 2).
         max_terms: The longest series to sum. A faster flow than that can follow gives NaN. It costs
@@ -130,10 +131,11 @@ class Plume(Model):
         rates: Float[ArrayLike, " period"],
         rate_edges: Float[ArrayLike, " period+1"],
     ) -> tuple[Float[Array, "time well"], Float[Array, " well"]]:
-        """Concentrations and heads at the wells.
+        """Concentrations (time, well) and heads (well,).
 
-        The source adds mass at `rates[i]` from `rate_edges[i]` to `rate_edges[i + 1]`. A source outside the
-        grid, or edges that decrease, give NaN concentrations.
+        `log_k` is the natural log of the conductivity, shaped (len(y), len(x)). The source adds mass at `rates[i]`
+        from `rate_edges[i]` to `rate_edges[i + 1]`. A source outside the grid, or edges that decrease, give NaN
+        concentrations.
         """
         heads, stencil = self._steady_state(log_k)
         release = Release(source_xy, rates, rate_edges, self.times, self._extent)
@@ -147,7 +149,7 @@ class Plume(Model):
         rates: Float[ArrayLike, " period"],
         rate_edges: Float[ArrayLike, " period+1"],
     ) -> tuple[Float[Array, "time row col"], Float[Array, "row col"]]:
-        """Concentrations and heads in every cell."""
+        """Concentrations (time, row, col) and heads (row, col), in every cell."""
         heads, stencil = self._steady_state(log_k)
         release = Release(source_xy, rates, rate_edges, self.times, self._extent)
         concentrations = self._transport(stencil, release, whole_field=True)
@@ -157,7 +159,7 @@ class Plume(Model):
         """A far cheaper model for a known field: `(source_xy, rates, rate_edges)` to the same outputs.
 
         It holds each well's response to a source in every cell at `nodes` times, and serves sources that
-        begin no earlier than `start`.
+        begin no earlier than `start`. An earlier one gives NaN.
         """
         horizon = _finite("times", self.times).max() - _number("start", start)
         if horizon <= 0:
