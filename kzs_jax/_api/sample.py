@@ -114,7 +114,7 @@ def resume(
     A `thoroughness` above the run's own checks for lost modes again, and harder.
     The other arguments are those of `sample`.
     """
-    record_of(result).require_single()
+    record_of(result).require_state()
     record = asking(dataclasses.replace(with_methods(on_host(record_of(result))), verdict=None), thoroughness)
     if draws is not None or until is not None:
         record = _with_goal(record, draws, _checked(until))

@@ -62,15 +62,16 @@ class MixtureMoves(Method):
 
     def fit(self, context: Context) -> Context:
         model, knowledge, chains, states, *_ = context
-        if (mixture := knowledge.mixture) is None:
+        if knowledge.table is not None:
             return context._replace(kernel=Kernel(None))
+        mixture: Any = knowledge.mixture
         if model.k > MOST_PARAMETERS and context.trial > 1:
             # Importance sampling fails here, but the chains' own states can shape the components.
             shaped = em_step(mixture, states, np.full(len(states), 1 / len(states)), 0.0, min(1, 10 / model.k))
             knowledge = knowledge._replace(mixture=shaped._replace(log_weights=mixture.log_weights))
         elif model.k <= MOST_PARAMETERS:
             random, is_whole = model.random(4, context.generation), True
-            if context.trial == 1:
+            if context.trial == 1 or mixture is None:
                 mixture, is_whole = mixture_growth.along_valleys(model, knowledge.modes.peaks)
             if is_whole or not (model.has_residuals or model.has_gradient):
                 doubtful = np.concatenate([chains.position, random.permutation(states)[: 8 * model.chains]])
@@ -78,8 +79,9 @@ class MixtureMoves(Method):
                 mixture, is_whole, starts = mixture_growth.improved(model, mixture, doubtful, rounds, random)
                 moved = model.run(starts[np.arange(model.chains) % len(starts)])
                 chains = chains if moved.failed.any() else moved
+                # Where components of two modes overlap, the draws all count for the higher one's.
                 weights = np.exp(mixture.log_weights - mixture.log_weights.max())
-                shares = np.bincount(mixture.modes, weights / weights.sum(), knowledge.mode_count)
+                shares = np.bincount(mixture.mode_of(mixture.centres), weights / weights.sum(), knowledge.mode_count)
                 knowledge = knowledge._replace(modes=knowledge.modes._replace(shares=shares))
             knowledge = knowledge._replace(mixture=mixture, is_whole=np.asarray(is_whole))
         return context._replace(

@@ -73,19 +73,18 @@ class Infer(Policy):
         # More draws that lack a mode would be of no use, unless a number of them was asked for.
         if self.is_over or (lost_modes.has_found(self.recorder.findings) and self.goal.draws is None):
             return None
-        if state.trials.stage == Stage.SEARCH:
-            return self._search(state)
-        if state.trials.stage == Stage.FIT:
-            return self._fit(state)
-        return self._tune(state) if state.generation < state.trials.tuned else self._draw(state)
-
-    def _search(self, state: State) -> Segment:
+        if state.trials.stage == Stage.MOVE:
+            return self._tune(state) if state.generation < state.trials.tuned else self._draw(state)
         self.budget.was_pressed = False
         try:
-            state = self.stages.search(state)
+            return self._search(state) if state.trials.stage == Stage.SEARCH else self._fit(state)
         finally:
-            if self.budget.was_pressed:
+            # All that comes later rests on the search and the first fit.
+            if self.budget.was_pressed and state.trials.counts.sum() <= 1:
                 self.recorder.note(modes.HURRIED_BY, self.budget.cap)
+
+    def _search(self, state: State) -> Segment:
+        state = self.stages.search(state)
         return self.stages.idle(self._trial(state, self._first(state)))
 
     def _choice(self, state: State) -> rules.Choice:

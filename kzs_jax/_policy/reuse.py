@@ -14,6 +14,7 @@ from . import schedule, state
 
 def tuned_sampler(record: Record) -> Tuned:
     settings = record.plan.sampler
+    record.require_state(single=False)
     if not record.has_begun or record.generations < max(record.plan.warmup, 1):
         raise ValueError("This run ended in warm-up, so it has no tuned sampler yet. Finish it with kzs.resume.")
     if not isinstance(settings, Automatic):

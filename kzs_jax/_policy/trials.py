@@ -88,7 +88,7 @@ class Stages:
             chains = model.run(modes.members[np.reshape(rows, (-1, self.superchains or 1)).T.ravel()])
         roughness = np.asarray(model.measure_roughness(modes.peaks[0]))
         is_black_box = not (model.has_residuals or model.has_gradient)
-        if table is None and (len(modes.peaks) > 1 or model.k <= MOST_PARAMETERS or is_black_box):
+        if table is None and (len(modes.peaks) > 1 or (is_black_box and model.k > MOST_PARAMETERS)):
             mixture = at_peaks(model, modes.peaks)
         capacity = history_capacity(model.k, self.chains)
         members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)

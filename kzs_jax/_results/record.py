@@ -117,6 +117,14 @@ class Record:
                 "jax.tree.map(lambda leaf: leaf[i], result)."
             )
 
+    def require_state(self, single: bool = True) -> None:
+        if single:
+            self.require_single()
+        if self.has_begun and "generation" not in self.state:
+            raise ValueError(
+                "This result's file holds no state, so its run cannot go on. Use the file as it was saved."
+            )
+
     def running_total(self, kind: str) -> Any:
         """Of one kind of cost, after none, one, two... generations; in 64 bits outside a trace."""
         first, counts = getattr(self.startup, kind), getattr(self.trace.cost, kind)

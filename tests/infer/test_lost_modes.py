@@ -9,7 +9,7 @@ from scipy import stats
 import kzs_jax as kzs
 from bench.random_problems import judging
 from bench.random_problems.families import random_problem
-from kzs_jax._policy import trials as stages
+from kzs_jax._policy import trials
 from kzs_jax._search.check import lost_modes as mode_check
 from posteriors import assert_means, assert_same_run
 
@@ -53,7 +53,7 @@ def kinked(k):
 @pytest.fixture
 def blind_search(monkeypatch):
     """It reports only the heaviest mode that it found."""
-    find_modes = stages.find_modes
+    find_modes = trials.find_modes
 
     def heaviest(*arguments):
         modes = find_modes(*arguments)
@@ -61,7 +61,7 @@ def blind_search(monkeypatch):
         members = {"members": modes.members[own], "member_modes": modes.member_modes[own]}
         return modes._replace(peaks=modes.peaks[:1], shares=np.ones(1), **members)
 
-    monkeypatch.setattr(stages, "find_modes", heaviest)
+    monkeypatch.setattr(trials, "find_modes", heaviest)
 
 
 def test_the_check_feeds_back_a_mode_that_the_search_lost(blind_search, tmp_path):
@@ -217,6 +217,11 @@ def small_cases(count):
 @pytest.mark.parametrize("case", small_cases(10), ids=str)
 def test_random_problems(case):
     assert judging.outcome(case).status == judging.RIGHT
+
+
+def test_a_mode_just_across_a_fold_in_the_priors_tail():
+    """Too few starts lie in its basin, and it is far nearer to the first mode than any prior draw is."""
+    assert judging.outcome(random_problem(306)).status == judging.RIGHT
 
 
 def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():

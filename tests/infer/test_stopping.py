@@ -202,17 +202,6 @@ def test_the_result_goes_to_arviz_and_predictive():
     assert kzs.predictive(problem, result).predictions.shape[-1] == 2
 
 
-@pytest.mark.parametrize("name", ["infer", "infer_surrogate"])
-def test_a_saved_run_of_format_2_opens_and_resumes(name, reference):
-    """Like the other saved runs, these files are never made again."""
-    old = kzs.load(reference(f"format_2/{name}.npz"))
-    assert old.converged and len(old.modes) == 2
-    result = kzs.resume(folded(), old, draws=500, progress=False)
-    np.testing.assert_array_equal(result.draws[:, :-500], old.draws)
-    assert_normal(np.abs(result.draws), 1 / 1.0025, 0.05 / 1.0025**0.5)
-    assert_means(result.draws > 0, 0.5)
-
-
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [

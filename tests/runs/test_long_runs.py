@@ -175,5 +175,5 @@ def test_stopping_rule_and_its_cap(sampler):
 def test_device_memory_does_not_grow_with_the_run(after_each_chunk):
     live = []
     after_each_chunk(lambda _: live.append(sum(array.nbytes for array in jax.live_arrays())))
-    result = sample(gaussian(), kzs.DreamZS(), draws=40_000)
+    result = sample(gaussian(), kzs.DreamZS(), draws=60_000)
     assert len(live) > 50 and max(live[10:]) - min(live[:10]) < result.draws.nbytes / 5

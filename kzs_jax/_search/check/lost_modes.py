@@ -86,9 +86,11 @@ def check_modes(
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
+    # A chain that was held at one point has shown no more than that point.
     look = _Look(
         model,
-        np.concatenate([known, draws]),
+        np.unique(draws, axis=0),
+        known,
         model.random(10, number),
         thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
     )
@@ -115,14 +117,15 @@ def check_modes(
 
 class _Look:
     """Attributes:
-    known: Points that stand for the posterior as far as it has been found.
+    known: Points that stand for the posterior as far as it has been found. The first `draws` are draws.
     held: Directions in which steps, and not slopes, hold the draws.
     patience: The runs that may still go on ends that prove to lie in a known mode, as along a thin valley many do.
     lost: Each lost mode's peak, log share and member.
     """
 
-    def __init__(self, model: Model, known: Rows, random: np.random.Generator, patience: float):
-        self.model, self.known, self.random, self.patience = model, known, random, patience
+    def __init__(self, model: Model, draws: Rows, peaks: Rows, random: np.random.Generator, patience: float):
+        self.model, self.draws, self.random, self.patience = model, len(draws), random, patience
+        self.known = known = np.concatenate([draws, peaks])
         self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
         self.lost: list[tuple[Point, float, Point]] = []
         self.held = known[:0]
@@ -242,10 +245,15 @@ class _Look:
             self.patience -= (self.model.budget.runs - spent) * (len(self.lost) == found)
             ends = take(ends, rows[1:])
 
+    def _nearest(self, squares: Float[np.ndarray, " known"]) -> int:
+        """A few draws do not show that a place has its share, so the very nearest are passed over."""
+        passed = np.argsort(squares[: self.draws])[: int(2 * MATTERS * self.draws)]
+        return int(np.where(np.isin(np.arange(len(squares)), passed), np.inf, squares).argmin())
+
     def _are_apart(self, view: Slice, ends: Point, metric: Any = None) -> Bool[np.ndarray, " points"]:
         """Whether the density dips on the way from each to the nearest known point, as the slice shows it."""
         known = view.coordinates(self.known)
-        nearest = np.stack([known[_squares(known - end, metric).argmin()] for end in ends.position])
+        nearest = np.stack([known[self._nearest(_squares(known - end, metric))] for end in ends.position])
         ways = ends.position + np.append(_SHARES, 1)[:, None, None] * (nearest - ends.position)
         heights = np.vstack([ends.log_density, view.run(ways.reshape(-1, view.k)).log_density.reshape(len(ways), -1)])
         rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
@@ -260,7 +268,7 @@ class _Look:
             return
         # A point with other whole numbers cannot be joined to this one.
         whole = np.sum((self.known - position)[:, ~model.smooth] ** 2, axis=1)
-        neighbour = self.known[(_squares(self.known - position, metric) + whole).argmin()]
+        neighbour = self.known[self._nearest(_squares(self.known - position, metric) + whole)]
         neighbour = np.where(model.smooth, neighbour, position[0])
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
