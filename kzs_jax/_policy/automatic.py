@@ -22,8 +22,10 @@ from .trials import Stages
 # Where the targets are met but an objection stands, the draws count as this far on their way. They are at most the
 # second share of the way if too many paths diverge, which more of the same would not change.
 _OBJECTED, _DIVERGING = 0.3, 0.1
-# The finding that holds the runs made before the run last started over.
-_SEARCHED_AT = "searched_at"
+# Chains that still disagree after this many trials are checked for modes without waiting for them to mix.
+_STUCK_TRIALS = 5
+# Findings: the runs made before the run last started over, and what that was when unmixed chains were last checked.
+_SEARCHED_AT, _LOOKED_AT = "searched_at", "unmixed_at"
 
 
 class Infer(Policy):
@@ -165,6 +167,8 @@ class Infer(Policy):
         if is_done:
             self.is_over = True
             return Segment(state)
+        if segment := self._checked_unmixed(state, record):
+            return segment
         after = self._after_check(state, draws, length)
         if after.trials.stage == Stage.MOVE and not self.engine.has_room(int(after.trials.until - after.trials.tuned)):
             return None
@@ -209,6 +213,19 @@ class Infer(Policy):
         )
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
+
+    def _checked_unmixed(self, state: State, record: Record) -> Segment | None:
+        """Chains that no method can mix may sit in modes that the search did not tell apart. So once, the check looks
+        out from the search's points alone. It counts only if it finds something."""
+        findings, trials, knowledge = self.recorder.findings, state.trials, state.knowledge
+        if trials.counts.sum() < _STUCK_TRIALS or findings.get(_LOOKED_AT) == self.budget.since or knowledge is None:
+            return None
+        if not record.convergence.rhat.max() > verdict.LARGEST_RHAT or self.model.is_pressed:
+            return None
+        peaks = knowledge.modes.peaks
+        found = checked(self.engine, self.model, peaks, np.arange(len(peaks)), peaks)
+        findings = found if lost_modes.has_found(found) else findings
+        return Segment(state, findings=findings | {_LOOKED_AT: np.asarray(self.budget.since)})
 
     def _starting_over(self, state: State, is_resuming: bool) -> Segment | None:
         """With modes that were found lost, or with a search that an earlier, lower cap hurried."""

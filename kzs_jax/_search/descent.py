@@ -14,7 +14,8 @@ from . import gauss_newton, lbfgs, shared_jacobian
 from .optimiser import Descent, Optimiser
 from .shared_jacobian import Shared
 
-# The rounds that stragglers get once half the points, and the best of them, have settled.
+# The rounds that stragglers get once half the points, and the best of them, have settled. Without derivatives they get
+# a quarter as many, since a slow simulator's user waits for each batch.
 PATIENCE = 8
 # The points that one program holds, unless more can run at once.
 POOL = 32
@@ -92,7 +93,9 @@ def descend(
     """From the host, for any number of points. They stop where they are after `runs`, or once runs are short."""
     optimiser, count, parts = optimiser or optimiser_of(model), len(anchors), []
     size, last = max(POOL, model.width), int(model.spent.evaluations) + runs
-    is_dear = model.is_derivative_free or optimiser.lineariser.passes >= POOL
+    patience = (
+        PATIENCE // 4 if model.is_derivative_free else PATIENCE if optimiser.lineariser.passes >= POOL else rounds
+    )
     given = (points, host_array(anchors, model.dtype), np.broadcast_to(tempered, count))
     for start in range(0, count, size):
         rows = padded(np.arange(start, min(start + size, count)), size)
@@ -101,7 +104,7 @@ def descend(
         is_real = np.arange(size) < count - start
         some = some._replace(log_density=np.where(is_real, some.log_density, -np.inf))
         descent = descent_from(optimiser, some, *settings)
-        goal = Goal(int32(rounds), flag(precise), int32(PATIENCE if is_dear and not precise else rounds))
+        goal = Goal(int32(rounds), flag(precise), int32(rounds if precise else patience))
         while moving(descent, goal).any():
             most = most_runs(optimiser, int(is_real.sum()))
             allowed = model.budget.allowance(most, min(model.budget.spare, last - int(model.spent.evaluations)))

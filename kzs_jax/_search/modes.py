@@ -71,6 +71,8 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
         return _modes(
             members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True
         )
+    # Shared steps that passed for linear will have gathered every start on one side of a bend.
+    points, shares = starts if arrived else points, not arrived
     search, tempered = (
         _Search(model),
         ~(given & (np.arange(len(starts.position)) < len(first.position))),
@@ -85,7 +87,7 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
         if not (wanted and (more := _prior_points(model, count, search.starts))):
             break
         starts = joined(more)
-        search.descend(descend_together(model, starts)[0], starts, True)
+        search.descend(descend_together(model, starts)[0] if shares else starts, starts, True)
     # If no prior draw runs, the user's start is all that there is to go on.
     complete = len(search.peaks) < MOST_MODES and search.fewest_hits >= limits[-1][0]
     if not model.is_pressed:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import flag, int32, matmul, numpy_for, select, take
+from .._base.arrays import flag, int32, matmul, select, take
 from .._base.compiling import quick
 from .._base.control import repeat, stage, times
 from .._geometry.jacobians import View, seen_through
@@ -19,17 +19,12 @@ SHARED_FROM = 40
 _STEPS, MOST_ROUNDS = 2, 10
 # In prior sds. The chains are spread over the prior, so a secant serves them better than a tangent.
 _DIFFERENCE = 0.05
-# A datum of whose variance over the prior a line leaves this share may have mirrored modes, and shared steps
-# would gather every chain in one of them.
-_UNEXPLAINED = 0.55
 # The model is nearly linear if the line's squared misses, in noise sds, are below these on average and at most.
 _MEAN_MISS, _LARGEST_MISS = 0.5, 10
 # Sharing has done its job when this share of the chains is within a posterior draw's distance of its optimum.
 _ARRIVED_SHARE = 0.75
 # It is still paying while a round gains this share of the sum of squares.
 _WORTHWHILE_GAIN = 0.1
-# A chain has been well led if its misfit is below this, or has fallen by this factor.
-_GOOD_MISFIT, _GOOD_FALL = 3, 100
 
 
 class Shared(NamedTuple):
@@ -55,7 +50,6 @@ class _Guide(NamedTuple):
     observed: Bool[Array, " n"]
     anchors: Positions
     nearly_linear: Bool[Array, ""]
-    mirrored: Bool[Array, ""]
 
 
 class _Heading(NamedTuple):
@@ -83,24 +77,21 @@ def shared_rounds(optimiser: Optimiser, starts: Point, shared: Shared, runs: Arr
         mean = points.position.mean(axis=0)
         view, viewing = lineariser.view(optimiser.key, mean)
         centre, matrices, spent = lineariser.jacobians(mean[None], _DIFFERENCE, 1, view)
-        guide, heading = _guided(
-            take(centre, 0), matrices[0], view, points, starts.position, optimiser.observed, rounds == 0
-        )
+        guide, heading = _guided(take(centre, 0), matrices[0], view, points, starts.position, optimiser.observed)
 
         def try_step(_: Array, carry: tuple[_Heading, Cost]) -> tuple[_Heading, Cost]:
             trials, spent = run_first(optimiser.evaluate, carry[0].trials, count)
             return _after_trial(guide, carry[0], trials), carry[1].plus(spent)
 
-        steps = numpy_for(guide).where(guide.mirrored, 0, _STEPS)
-        heading, cost = times(steps, try_step, (heading, cost.plus(viewing, spent)))
-        return _outcome(guide, starts, points, heading, rounds), cost
+        heading, cost = times(_STEPS, try_step, (heading, cost.plus(viewing, spent)))
+        return _outcome(guide, points, heading, rounds), cost
 
     return repeat(lambda carry: carry[0].promising & (carry[1].evaluations < runs), one_round, (shared, Cost.of()))
 
 
 @quick
 def _guided(
-    centre: Point, matrix: Array, view: View, chains: Point, anchors: Positions, observed: Array, first: Array
+    centre: Point, matrix: Array, view: View, chains: Point, anchors: Positions, observed: Array
 ) -> tuple[_Guide, _Heading]:
     n = len(observed)
     predicted = matmul(chains.position - centre.position, matrix.T)
@@ -115,10 +106,7 @@ def _guided(
         basis, triangle = jnp.linalg.qr(weights[:, None] * view)
         weighted = matmul(triangle, matrix)
     nearly_linear = ~centre.failed & (miss.sum() < _MEAN_MISS * observed.sum()) & (miss.max() < _LARGEST_MISS)
-    mirrored = first & jnp.any(misses.var(axis=0) > 1 + _UNEXPLAINED * residuals.var(axis=0))
-    guide = _Guide(
-        Slopes.of(weighted).gain(), weights, basis, centre.log_scale, observed, anchors, nearly_linear, mirrored
-    )
+    guide = _Guide(Slopes.of(weighted).gain(), weights, basis, centre.log_scale, observed, anchors, nearly_linear)
     return guide, _heading(guide, chains, jnp.ones(len(anchors)))
 
 
@@ -141,14 +129,11 @@ def _after_trial(guide: _Guide, heading: _Heading, trials: Point) -> _Heading:
 
 
 @quick
-def _outcome(guide: _Guide, starts: Point, before: Point, heading: _Heading, rounds: Array) -> Shared:
+def _outcome(guide: _Guide, before: Point, heading: _Heading, rounds: Array) -> Shared:
     after = heading.points
     near = jnp.mean(heading.distances < 1 + guide.gain.informed(after.position.shape[1])) >= _ARRIVED_SHARE
     gain = jnp.median(after.log_density - before.log_density)
     improving = gain > _WORTHWHILE_GAIN * jnp.median(jnp.sum(before.residual**2, axis=1))
-    arrived = ~guide.mirrored & guide.nearly_linear & near
-    promising = (
-        ~guide.mirrored & ~arrived & (improving | guide.nearly_linear | (rounds == 0)) & (rounds + 1 < MOST_ROUNDS)
-    )
-    misled = ~arrived & ~promising & (after.misfit > jnp.maximum(_GOOD_MISFIT, starts.misfit / _GOOD_FALL))
-    return Shared(select(misled, starts, after), rounds + 1, arrived, promising)
+    arrived = guide.nearly_linear & near
+    promising = ~arrived & (improving | guide.nearly_linear | (rounds == 0)) & (rounds + 1 < MOST_ROUNDS)
+    return Shared(after, rounds + 1, arrived, promising)
