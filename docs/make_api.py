@@ -9,7 +9,15 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-MODULES = ("kzs_jax", "kzs_jax.plots", "kzs_jax.diagnostics", "kzs_jax.moves", "kzs_models", "kzs_models.cases")
+MODULES = (
+    "kzs_jax",
+    "kzs_jax.plots",
+    "kzs_jax.diagnostics",
+    "kzs_jax.methods",
+    "kzs_jax.moves",
+    "kzs_models",
+    "kzs_models.cases",
+)
 PAGE = Path(__file__).with_name("api.md")
 NO_DOCSTRING = "*No docstring.*"
 OPENING = """# API reference

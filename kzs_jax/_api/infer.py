@@ -97,7 +97,8 @@ def infer(
     """
     if is_traced((problem, key, start)):
         raise TypeError(
-            "kzs.infer runs on the host, so it cannot be used inside jit, vmap or grad. Use kzs.run, with sampler=result.sampler."
+            "kzs.infer decides on the host, so it cannot be used inside jit, vmap or grad. "
+            "Use kzs.run, with sampler=result.sampler."
         )
     until, candidates = targets(ess, rhat, max_evaluations), _with_built_in(methods)
     if max_seconds is not None:

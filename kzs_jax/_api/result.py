@@ -85,7 +85,7 @@ class Result:
 
     @property
     def modes(self) -> list[found_modes.Mode]:
-        """Each mode's `weight`, with its `error`, and its `best` draw; the heaviest first. Empty except after `infer`."""
+        """Each mode's `weight`, its `error` and its `best` draw; the heaviest first. Empty except after `infer`."""
         return [mode._replace(best=self._plain.restored(mode.best)) for mode in found_modes.modes(self._record)]
 
     @property
@@ -119,7 +119,7 @@ class Result:
 
     @property
     def evaluations(self) -> Any:
-        """Model runs in all, start-up included. Only this counts the runs of a stage that was stopped before its end."""
+        """Model runs in all, start-up included. Only this counts those of a stage that was stopped before its end."""
         return self._record.evaluations
 
     @property
@@ -183,9 +183,10 @@ class Result:
         return not objections(self._record)
 
     def rhat_trace(self, points: int = 50) -> diagnostics.RhatTrace:
-        """The paper's univariate and multivariate R-hat as the run went on, from the later half so far. The verdict uses neither.
+        """The paper's univariate and multivariate R-hat as the run went on, from the later half so far.
 
-        `generations` counts from the start of the run. Warm-up takes part if `keep_warmup` was set.
+        The verdict uses neither. `generations` counts from the start of the run. Warm-up takes part if
+        `keep_warmup` was set.
         """
         return self._record.rhat_trace(points)
 

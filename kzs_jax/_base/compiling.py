@@ -59,7 +59,7 @@ def running_seconds() -> float:
 
 
 class Effort(enum.Enum):
-    """How much to optimise a program on a CPU. A light model's gets one step less, since compiling outlasts its runs."""
+    """How much to optimise a program on a CPU. A light model's gets one step less, since its compiling outlasts it."""
 
     NONE, STAGE, MOVES = 0, 1, 2
 

@@ -19,7 +19,8 @@ from .._results.record import Record
 
 FileName = str | os.PathLike[str] | None
 _behind: set[Path] = set()
-# Where runs are dear, a save is due once this many times as long as the last one took has passed. In a batch it waits a second.
+# Where runs are dear, a save is due once this many times as long as the last one took has passed.
+# In the middle of a batch it waits at least a second.
 _PAUSE_PER_WRITE = 5
 
 

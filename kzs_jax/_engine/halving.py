@@ -31,7 +31,7 @@ def halving(posterior: Posterior, work: Callable[[], Answer]) -> Answer:
 def driven(
     posterior: Posterior, record: Record, engine_of: Callable[[Record], Engine], progress: bool
 ) -> tuple[Record, Engine]:
-    """The finished record, and the engine that made it. One that runs out of memory hands its last snapshot to the next."""
+    """The finished record, and its engine. One that runs out of memory hands its last snapshot to the next."""
 
     def attempt() -> tuple[Record, Engine]:
         nonlocal record

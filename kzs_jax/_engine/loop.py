@@ -1,4 +1,4 @@
-"""The one loop that `run`, `sample`, `infer` and `resume` drive: a policy gives each stage, and the engine records it."""
+"""The one loop of `run`, `sample`, `infer` and `resume`: a policy gives each stage, and the engine records it."""
 
 import abc
 import contextlib
@@ -45,11 +45,11 @@ class Interrupted(Exception):
 
 
 class Segment(NamedTuple):
-    """What a stage hands on. What it paid for through the budget goes to its first row, or else to the last before it."""
+    """What a stage hands on. What it paid through the budget goes to its first row, or else to the last one."""
 
     state: Any
     rows: Rows | None = None
-    count: Any = 0  # type: ignore[assignment]  # It hides tuple.count.
+    count: Any = 0
     """The generations that it took."""
     findings: dict[str, Any] | None = None
     """In place of the record's."""

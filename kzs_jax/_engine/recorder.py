@@ -122,7 +122,7 @@ class Recorder:
         self._count(rows.trace.cost)
 
     def _charge(self, cost: Cost) -> None:
-        """To the last generation, or else to the start. Earlier records share the trace's arrays, so these are replaced."""
+        """To the last generation, or else to the start. Earlier records share the arrays, so these are replaced."""
         if not self.generations:
             self.amend(startup=self._record.startup.plus(cost))
         elif cost.evaluations:

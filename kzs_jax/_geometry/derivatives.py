@@ -131,7 +131,8 @@ class Lineariser:
         rank = min(rows, max_rank)
         if not rows:
             gradients = posterior.gradients(chains)
-            return Lineariser(posterior.evaluator(chains), gradients, _held(posterior), 0, 0, *[gradients.passes] * 2)
+            passes = gradients.passes
+            return Lineariser(posterior.evaluator(chains), gradients, _held(posterior), 0, 0, passes, passes)
         if k > rank and posterior.has_reverse_mode:
             return Lineariser.by(Jacobian(False, rank, lanes(posterior)), posterior, chains, rank)
         try:
@@ -211,8 +212,8 @@ class Lineariser:
             rest = xp.minimum(whole + np.arange(self.together - 1), size - 1)
             *last, more = narrow.jacobians(positions[rest], steps[rest], count - whole, view, units)
             last = take(last, xp.clip(np.arange(size) - whole, 0, len(rest) - 1))
-            points, matrices = select(np.arange(size) < whole, first, last)
-            return points, matrices, cost.plus(more)
+            both: Any = select(xp.arange(size) < whole, first, last)
+            return both[0], both[1], cost.plus(more)
         if self.derivative is not None:
             (points, matrices), cost = run_first(self.derivative, positions, count, view)
             return points, matrices, cost._replace(derivatives=cost.evaluations * self.padded_passes)
@@ -254,8 +255,8 @@ class Lineariser:
         offsets = xp.eye(k) if k <= CURVATURE_RANK else xp.asarray(normal(key, SKETCH, 0, (each - 1, k))) / k**0.5
         offsets, smooth = (step * offsets).astype(positions.dtype), ~self.held if self.held.size else True
         places = positions[:, None] + xp.concatenate([0 * offsets[:1], offsets * smooth])
-        *found, cost = self.gradients(places.reshape(-1, k), step, each * count)
-        runs, slopes = in_groups(found, each)
+        runs, slopes, cost = self.gradients(places.reshape(-1, k), step, each * count)
+        runs, slopes = in_groups((runs, slopes), each)
         changes = xp.where(runs.failed[:, 1:, None] | ~xp.asarray(smooth), -offsets, slopes[:, 1:] - slopes[:, :1])
         metric = metric_from(xp.broadcast_to(offsets, (size, *offsets.shape)), changes)
         return Gaussians(take(runs, np.s_[:, 0]), slopes[:, 0], *metric), cost

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import MOST_VALUES, int32, numpy_for, select
+from .._base.arrays import MOST_VALUES, host_zeros, int32, numpy_for, select
 from .._base.compiling import quick
 from .._base.control import stage
 from .._base.keys import KeyWords
@@ -56,7 +56,7 @@ class Fitter:
         group = lineariser.derivative.width if lineariser.derivative else 1 if k >= BATCH else counts[0]
         most = max(group, most - most % group)
         counts = tuple(min(count + -count % group, most) for count in counts)
-        return Fitter(lineariser, uniform if len(uniform) else np.zeros(0, bool), counts, bends)
+        return Fitter(lineariser, uniform if len(uniform) else host_zeros(0, bool), counts, bends)
 
     def start(self, k: int) -> Learned:
         """The prior's own shape, with the array shapes of a fit."""

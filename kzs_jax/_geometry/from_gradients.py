@@ -17,7 +17,7 @@ from .model import Model, Rows
 _GRADIENTS_EACH, _SCATTER = 6, 0.3
 # The latest states are held out, to judge each geometry by.
 _HELD_OUT = 0.25
-# A quadratic map is fitted to the posterior's middle and overshoots in its tails, so it must cut the mismatch to this share.
+# A quadratic map overshoots in the posterior's tails, so it must cut the mismatch to this share.
 _BEND_EARNS = 0.75
 
 

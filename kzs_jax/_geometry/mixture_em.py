@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from .._base.arrays import joined, take
+from .._base.arrays import host_array, joined, take
 from ..moves._mixture import Mixture, freedom
 
 Rows = Float[np.ndarray, "points k"]
@@ -51,7 +51,7 @@ def with_room(mixture: Mixture, sizes: Any, dtype: Any) -> Mixture:
     count = len(mixture.modes)
     rows = np.arange(next((size for size in sizes if size >= count), count))
     mixture = take(mixture, np.minimum(rows, count - 1))
-    return typed(mixture._replace(log_weights=np.where(rows < count, mixture.log_weights, -np.inf)), dtype)
+    return typed(mixture._replace(log_weights=host_array(np.where(rows < count, mixture.log_weights, -np.inf))), dtype)
 
 
 def typed(tree: Any, dtype: Any) -> Any:

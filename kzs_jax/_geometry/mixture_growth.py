@@ -8,10 +8,10 @@ the components, and adds more where the posterior most exceeds them (Raftery and
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import logsumexp, softmax
 
-from .._base.arrays import joined, select, take
+from .._base.arrays import host_array, joined, select, take
 from .._problem.model.target import Point
 from ..moves._mixture import Mixture
 from .mixture_em import Rows, Values, draw, em_step, log_density, nearest, proposal
@@ -48,10 +48,10 @@ _WALKING_SHARE = 0.3
 class _Candidates(NamedTuple):
     """Places for new components."""
 
-    positions: Rows
-    ways: Rows
+    positions: Any
+    ways: Any
     """From the component that each was reached from; zero if none."""
-    modes: Int[np.ndarray, " points"]
+    modes: Any
 
 
 class _Growth(NamedTuple):
@@ -158,7 +158,7 @@ def _walked(model: Model, mixture: Mixture, points: Point, random: Any) -> Point
 
 def _excess(mixture: Mixture, points: Point) -> Values:
     """The log of the posterior's density over the mixture's."""
-    return points.log_density - log_density(mixture, points.position)
+    return np.asarray(points.log_density) - log_density(mixture, points.position)
 
 
 def _candidates(mixture: Mixture, points: Point, most: int) -> _Candidates:
@@ -169,7 +169,7 @@ def _candidates(mixture: Mixture, points: Point, most: int) -> _Candidates:
     parents = nearest(mixture, positions)
     chosen: list[int] = []
     for row in range(len(rows)):
-        shaped = take(parents._replace(centres=positions), chosen)
+        shaped = take(parents._replace(centres=host_array(positions)), chosen)
         if not chosen or (len(chosen) < most and shaped.squares(positions[[row]]).min() > 2 * positions.shape[1]):
             chosen.append(row)
     return take(_Candidates(positions, positions - parents.centres, parents.modes), chosen)
@@ -196,7 +196,7 @@ def _followed(
                 mixture = joined([mixture, component])
             else:
                 continue
-            strides = (_STRIDE * component.sds[0, :, None] * component.directions[0])[shortened[row]]
+            strides: Any = (_STRIDE * component.sds[0, :, None] * component.directions[0])[shortened[row]]
             strides = np.concatenate([strides, -strides])
             # There is no need to go back.
             strides = strides[first | (strides @ way > -0.7 * np.linalg.norm(strides, axis=1) * np.linalg.norm(way))]

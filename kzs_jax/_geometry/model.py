@@ -109,12 +109,12 @@ class Model:
     def gradients(self, positions: Any) -> tuple[Point, Rows]:
         """With the gradient of the log density, by automatic differentiation; zero where it is not finite."""
         points, found = self._in_calls(self.posterior.gradients, host_array(positions, self.dtype))
-        return points, finite(found).astype(float)
+        return points, np.asarray(finite(found), float)
 
     def _in_calls(self, of_width: Callable[[int], Batched], positions: Rows) -> Any:
         values, count, parts = self.k + self.posterior.rows, len(positions), []
         widest = max(self.chains, min(self.posterior.batch, MOST_VALUES // values) // self.chains * self.chains)
-        # An outside model is spared its padding. A JAX model pays for it, so it takes wide batches only if it fills them.
+        # An outside model is spared its padding. A JAX model pays, so it takes wide batches only if it fills them.
         is_wide = count > self.width * (1 if self.is_outside else 4) or 4 * count > self.chains > self.width
         wide = widest if self.is_outside or (count >= widest and on_accelerator()) else self.chains
         batched = of_width(wide if is_wide else self.width)

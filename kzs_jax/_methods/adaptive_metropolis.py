@@ -174,7 +174,8 @@ class AM(_AdaptiveWalk):
 class DRAM(_AdaptiveWalk):
     """`AM` with delayed rejection: a rejected step is tried again, `shrink` times as long (Haario and others 2006).
 
-    The second try has the correction that keeps it exact. A generation costs up to two model runs per chain. The other arguments are those of `AM`.
+    The second try has the correction that keeps it exact. A generation costs up to two model runs per chain.
+    The other arguments are those of `AM`.
     """
 
     shrink: float = eqx.field(default=0.2, kw_only=True)

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._base.arrays import MOST_VALUES, flag, host_array, host_zeros, int32, on_host, stacked, take
 from .._geometry.fit import Fitter, Learned, fitted
@@ -55,7 +56,7 @@ def without_outliers(context: Context) -> Context:
     return context._replace(chains=take(context.chains, rows))
 
 
-def with_geometry(context: Context, by_gradients: bool) -> tuple[Context, Learned, np.ndarray]:
+def with_geometry(context: Context, by_gradients: bool) -> tuple[Context, Learned, Float[Array, ""]]:
     """By any Jacobians that are due, and then perhaps by gradients. Also gives the jitter in the log likelihood."""
     context = without_outliers(context)
     if jacobians_cost(context):
@@ -70,7 +71,7 @@ def with_geometry(context: Context, by_gradients: bool) -> tuple[Context, Learne
     knowledge, observed = context.knowledge, np.sum(on_host(context.model.target.observed))
     assert knowledge.geometry is not None
     learned = Learned(UniformTransform(host_zeros(0, bool)), knowledge.geometry)
-    return context, learned, np.asarray(knowledge.roughness * observed**0.5, context.model.dtype)
+    return context, learned, host_array(knowledge.roughness * observed**0.5, context.model.dtype)
 
 
 def _refitted(context: Context, number: int | None) -> Context:

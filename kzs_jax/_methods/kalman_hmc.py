@@ -69,8 +69,8 @@ class Carried(NamedTuple):
 class KalmanHMC(Staged):
     """For differentiable models: Hamiltonian moves whose metric is the Kalman covariance, in low-rank form.
 
-    The Gaussian part is integrated exactly (Shahbaba and others 2014). The steps are reversible and keep volumes, so the
-    Metropolis rule makes the move exact however poor the metric is.
+    The Gaussian part is integrated exactly (Shahbaba and others 2014). The steps are reversible and keep volumes, so
+    the Metropolis rule makes the move exact however poor the metric is.
 
     Args:
         target_acceptance: The acceptance rate that warm-up tunes the step size to. Divergences raise it.

@@ -53,7 +53,8 @@ class ManifoldHMC(Staged):
     """For very precise data and a differentiable model: Hamiltonian moves that keep to the posterior's sheet.
 
     It is the manifold lifting of Au, Graham and Thiery (2023). Each step is retraced to check that it is reversible, so
-    the Metropolis rule makes it exact. Every step takes a whole Jacobian, so it pays only where `KalmanHMC` is forced into hundreds of tiny steps.
+    the Metropolis rule makes it exact. Every step takes a whole Jacobian, so it pays only where
+    `KalmanHMC` is forced into hundreds of tiny steps.
 
     Args:
         target_acceptance: The share of paths that the step size alone should let through.

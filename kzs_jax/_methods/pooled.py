@@ -55,7 +55,7 @@ class Assessment(NamedTuple):
 
 
 class Pooled(Method):
-    """The host calls `pool` in place of compiled steps. A pool's length changes its draws, so it follows counts alone."""
+    """The host calls `pool` in place of compiled steps. A pool's length changes its draws, so counts alone set it."""
 
     def step(self, *_: Any) -> Any:
         raise TypeError(f"{self.name} moves make whole pools of draws, and no single steps.")

@@ -103,8 +103,8 @@ class Method(eqx.Module):
     """A way of moving the chains, which `infer` can try. Its fields are settings: numbers, text or tuples of them.
 
     `cost` and `fit` run on the host, between stages. `init`, `step` and `adapt` are pure and keep their shapes, so that
-    `jit`, `vmap` and `scan` apply from outside. A subclass has a `name`, and a `version` of its saved state. That state is
-    arrays in dicts, or in the named tuples that `learned_type`, `tuning_type` and `carried_type` give.
+    `jit`, `vmap` and `scan` apply from outside. A subclass has a `name`, and a `version` of its saved state. That
+    state is arrays in dicts, or in the named tuples that `learned_type`, `tuning_type` and `carried_type` give.
     """
 
     name: ClassVar[str]
@@ -183,7 +183,7 @@ class Method(eqx.Module):
     def _warm(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation, warmup: Array
     ) -> tuple[Any, Walkers, Step]:
-        """A generation with its tuning. Once `adapting` is off it is a plain step, so one program serves the draws too."""
+        """A generation with its tuning. Once `adapting` is off it is a plain step, so the draws share its program."""
         after, step = self.step(target, kernel, walkers, key, generation)
 
         def adapted() -> Any:

@@ -37,7 +37,7 @@ def encoded(value: Any) -> Any:
             raise TypeError(f"A method's settings must be numbers, text or tuples of them, not {value!r:.60}.")
         return value
     fields = {field.name: encoded(getattr(value, field.name)) for field in dataclasses.fields(value)}
-    found = {"class": type(value).__name__, "fields": fields}
+    found: dict[str, Any] = {"class": type(value).__name__, "fields": fields}
     if isinstance(value, Method) and not type(value).__module__.startswith("kzs_jax."):
         if CLASSES[type(value).__name__].__module__.startswith("kzs_jax."):
             raise TypeError(f"kzs_jax has a class of its own called {type(value).__name__}. Give yours another name.")
@@ -74,8 +74,8 @@ def state_of(method: Method, leaves: dict[str, Any], prefix: str = "") -> Method
 
 def require_savable(method: Method, state: MethodState) -> None:
     """At the first fit, and not when a long run is resumed."""
-    if jax.tree.structure(state_of(method, named_leaves(state))) != jax.tree.structure(state):
+    if len({jax.tree.structure(tree) for tree in (state, state_of(method, named_leaves(state)))}) > 1:
         raise TypeError(
-            f"The state of {method.name} would not come back from a file as it is. Keep its arrays in dicts, or in named "
-            "tuples that the class gives as learned_type, tuning_type and carried_type."
+            f"The state of {method.name} would not come back from a file as it is. Keep its arrays in dicts, or in "
+            "named tuples that the class gives as learned_type, tuning_type and carried_type."
         )

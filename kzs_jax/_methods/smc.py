@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import host_array, int32, take
+from .._base.arrays import int32, take
 from .._base.compiling import quick
 from .._base.control import repeat, stage, times
 from .._base.keys import KeyWords
@@ -53,7 +53,7 @@ class TemperedSMC(Method):
     """Chains that move along differences of particles, which were tempered from the prior.
 
     The particles are fixed while the chains draw, and each difference is as likely as its negative. So the proposal is
-    symmetric, and the Metropolis rule makes it exact wherever the particles lie. A whole difference jumps between modes.
+    symmetric, and the Metropolis rule makes it exact wherever they lie. A whole difference jumps between modes.
 
     Args:
         particles: How many. They double with each trial.
@@ -88,7 +88,7 @@ class TemperedSMC(Method):
         """From the host, until the power is 1 or so many runs are spent."""
         random, last = model.random(12, stream), model.budget.runs + runs
         points, key = model.run(random.normal(size=(count, model.k))), random.integers(2**32, size=2, dtype=np.uint32)
-        particles = Particles(points, *host_array(np.zeros(3), model.dtype), int32(0))
+        particles = Particles._make((points, *np.zeros(3, model.dtype), int32(0)))
         most, evaluate = self.sweeps * (count + -count % model.width), model.target.evaluate
         while particles.power < 1 and model.budget.runs + most <= last and not points.failed.all():
             allowed = model.budget.allowance(most, last - model.budget.runs - most)

@@ -62,8 +62,9 @@ class Tuned:
         chains, rows = self.walkers.chains, sum(data.size for data in jax.tree.leaves(problem.data))
         if (chains.position.shape[1:], chains.residual.shape[1:]) != ((problem.size,), (rows,)):
             raise ValueError(
-                f"This sampler was tuned for {chains.position.shape[-1]:,} parameters and {chains.residual.shape[-1]:,} "
-                f"data, and the problem has {problem.size:,} and {rows:,}. Pad shorter data with NaN, or run kzs.infer."
+                f"This sampler was tuned for {chains.position.shape[-1]:,} parameters and "
+                f"{chains.residual.shape[-1]:,} data, and the problem has {problem.size:,} and {rows:,}. "
+                "Pad shorter data with NaN, or run kzs.infer."
             )
 
     def __repr__(self) -> str:

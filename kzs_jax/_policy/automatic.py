@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import int32
 from .._engine.loop import ENDLESS, Engine, Policy, Segment
 from .._geometry.model import Model
 from .._methods import BUILT_IN
@@ -43,7 +44,7 @@ class Infer(Policy):
 
     def begin(self, chains: Point) -> State:
         trials = Trials.none(len(self.methods), self.plan.chains, given=self.engine.start is not None)
-        return State(np.zeros((), np.int32), chains, trials, {})
+        return State(int32(0), chains, trials, {})
 
     def restored(self, leaves: dict[str, Any]) -> State:
         state = state_from(self.methods, leaves)
@@ -126,7 +127,7 @@ class Infer(Policy):
             state
         ) < self.budget.left - self.budget.spare - self.stages.generation_runs(state)
         return self.stages.move(
-            state, int(ahead.min(initial=trials.until if is_free else trials.tuned)), self.budget.left
+            state, min([int(trials.until if is_free else trials.tuned), *ahead.tolist()]), self.budget.left
         )
 
     def _draw(self, state: State) -> Segment | None:

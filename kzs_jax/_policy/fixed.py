@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import flag
 from .._base.devices import on_every_device
 from .._engine.loop import Engine, Policy, Segment
 from .._engine.memory import require_room
@@ -86,7 +87,9 @@ class Fixed(Policy):
         self.recorder.reserve(int(check))
         if not self.engine.journal.in_use:
             drawing = drawing._replace(kernel=on_every_device(drawing.kernel, self.engine.posterior.mesh))
-        return self._made(Phase(bool, self.schedule.draw, self.schedule.generation_runs), drawing, warmup + check)
+        return self._made(
+            Phase(lambda _: flag(True), self.schedule.draw, self.schedule.generation_runs), drawing, warmup + check
+        )
 
     def _made(self, phase: Phase, state: State, stop: float) -> Segment:
         self.budget.require(phase.most_runs(state) if self.goal.until is not None else 0)

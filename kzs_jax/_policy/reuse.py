@@ -1,7 +1,6 @@
 """Taking the tuned sampler out of a run's state."""
 
-import numpy as np
-
+from .._base.arrays import host_array
 from .._methods import KalmanHMC, ManifoldHMC
 from .._methods.mixture_moves import jumps_for
 from .._methods.pooled import Pooled
@@ -30,7 +29,7 @@ def tuned_sampler(record: Record) -> Tuned:
     assert knowledge is not None and kernel is not None
     if isinstance(method, Pooled):
         method, kernel = method.as_steps(kernel)
-    peaks, jumps = np.asarray(knowledge.modes.peaks, chains.position.dtype), jumps_for(knowledge)
+    peaks, jumps = host_array(knowledge.modes.peaks, chains.position.dtype), jumps_for(knowledge)
     follows = knowledge.table is None and (jumps is not None or method.name == "mixture")
     reused, walkers = Reused(method, bool(trials.derivatives)), Walkers(chains, carried)
     return Tuned(

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import flag, floats_like, host_zeros, int32, numpy_for, on_host, put_row, select, take
+from .._base.arrays import flag, floats_like, host_array, host_zeros, int32, numpy_for, on_host, put_row, select, take
 from .._base.control import repeat, stage, when
 from .._base.devices import on_every_device
 from .._base.keys import KeyWords
@@ -149,7 +149,7 @@ class Schedule:
             else:
                 lineariser = Lineariser.by_differences(posterior, chains)
             evaluate = posterior.evaluator(lineariser.at_once(chains, k))
-            difference = np.asarray(local_step(), evaluate.outputs.position.dtype)
+            difference = host_array(local_step(), evaluate.outputs.position.dtype)
             optimiser = Optimiser(evaluate, lineariser, target.observed, key, difference)
             surveyor = slots and Surveyor(optimiser, slots)
         return Schedule(
@@ -163,9 +163,9 @@ class Schedule:
         roughness = host_zeros((), chains.position.dtype)
         if (tuned := self.tuned) is not None:
             rows = np.arange(count) % len(tuned.walkers.chains.position)
-            own = sampler.method._on_chains(tuned.kernel, tuned.walkers.carried, rows, chains)
+            kernel, carried = sampler.method._on_chains(tuned.kernel, tuned.walkers.carried, rows, chains)
             found_at = tuned.walkers.chains.log_density[rows]
-            return State(*first, *own, roughness, None, tuned.table, tuned.jumps, tuned.peaks, found_at)
+            return State(*first, kernel, carried, roughness, None, tuned.table, tuned.jumps, tuned.peaks, found_at)
         learned = None
         if isinstance(sampler, Staged):
             assert self.optimiser is not None
@@ -270,14 +270,17 @@ class Schedule:
 
     def _follow(self, state: State, _: Span) -> Made:
         assert self.optimiser is not None and state.peaks is not None and state.found_at is not None
+        peaks = state.peaks
         chains, shifts, cost = _followed(self.optimiser, on_host(state.chains), state.peaks, state.found_at)
         method = method_of(self.sampler)
-        kernel, carried = method._on_chains(state.kernel, state.carried, np.arange(self.target.chains), chains)
+        kernel, carried = method._on_chains(
+            state.kernel, state.carried, host_array(np.arange(self.target.chains)), chains
+        )
         kernel = shifted(kernel, shifts) if isinstance(method, MixtureMoves) and state.table is None else kernel
         state = state._replace(
             chains=chains, kernel=kernel, carried=carried, jumps=state.jumps and shifted(state.jumps, shifts)
         )
-        return self._idle(state._replace(peaks=state.peaks + shifts), int32(1), cost)
+        return self._idle(state._replace(peaks=peaks + shifts), int32(1), cost)
 
     def _search(self, state: State, span: Span) -> Made:
         assert self.optimiser is not None

@@ -127,7 +127,7 @@ class Stages:
         kernel = state.methods[method.name].kernel
         assert knowledge is not None and kernel is not None
         if self._sent is None:
-            # With many parameters, sending the fit to the device outlasts a short segment. So it is sent once for each fit.
+            # With many parameters, sending a fit to the device outlasts a short segment, so it is sent once.
             learned = composed(method, kernel, jumps_for(knowledge), knowledge.table)
             own = learned[1].learned if self.model.posterior.mesh else jax.device_put(learned[1].learned)
             self._sent = learned[0], own
@@ -186,11 +186,8 @@ class Stages:
         rows = rows._replace(trace=rows.trace._replace(move=host_array(numbers[rows.trace.move])))
         drawing = slice(min(max(int(trials.tuned) - first, 0), count), count)
         if state.labels is not None:
-            labels = (
-                knowledge.modes_of(np.asarray(rows.positions[drawing]).reshape(-1, self.model.k))
-                if drawing.start < count
-                else []
-            )
+            positions = np.asarray(rows.positions[drawing]).reshape(-1, self.model.k)
+            labels = knowledge.modes_of(positions) if len(positions) else np.zeros(0)
             state = state._replace(
                 labels=np.hstack([state.labels, np.reshape(labels, (-1, self.chains)).T.astype(np.int8)])
             )

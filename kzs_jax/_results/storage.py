@@ -27,7 +27,7 @@ from .variables import decode_layout, encode_layout
 
 FORMAT = "kzs_jax result"
 VERSION = 3
-SETTINGS = {kind.__name__: kind for kind in (Automatic, Reused, KalmanJump, Plan, Goal, Until)}
+SETTINGS: dict[str, type] = {kind.__name__: kind for kind in (Automatic, Reused, KalmanJump, Plan, Goal, Until)}
 
 
 def _entry(group: str, name: str) -> str:
@@ -113,10 +113,9 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         return {entry.partition("/")[2]: array for entry, array in arrays.items() if entry.startswith(f"{name}/")}
 
     def cost(prefix: str) -> Cost:
-        return Cost(
-            *(arrays[prefix + field] for field in Cost._fields[:3]),
-            arrays.get(prefix + "batches", 0 * arrays[prefix + "failures"]),
-        )
+        # Before version 3 the batches were counted only in all.
+        batches = arrays.get(prefix + "batches", 0 * arrays[prefix + "failures"])
+        return Cost._make((*(arrays[prefix + field] for field in Cost._fields[:3]), batches))
 
     state = {unquote(name): array for name, array in group("state").items()}
     state |= {f"chains.{name}": array for name, array in group("chains").items()}

@@ -52,7 +52,7 @@ def most_runs(optimiser: Optimiser, chains: int) -> int:
 
 
 def search_round(optimiser: Optimiser, search: Search) -> tuple[Search, Cost]:
-    """With one Jacobian for all while that promises more, and then with one for each of the chains that move together."""
+    """With one Jacobian for all while that promises more, and then with one for each chain that moves."""
 
     def together(carry: tuple[Search, Cost]) -> tuple[Search, Cost]:
         shared, cost = shared_rounds(optimiser, search.starts, search.shared, int32(1))

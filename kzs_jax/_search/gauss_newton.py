@@ -38,10 +38,15 @@ def _steps(optimiser: Optimiser) -> int:
     return 2 if optimiser.lineariser.passes < BATCH else 4
 
 
+def _turns(optimiser: Optimiser) -> int:
+    """Batches of trial points in a round. A pool of workers waits as long for a few points as for a whole Jacobian."""
+    return _CORRECTIONS if optimiser.evaluate.spares_padding else _steps(optimiser) + _CORRECTIONS
+
+
 def most_runs(optimiser: Optimiser, count: int) -> int:
     """Of a round."""
     width = count if optimiser.evaluate.spares_padding else optimiser.evaluate.width
-    return optimiser.lineariser.most_runs(count) + width * (_steps(optimiser) + _CORRECTIONS)
+    return optimiser.lineariser.most_runs(count) + width * _turns(optimiser)
 
 
 def gauss_newton_round(optimiser: Optimiser, descent: Descent, count: Array, precise: Array) -> tuple[Descent, Cost]:
@@ -93,7 +98,7 @@ def gauss_newton_round(optimiser: Optimiser, descent: Descent, count: Array, pre
     # Even a point that is near takes a step, which costs one run and solves whatever is linear.
     steps = (xp.where(is_near, 1, _steps(optimiser)) * (np.arange(size) < count)).astype("int32")
     trials = _Trials(before, before, before, descent.damping, 0 * steps, steps, cost.plus(viewing))
-    _, trials = repeat(lambda carry: carry[1].steps.any(), try_step, (int32(_steps(optimiser) + _CORRECTIONS), trials))
+    _, trials = repeat(lambda carry: carry[1].steps.any(), try_step, (int32(_turns(optimiser)), trials))
 
     after = trials.best
     won, squares = objective(before) - objective(after), (after.residual**2).sum(axis=1)

@@ -22,7 +22,7 @@ MOST_MODES, _MOST_STARTS = 32, 4096
 MATTERS = 0.005
 # The search goes on until every mode that matters has been reached from this many starts, while it would cost
 # less than this. A mode that was reached only once or twice suggests others that were not reached at all.
-HITS_WHILE_COST = ((48, 5_000), (16, 75_000), (3, 750_000))
+HITS_WHILE_COST: tuple[tuple[int, int], ...] = ((48, 5_000), (16, 75_000), (3, 750_000))
 # Where every run counts: the same, and as many starts in a wave as this many runs take a step further.
 _SPARING_HITS_WHILE_COST = ((24, 2_000), HITS_WHILE_COST[-1])
 _SPARING_ROUND, _FEWEST_STARTS = 160, 4

@@ -22,7 +22,7 @@ def _hopeless_gap(k: int) -> float:
 
 @quick
 def replacements(chains: Point, observed: Bool[Array, " n"], optimised: Bool[Array, ""]) -> Int[Array, " chains"]:
-    """The chain whose place each takes: its own, or for an outlier a sound one, in turn so that modes keep their shares.
+    """The chain whose place each takes: its own, or for an outlier a sound one, in turn so that modes keep shares.
 
     Chains that have been sampling scatter in their fit. So unless they were just `optimised`, a poor fit must also
     fail a chi-square test.

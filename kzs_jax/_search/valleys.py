@@ -28,7 +28,7 @@ def _tolerated_dip(k: int) -> float:
 def is_level(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " points"]:
     """Whether the straight way between each pair of points stays high."""
     floors = np.minimum(first.log_likelihood, second.log_likelihood) - _tolerated_dip(model.k)
-    return (_on_the_way(model, first, second).log_likelihood.reshape(len(_SHARES), -1) >= floors).all(axis=0)
+    return np.all(np.reshape(_on_the_way(model, first, second).log_likelihood, (len(_SHARES), -1)) >= floors, axis=0)
 
 
 def _on_the_way(model: Model, first: Point, second: Point) -> Point:

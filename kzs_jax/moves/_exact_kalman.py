@@ -19,7 +19,7 @@ def exact_kalman(
     noise: Float[Array, " k"],
     step: ArrayLike,
 ) -> Float[Array, " k"]:
-    """The candidate u + h (K r − C u) + sqrt(h (2 − h)) C^½ ξ, in the straightened coordinates. `noise` is ξ and `step` is h."""
+    """The candidate u + h (K r − C u) + sqrt(h (2 − h)) C^½ ξ, in straightened coordinates. ξ is `noise`, h `step`."""
     _, metric, quadratic = geometry
     return quadratic.bend(
         quadratic.straighten(position) + metric.power(0.5, step * drift + jnp.sqrt(step * (2 - step)) * noise)

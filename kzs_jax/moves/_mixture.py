@@ -8,7 +8,7 @@ and Meng 2022).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .._base.random import Bits, as_normal, pick, unit_interval
 from ._metropolis import Proposal
 
 Vector = Float[Array, " k"]
+Points = Float[Array | np.ndarray, "*points k"]
 # NumPy is quickest on pieces that fit a CPU's cache.
 _CACHED_VALUES = 2**16
 
@@ -37,7 +38,7 @@ def mixture_words(k: int) -> int:
 class Mixture(NamedTuple):
     """Each component has its `sds` along its `directions`, and the prior's sd of 1 across them.
 
-    Its densities are NumPy's on the host and JAX's in a trace.
+    Its squares and densities have a last axis of components. They are NumPy's on the host and JAX's in a trace.
     """
 
     centres: Float[Array, "*components k"]
@@ -55,7 +56,7 @@ class Mixture(NamedTuple):
             return matmul(along * self.sds**exponent, self.directions)
         return vector + matmul(along * (self.sds**exponent - 1), self.directions)
 
-    def squares(self, positions: Float[Array, "*points k"]) -> Float[Array, "*points components"]:
+    def squares(self, positions: Points) -> Any:
         """The squared distance of each point from each centre, in that component's sds."""
         xp, (count, rank, k) = numpy_for(self, positions), self.directions.shape
         rows = positions.reshape(-1, k)
@@ -68,7 +69,7 @@ class Mixture(NamedTuple):
         squares = squares if rank == k else squares + _squared_length(offsets) - _squared_length(along)
         return squares.T.reshape(*positions.shape[:-1], count)
 
-    def log_densities(self, positions: Float[Array, "*points k"]) -> Float[Array, "*points components"]:
+    def log_densities(self, positions: Points) -> Any:
         """Of each component times its weight, in the units of a `Point`'s log density."""
         xp, k = numpy_for(self, positions), positions.shape[-1]
         nu = freedom(k)
@@ -76,12 +77,12 @@ class Mixture(NamedTuple):
         heights = constant + self.log_weights - xp.log(self.sds).sum(axis=1)
         return heights - (nu + k) / 2 * xp.log1p(self.squares(positions) / nu)
 
-    def mode_of(self, positions: Float[Array, "*points k"]) -> Int[Array, "*points"]:
+    def mode_of(self, positions: Points) -> Any:
         xp = numpy_for(self, positions)
         return xp.asarray(self.modes)[xp.where(self.modes < 0, -np.inf, self.log_densities(positions)).argmax(axis=-1)]
 
 
-def _squared_length(vectors: Array) -> Array:
+def _squared_length(vectors: Any) -> Array:
     return jnp.sum(vectors**2, axis=-1) if is_traced(vectors) else np.einsum("...k,...k->...", vectors, vectors)
 
 

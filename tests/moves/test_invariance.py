@@ -1,6 +1,6 @@
 """Each move, alone and as `infer` combines it, must leave every moment of exact posterior draws where it was.
 
-The linearisation, the metric, the quadratic map, the mixture and the archive are all deliberately wrong. The model fails in
+The linearisation, metric, quadratic map, mixture and archive are all deliberately wrong. The model fails in
 one part of the posterior, and has NaN derivatives in another. With each of a move's faults, a moment must drift.
 """
 

@@ -1,4 +1,4 @@
-"""Pools of a surrogate's points, from exact posterior draws. The surrogates, their modes and their transform are wrong."""
+"""Pools of a surrogate's points, from exact posterior draws. The surrogates, modes and transform are wrong."""
 
 import jax
 import numpy as np
@@ -39,7 +39,7 @@ def drifts():
     )
     model = Model(Posterior(problem), key_words(0), CHAINS, CHAINS, False, Budget(Tally()))
     peaks = np.array([[0.9, 0.4], [-0.6, -1.2]])
-    fit = method.first_fit(model, peaks)
+    fit = method.first_fit(model, model.tangents(peaks))
     wrong = fit.surrogate._replace(
         transform=UniformTransform(np.array([True, True])), transformed=fit.surrogate.mixture
     )

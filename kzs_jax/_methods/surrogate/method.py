@@ -10,7 +10,7 @@ from ..._base.arrays import MOST_VALUES, host_array, in_groups, int32, joined, o
 from ..._geometry.derivatives import CURVATURE_RANK
 from ..._geometry.mixture_em import of_full_rank, proposal, typed
 from ..._geometry.mixture_growth import MOST_PARAMETERS
-from ..._geometry.model import Model
+from ..._geometry.model import Model, Tangent
 from ..._geometry.model import Rows as Positions
 from ..._problem.model.target import Cost, Point
 from ...moves._geometry import UniformTransform
@@ -68,11 +68,14 @@ class SurrogateMoves(Pooled):
         return price if context.knowledge.mode_count <= _MOST_MODES else None
 
     def fit(self, context: Context) -> Context:
-        model, kernel = context.model, context.kernel
-        fit = first_fit(model, context.knowledge.modes.peaks) if kernel is None else kernel.learned
-        return context._replace(
-            kernel=Kernel(refitted(model, fit, context.chains, model.random(6, context.generation)))
-        )
+        model, chains = context.model, context.chains
+        if context.kernel is None:
+            tangents = model.tangents(context.knowledge.modes.peaks)
+            # A first surrogate is right only near the peaks. A chain that began elsewhere would be held there.
+            chains = take(stacked([tangent.point for tangent in tangents]), context.knowledge.modes_of(chains.position))
+        fit = first_fit(model, tangents) if context.kernel is None else context.kernel.learned
+        kernel = Kernel(refitted(model, fit, chains, model.random(6, context.generation)))
+        return context._replace(kernel=kernel, chains=chains)
 
     def warnings(self, kernel: Kernel, knowledge: Knowledge) -> list[str]:
         objection = kernel.learned.validation.objection
@@ -90,7 +93,7 @@ class SurrogateMoves(Pooled):
         return context._replace(kernel=Kernel(fit), chains=chains), rows
 
     def reviewed(self, context: Context, draws: Assessment, cost: float) -> tuple[Kernel | None, bool]:
-        """One that has learned from the present draws too is due if it should reach the target sooner than they would."""
+        """One that has learned from the present draws too is due if it should reach the target before they do."""
         fit, k = context.kernel.learned, context.model.k
         # Its draws need few runs, so a surrogate may learn from three quarters of them.
         if context.model.budget.is_pressing(-context.spent // 3):
@@ -121,9 +124,9 @@ class SurrogateMoves(Pooled):
         return mixture_moves.MixtureMoves(), typed(Kernel(mixture, tuning), mixture.centres.dtype)
 
 
-def first_fit(model: Model, peaks: Any) -> Fit:
+def first_fit(model: Model, tangents: list[Tangent]) -> Fit:
     """With the tangent at each peak for its surrogate."""
-    tangents = model.tangents(peaks)
+    peaks = np.array([tangent.point.position for tangent in tangents], float)
     examples = TrainingSet.at(tangents, UniformTransform(on_host(model.target.uniform)))
     local = joined([tangent.gaussian for tangent in tangents])
     mixture = Mixture._make((peaks, local.directions, local.sds, local.log_masses, np.arange(len(peaks))))

@@ -39,7 +39,7 @@ class SurrogatePosterior(NamedTuple):
     power: On the likelihood. Below 1, the proposals reach further than the posterior.
     sweeps: Hamiltonian moves in one step.
     transform: The coordinates that the surrogates take.
-    transformed: A component for each mode in those coordinates, where a ridge that is bent in the others is often straight.
+    transformed: A component for each mode in those coordinates, where a bent ridge is often straight.
     """
 
     surrogates: Surrogate

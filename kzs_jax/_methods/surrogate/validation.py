@@ -12,7 +12,7 @@ from ..._geometry.mixture_em import Values
 _PLAINLY_WRONG, _SCATTERS = 5.0, 3.5
 _LARGEST_ERROR = 20.0
 _TOLERATED_WRONG = 0.01
-# A tail's probe has found more posterior than was foretold if its log ratio is this far above, and those errors further.
+# A tail's probe has found more than was foretold if its log ratio is this far above, and those errors further.
 _SLIGHTED = 2.0
 _TOLERATED_SURPRISES = 0.02
 # Draws that stand on fewer ratios than this stand on places that the surrogate slights.

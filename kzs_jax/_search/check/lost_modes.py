@@ -180,7 +180,7 @@ class _Look:
         """Single data's; then in turn the bends, or else what the data inform, and the parameters most in them."""
         model, weights = self.model, -self.spreads
         if bends is None:
-            bends = principal(local.directions[0] * (1 - local.sds[0, :, None]) * model.smooth)[: most // 4]
+            bends = principal(np.asarray(local.directions[0] * (1 - local.sds[0, :, None]) * model.smooth))[: most // 4]
         else:
             weights = np.sum(bends**2, axis=0)
             weights = np.where(weights > weights.max() / 4, weights - self.spreads / 2, -np.inf)

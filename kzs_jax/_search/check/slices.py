@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.arrays import host_array, joined, take
+from ..._base.arrays import host_array, host_zeros, joined, take
 from ..._geometry.derivatives import Lineariser
 from ..._geometry.model import Model, Rows
 from ..._problem.model.target import Batched, Point
@@ -61,9 +61,8 @@ class Slice:
         evaluate: Any = _Sliced(self, optimiser.evaluate)
         rows, known = model.posterior.rows, optimiser.lineariser.derivative
         gradient: Any = None if rows or known is None else _Sliced(self, known)
-        lineariser = Lineariser(
-            evaluate, gradient, np.zeros(0, bool), rows, rows, *[known.passes if known and gradient else self.k] * 2
-        )
+        passes = known.passes if known and gradient else self.k
+        lineariser = Lineariser(evaluate, gradient, host_zeros(0, bool), rows, rows, passes, passes)
         optimiser = optimiser._replace(evaluate=evaluate, lineariser=lineariser)
         return descend(model, starts, np.zeros(starts.position.shape), _ROUNDS, optimiser=optimiser, runs=runs)
 
@@ -87,5 +86,5 @@ class _Sliced:
     @property
     def outputs(self) -> Any:
         shapes = self.batched.outputs
-        own = jax.ShapeDtypeStruct((self.batched.width, self.view.k), self.view.model.dtype)
+        own: Any = jax.ShapeDtypeStruct((self.batched.width, self.view.k), self.view.model.dtype)
         return shapes._replace(position=own) if isinstance(shapes, Point) else (shapes[0]._replace(position=own), own)

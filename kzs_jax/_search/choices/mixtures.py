@@ -31,7 +31,7 @@ _SIZES = (128, 512, 2048)
 
 
 class _AtChoice:
-    """The model as `mixture_growth` uses it, over the other parameters alone. Its masses include the choice's prior mass."""
+    """The model over the other parameters alone. Its masses include the choice's prior mass."""
 
     def __init__(self, model: Model, slots: Slots, choice: Choice):
         self._model, self._slots, self.k = model, slots, len(slots.smooth)
@@ -55,7 +55,8 @@ class _AtChoice:
     def gaussians(self, positions: Rows) -> Gaussians:
         found, smooth = self._model.gaussians(self._whole(positions)), self._slots.smooth
         _, strengths, directions = np.linalg.svd(found.roots[..., smooth], full_matrices=False)
-        return Gaussians(self._own(found.points), found.gradients[:, smooth], directions, (1 + strengths**2) ** -0.5)
+        shape = host_array(directions), (1 + strengths**2) ** -0.5
+        return Gaussians(self._own(found.points), found.gradients[:, smooth], *shape)
 
 
 @quick
