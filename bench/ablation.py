@@ -20,35 +20,23 @@ import kzs_jax as kzs
 from .outside.judging import side_by_side
 from .outside.problems import PROBLEMS
 
-_FEW, _MANY = ("MGH10", "Thurber", "predator_prey"), ("sphere", "aquifer")
-# The aquifer is slow, so it gets one seed and fewer draws.
-_SEEDS, _AQUIFER_DRAWS = 4, 1000
+_FEW, _SEEDS = ("MGH10", "Thurber", "predator_prey"), 4
 
 
 class Case(NamedTuple):
     constant: str
     off: float
     problems: tuple[str, ...]
-    sampler: kzs.ExactKalman | kzs.KalmanHMC = kzs.ExactKalman()
 
 
 CASES = {
-    "corrections": Case("_warmup.own_search._TRIALS_PER_ATTEMPT", 1, _FEW),
-    "longest-step": Case("_warmup.own_search._LONGEST_STEP", inf, _FEW),
-    "tempering": Case("_warmup.own_search._WEIGHT_RISE", 1e30, _FEW),
-    "stragglers": Case("_warmup.search._PATIENCE", 1000, _FEW),
-    "mirrored": Case("_warmup.shared_search._UNEXPLAINED", inf, ("sphere",)),
-    "misled": Case("_warmup.shared_search._GOOD_MISFIT", inf, ("bananas", "aristoff_bangerth")),
-    "scatter": Case("_warmup.fit._SCATTER", 0, (*_FEW, "aquifer")),
-    "chart": Case("_warmup.fit._FLAT_REACH", 0, _FEW),
-    "usable": Case("_warmup.fit._USABLE_SLACK", inf, _FEW),
-    "outliers": Case("_warmup.geometry._OUTLIER_RATIO", inf, _FEW),
-    "stiffening": Case("_warmup.geometry._TOLERATED_ROUGHNESS", inf, _MANY),
-    "tilt": Case("_warmup.geometry._TILT", 0, ("banana",)),
-    "short-steps": Case("_samplers.exact_kalman._SHORT_SHARE", 0, _FEW),
-    "snooker-limit": Case("_samplers.exact_kalman._SNOOKER_LIMIT", inf, ("sphere", "bananas")),
-    "overshoot": Case("_samplers.kalman_hmc._OVERSHOOT", 1, ("bananas", "eight_schools"), kzs.KalmanHMC()),
-    "early-steps": Case("_samplers.kalman_hmc._EARLY_STEPS", 128, ("bananas", "eight_schools"), kzs.KalmanHMC()),
+    "own-units": Case("_geometry.fit._FLAT_REACH", 0, _FEW),
+    "tempering": Case("_search.gauss_newton._WEIGHT_RISE", 1e30, _FEW),
+    "longest-step": Case("_search.optimiser._LONGEST_STEP", inf, _FEW),
+    "stragglers": Case("_search.chains.PATIENCE", 1000, _FEW),
+    "corrections": Case("_search.gauss_newton._CORRECTIONS", 0, _FEW),
+    "stiffening": Case("_geometry.from_jacobians._TOLERATED_ROUGHNESS", inf, ("sphere",)),
+    "tilt": Case("_geometry.from_jacobians._TILT", 0, ("banana",)),
 }
 
 
@@ -59,11 +47,10 @@ def banana() -> kzs.Problem:
     return kzs.Problem(forward, kzs.Uniform(-15, 15, shape=2), [0, 0], kzs.GaussianNoise(0.2))
 
 
-def log_yield(name: str, sampler: kzs.ExactKalman | kzs.KalmanHMC) -> float:
+def log_yield(name: str) -> float:
     problem, found = banana() if name == "banana" else PROBLEMS[name]().problem, []
-    is_slow = name in ("aquifer", "aristoff_bangerth")
-    for seed in range(1 if is_slow else _SEEDS):
-        result = kzs.sample(problem, seed, sampler, draws=_AQUIFER_DRAWS if is_slow else None, progress=False)
+    for seed in range(_SEEDS):
+        result = kzs.sample(problem, seed, progress=False)
         found.append(
             np.nan_to_num(kzs.diagnostics.ess_bulk(side_by_side(result.draws)), nan=1).min() / result.evaluations
         )
@@ -77,13 +64,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", kzs.ConvergenceWarning)
     for name in names:
-        constant, off, problems, sampler = CASES[name]
+        constant, off, problems = CASES[name]
         module, attribute = constant.rsplit(".", 1)
-        before = [usual(problem, sampler) for problem in problems]
+        before = [usual(problem) for problem in problems]
         # Compiled code holds the constants.
         jax.clear_caches()
         with mock.patch.object(importlib.import_module(f"kzs_jax.{module}"), attribute, off):
-            ratios = np.exp(np.subtract([log_yield(problem, sampler) for problem in problems], before))
+            ratios = np.exp(np.subtract([log_yield(problem) for problem in problems], before))
         jax.clear_caches()
         print(f"{name}:", ", ".join(f"{p} {ratio:.2f}" for p, ratio in zip(problems, ratios, strict=True)), flush=True)
 

@@ -30,7 +30,7 @@ def exact_log_posterior(draws):
     return stats.norm.logpdf(problem.data, draws @ np.asarray(problem.forward.matrix).T, 0.1).sum(axis=-1) - np.log(100)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", EVERY_SAMPLER)
 def test_finished_run_opens_and_resumes(name, version, reference):
     old = kzs.load(reference(f"format_{version}/{name}.npz"))
