@@ -12,7 +12,7 @@ from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
 from .descent import POOL, descend, descend_together
 from .linear import bent_points, linear_optima
-from .valleys import connected, is_level
+from .valleys import connected, is_level, tolerated_dip
 
 # The most rounds of a descent from a start, and of one that must reach its peak.
 ROUNDS, PRECISE_ROUNDS = 60, 300
@@ -156,7 +156,9 @@ class _Search:
     def _merge(self) -> bool:
         """Two modes, if the nearest points of some two are connected. The far sides of a ring are found apart."""
         known, modes = self._known()
-        distances = np.where(modes[:, None] == modes, np.inf, _distances(known, known))
+        # Two high modes may meet at low points, which are no part of either's posterior.
+        is_low = known.log_likelihood < known.log_likelihood[modes] - tolerated_dip(self.model.k) - self.model.k
+        distances = np.where((modes[:, None] == modes) | is_low[:, None] | is_low, np.inf, _distances(known, known))
         rows = [np.where(modes == mode, distances.min(axis=1), np.inf).argmin() for mode in range(len(self.peaks))]
         pairs = np.unique(np.sort([rows, distances[rows].argmin(axis=1)], axis=0), axis=1)
         joins = connected(self.model, take(known, pairs[0]), take(known, pairs[1]))
@@ -173,6 +175,11 @@ class _Search:
         modes = [*range(len(self.peaks)), *self.member_modes[:_KEPT_MEMBERS]]
         return joined(self.peaks + self.members[:_KEPT_MEMBERS]), np.array(modes)
 
+    def _distances_to(self, known: Point, points: Point) -> Float[np.ndarray, "points known"]:
+        """A member far below a point does not count: it may lie on the pass between that point's mode and its own."""
+        is_low = known.log_likelihood < points.log_likelihood[:, None] - tolerated_dip(self.model.k)
+        return np.where(is_low & (np.arange(len(known.position)) >= len(self.peaks)), np.inf, _distances(points, known))
+
     def _sort(self, points: Point) -> None:
         """Into known modes and new ones."""
         if not self.peaks:
@@ -184,7 +191,7 @@ class _Search:
         if len(points.position) and self.peaks:
             # A level way to the nearest known point takes fewer runs than a Jacobian does.
             known, modes = self._known()
-            nearest = _distances(points, known).argmin(axis=1)
+            nearest = self._distances_to(known, points).argmin(axis=1)
             is_known = is_level(self.model, points, take(known, nearest))
             self._enrol(points, np.where(is_known, modes[nearest], -1))
             points = take(points, ~is_known)
@@ -211,7 +218,7 @@ class _Search:
         if first == len(self.peaks):
             return found
         known, modes = self._known()
-        distances = _distances(points, known)
+        distances = self._distances_to(known, points)
         each = np.stack([distances[:, modes == mode].min(axis=1) for mode in range(len(self.peaks))], axis=1)
         # Trying all the modes, and not the nearest two, would cost as the square of their number.
         is_far = np.argsort(np.argsort(each, axis=1), axis=1) >= 2

@@ -20,14 +20,14 @@ _HALVINGS, _ROUNDS = 10, 5
 _STUCK = 0.9
 
 
-def _tolerated_dip(k: int) -> float:
+def tolerated_dip(k: int) -> float:
     """In the log likelihood. Chains cross such a dip unaided, and with many parameters it is within their scatter."""
     return 3 + k**0.5 / 2
 
 
 def is_level(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " points"]:
     """Whether the straight way between each pair of points stays high."""
-    floors = np.minimum(first.log_likelihood, second.log_likelihood) - _tolerated_dip(model.k)
+    floors = np.minimum(first.log_likelihood, second.log_likelihood) - tolerated_dip(model.k)
     return np.all(np.reshape(_on_the_way(model, first, second).log_likelihood, (len(_SHARES), -1)) >= floors, axis=0)
 
 
@@ -40,7 +40,7 @@ def _on_the_way(model: Model, first: Point, second: Point) -> Point:
 def connected(model: Model, first: Point, second: Point, dip: float | None = None) -> Bool[np.ndarray, " points"]:
     """Whether each pair of points lies in one mode. Peaks do not scatter, so between them a smaller `dip` tells."""
     answers, rows = np.zeros(len(first.position), bool), np.arange(len(first.position))
-    floors = np.minimum(first.log_likelihood, second.log_likelihood) - (dip or _tolerated_dip(model.k))
+    floors = np.minimum(first.log_likelihood, second.log_likelihood) - (dip or tolerated_dip(model.k))
     for _ in range(_HALVINGS):
         if not rows.size:
             break

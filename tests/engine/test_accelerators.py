@@ -139,4 +139,5 @@ def test_command_prints_counts_and_times(monkeypatch, capsys):
     monkeypatch.setitem(command.CASES, "ring", cases.ring)
     command.main(["ring", "--samplers", "KalmanHMC", "--chains", "8", "--time"])
     *_, iterations, waits, own, solves, _, time = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
-    assert (iterations, waits, own, solves) == ("4", "1", "1", "0") and float(time) > 0
+    # Four steps, each with the one shift of a quadratic map in two parameters.
+    assert (iterations, waits, own, solves) == ("8", "1", "1", "0") and float(time) > 0

@@ -224,6 +224,11 @@ def test_a_mode_just_across_a_fold_in_the_priors_tail():
     assert judging.outcome(random_problem(306)).status == judging.RIGHT
 
 
+@pytest.mark.slow
+def test_two_plateaus_are_not_joined_by_a_start_on_the_pass_between_them():
+    assert judging.outcome(random_problem(154)).status == judging.RIGHT
+
+
 def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():
     (case,) = small_cases(1)
     edges, (below,) = case.marginals()
