@@ -81,6 +81,6 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         names=parameter_names(problem),
         layout=layout,
     )
-    if not is_traced(probe) and (doubts := precision.data_rounding(record) + precision.prior_rounding(record)):
+    if not is_traced(record) and (doubts := precision.data_rounding(record) + precision.prior_rounding(record)):
         caution(f"Rounding may spoil this run: {'; '.join(doubts)}. {precision.remedy(probe.dtype)}")
     return record
