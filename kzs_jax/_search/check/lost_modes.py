@@ -254,8 +254,10 @@ class _Look:
         """Whether the density dips on the way from each to the nearest known point, as the slice shows it."""
         known = view.coordinates(self.known)
         nearest = np.stack([known[self._nearest(_squares(known - end, metric))] for end in ends.position])
-        ways = ends.position + np.append(_SHARES, 1)[:, None, None] * (nearest - ends.position)
-        heights = np.vstack([ends.log_density, view.run(ways.reshape(-1, view.k)).log_density.reshape(len(ways), -1)])
+        ways = nearest + (1 - np.append(_SHARES, 1))[:, None, None] * (ends.position - nearest)
+        # Several ways may lead to one known point.
+        distinct, rows = np.unique(ways.reshape(-1, view.k), axis=0, return_inverse=True)
+        heights = np.vstack([ends.log_density, view.run(distinct).log_density[rows.reshape(len(ways), -1)]])
         rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
         # A known point that falls far below the end, once it is moved into the slice, says nothing of the end.
         return np.asarray((heights < rims - _DIP).any(axis=0) | (heights[-1] < heights[0] + _LOG_FAINT - view.k))
