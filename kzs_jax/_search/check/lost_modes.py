@@ -36,8 +36,9 @@ _POOR_FIT_RUNS = 2400
 _MOST_ORIGINS, _MOST_SCATTERED = 4, 4096
 # A mode counts as lost from this share of the mass on. It is low, since Laplace's estimate is rough.
 _LOG_FAINT = np.log(MATTERS / 10)
-# Chains cross a dip of this much log density unaided. It is sought at these shares of the way.
-_DIP, _SHARES = 1.0, np.array([0.12, 0.31, 0.52, 0.77])
+# Chains cross a dip of this much log density unaided. It is sought at these shares of the way to the draws. The last
+# lies beyond them, since draws may reach to the bottom of a dip and no further.
+_DIP, _SHARES = 1.0, np.array([0.14, 0.39, 0.68, 1, 1.9])
 
 
 class ModeCheck(NamedTuple):
@@ -245,22 +246,25 @@ class _Look:
             self.patience -= (self.model.budget.runs - spent) * (len(self.lost) == found)
             ends = take(ends, rows[1:])
 
-    def _nearest(self, squares: Float[np.ndarray, " known"]) -> int:
-        """A few draws do not show that a place has its share, so the very nearest are passed over."""
-        passed = np.argsort(squares[: self.draws])[: int(2 * MATTERS * self.draws)]
+    def _nearest(self, squares: Float[np.ndarray, " known"], share: float = 0.0) -> int:
+        """A few draws do not show that a place has its `share`, so the very nearest are passed over."""
+        passed = np.argsort(squares[: self.draws])[: int(np.clip(share / 2, 2 * MATTERS, 0.1) * self.draws)]
         return int(np.where(np.isin(np.arange(len(squares)), passed), np.inf, squares).argmin())
 
     def _are_apart(self, view: Slice, ends: Point, metric: Any = None) -> Bool[np.ndarray, " points"]:
         """Whether the density dips on the way from each to the nearest known point, as the slice shows it."""
         known = view.coordinates(self.known)
         nearest = np.stack([known[self._nearest(_squares(known - end, metric))] for end in ends.position])
-        ways = nearest + (1 - np.append(_SHARES, 1))[:, None, None] * (ends.position - nearest)
+        ways = nearest + (1 - _SHARES)[:, None, None] * (ends.position - nearest)
         # Several ways may lead to one known point.
         distinct, rows = np.unique(ways.reshape(-1, view.k), axis=0, return_inverse=True)
-        heights = np.vstack([ends.log_density, view.run(distinct).log_density[rows.reshape(len(ways), -1)]])
-        rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+        points = joined([ends, take(view.run(distinct), rows.ravel())])
+        # The prior's slope can hide a dip in the likelihood, which a Kalman move does not cross either.
+        both = np.stack([points.log_density, points.log_likelihood], axis=1).reshape(len(ways) + 1, -1, 2)
+        rims = np.minimum(np.maximum.accumulate(both), np.maximum.accumulate(both[::-1])[::-1])
+        dips, heights = (both < rims - _DIP).any(axis=(0, 2)), both[..., 0]
         # A known point that falls far below the end, once it is moved into the slice, says nothing of the end.
-        return np.asarray((heights < rims - _DIP).any(axis=0) | (heights[-1] < heights[0] + _LOG_FAINT - view.k))
+        return np.asarray(dips | (heights[-2] < heights[0] + _LOG_FAINT - view.k))
 
     def _climb(self, view: Slice, end: Point, log_mass: float) -> None:
         model, position = self.model, view.positions(end.position)
@@ -270,7 +274,8 @@ class _Look:
             return
         # A point with other whole numbers cannot be joined to this one.
         whole = np.sum((self.known - position)[:, ~model.smooth] ** 2, axis=1)
-        neighbour = self.known[self._nearest(_squares(self.known - position, metric) + whole)]
+        share = np.exp(min(local.log_masses[0] - log_mass, 0))
+        neighbour = self.known[self._nearest(_squares(self.known - position, metric) + whole, share)]
         neighbour = np.where(model.smooth, neighbour, position[0])
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
