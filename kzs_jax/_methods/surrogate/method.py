@@ -153,7 +153,7 @@ def refitted(model: Model, fit: Fit, chains: Point, random: np.random.Generator)
 
     surrogate = surrogate._replace(surrogates=stacked([network(mode) for mode in range(len(surrogate.levels))]))
     surrogate, visited = tuned(surrogate, np.asarray(chains.position), random)
-    ahead = tail_probes(surrogate, visited, len(chains.position), random)
+    ahead = tail_probes(surrogate, *visited, len(chains.position), random)
     # Tuning may have missed what held the chains back in the last trials.
     surrogate = surrogate._replace(sweeps=int32(min(int(surrogate.sweeps) << int(fit.stalls), 100)))
     validation = Validation.fresh(len(training_set.modes))

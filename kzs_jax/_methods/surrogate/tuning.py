@@ -21,6 +21,8 @@ _CORRELATION, _MOST_GRADIENTS = 0.03, 400
 # A tail's probes are held this many of its sds out, to within this many, for this many steps.
 _REACH, _SLACK, _PROBING_STEPS = 3.6, 0.4, 12
 _FEWEST_PROBES, _MOST_PROBES = 32, 256
+# A direction that the data seem not to inform gets this share of an informed one's probes.
+_UNINFORMED = 0.03
 
 
 def step(
@@ -33,8 +35,8 @@ def step(
 
 def tuned(
     surrogate: SurrogatePosterior, positions: Any, random: np.random.Generator
-) -> tuple[SurrogatePosterior, Rows]:
-    """The step size, each mode's metric, and the sweeps in a step; with the states that were visited last."""
+) -> tuple[SurrogatePosterior, tuple[Rows, Rows]]:
+    """The step size, each mode's metric, and the sweeps in a step; with the last states and their gradients."""
     k, dtype = positions.shape[1], positions.dtype
     surrogate = typed(surrogate._replace(sweeps=int32(1)), dtype)
     for number in range(_TUNING_ROUNDS):
@@ -45,12 +47,13 @@ def tuned(
             positions = walked.points.position
             surrogate = surrogate._replace(step_size=host_array(np.clip(size, 1e-3, 1.5), dtype))
         visited = np.stack([walked.points.position for walked in steps[_TUNING_STEPS // 4 :]]).astype(float)
+        gradients = np.concatenate([walked.gradients for walked in steps[_TUNING_STEPS // 4 :]]).astype(float)
         if number + 1 < _TUNING_ROUNDS:
-            gradients = np.concatenate([walked.gradients for walked in steps[_TUNING_STEPS // 4 :]])
-            mixture = _matched(surrogate.mixture, visited.reshape(-1, k), gradients.astype(float))
+            mixture = _matched(surrogate.mixture, visited.reshape(-1, k), gradients)
             surrogate = surrogate._replace(mixture=mixture, transformed=_transformed(surrogate, visited.reshape(-1, k)))
             surrogate = typed(surrogate, dtype)
-    return surrogate._replace(sweeps=int32(_sweeps(visited, float(surrogate.step_size)))), visited.reshape(-1, k)
+    sweeps = int32(_sweeps(visited, float(surrogate.step_size)))
+    return surrogate._replace(sweeps=sweeps), (visited.reshape(-1, k), gradients)
 
 
 def _matched(mixture: Mixture, positions: Any, gradients: Any) -> Mixture:
@@ -86,16 +89,18 @@ def _sweeps(visited: Float[np.ndarray, "steps chains k"], step_size: float) -> i
     return int(np.clip(np.ceil(wanted), 1, _MOST_GRADIENTS // min(np.ceil(2 / step_size), MOST_STEPS)))
 
 
-def tail_probes(surrogate: SurrogatePosterior, visited: Rows, width: int, random: np.random.Generator) -> Rows:
+def tail_probes(
+    surrogate: SurrogatePosterior, visited: Rows, gradients: Rows, width: int, random: np.random.Generator
+) -> Rows:
     """Points like posterior draws, but each far out in one tail of one mode.
 
     A surrogate that ends a tail too soon proposes nothing beyond, so its proposals cannot show the fault.
     """
     modes = surrogate.mixture.mode_of(visited)
-    members = [own for mode in np.unique(modes) if len(own := visited[modes == mode]) >= width]
+    members = [own for mode in np.unique(modes) if (own := modes == mode).sum() >= width]
     if not members:
         return visited[:0]
-    tails = joined([_tails(own, _MOST_PROBES // len(members)) for own in members])
+    tails = joined([_tails(visited[own], gradients[own], _MOST_PROBES // len(members)) for own in members])
     count = max(len(tails[0]), _FEWEST_PROBES)
     starts, pulls = take(tails, padded(np.resize(np.arange(len(tails[0])), count), width))
     # The pull is stiffer than the metric expects.
@@ -111,12 +116,20 @@ def tail_probes(surrogate: SurrogatePosterior, visited: Rows, width: int, random
     return np.concatenate(found)[:count]
 
 
-def _tails(states: Rows, most: int) -> tuple[Rows, Pull]:
-    """The furthest state, and a pull beyond it, both ways along the best known parameters and the principal axes."""
-    directions = np.eye(k := states.shape[1])[np.argsort(states.var(axis=0))[: most // 2]]
-    if 1 < k <= min(MOST_PARAMETERS, most // 4):
-        axes = np.linalg.svd(states - states.mean(axis=0), full_matrices=False)[2]
-        directions = np.concatenate([directions, axes])
+def _tails(states: Rows, gradients: Rows, most: int) -> tuple[Rows, Pull]:
+    """The furthest state, and a pull beyond it, both ways along the parameters and the informed principal axes.
+
+    Each has probes in step with how far the data inform it, or spare parameters would hide a faulty tail.
+    """
+    scores = (gradients + states) / len(states) ** 0.5
+    _, strengths, informed = np.linalg.svd(scores, full_matrices=False)
+    directions, informed = np.eye(states.shape[1]), informed[strengths > 1]
+    if states.shape[1] > 1 and 0 < len(informed) <= min(MOST_PARAMETERS, most // 4):
+        axes = np.linalg.svd((states - states.mean(axis=0)) @ informed.T, full_matrices=False)[2]
+        directions = np.concatenate([directions, axes @ informed])
+    information, count = np.sum((scores @ directions.T) ** 2, axis=0), min(len(directions), most // 2)
+    shares = np.cumsum(information / (1 + information) + _UNINFORMED)
+    directions = directions[np.searchsorted(shares, shares[-1] * (np.arange(count) + 0.5) / count)]
     along = states @ (directions := np.concatenate([directions, -directions])).T
     middle, outer = np.quantile(along, [0.5, 0.977], axis=0)
     sds = np.maximum((outer - middle) / 2, 1e-6 * along.std(axis=0) + 1e-12)
