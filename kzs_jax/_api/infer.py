@@ -23,6 +23,7 @@ from .._methods.protocol import Method
 from .._methods.saved import encoded
 from .._policy.automatic import Infer
 from .._policy.checking import asking
+from .._policy.ensemble import BATCH
 from .._problem.model.posterior import Posterior
 from .._problem.points import point_count, to_positions
 from .._problem.problem import Problem
@@ -42,6 +43,8 @@ _MOST_POOLS = 16
 _WHOLE_BATCH = 1024
 # The default cap leaves room for this many batches, and the default batch for at least this many.
 _AMPLE_BATCHES, _FEWEST_BATCHES = 8000, 1000
+# A cap that leaves each chain fewer runs than this gets fewer chains.
+_LEAST_RUNS_EACH = 20
 # The finding by which a resumed run knows that it was given derivatives=True.
 INSISTS = "insists_on_derivatives"
 
@@ -75,8 +78,8 @@ def infer(
         ess: Stop at this bulk and tail ESS, for every parameter and every mode's weight, once the run has converged.
         rhat: A limit on R-hat that is tighter than the verdict's own.
         max_evaluations: The cap on model runs; by default a million, or 8,000 for each chain.
-            Warm-up takes no more than about half.
-        max_seconds: Stop after about this long, with a result that `resume` can finish.
+            Warm-up takes no more than about half. A cap that is too low for an exact answer gives an approximate one.
+        max_seconds: Stop after about this long, with an approximate result that `resume` can finish.
         thoroughness: How hard to check for lost modes. At 10 the check makes about ten times as many runs.
         derivatives: None uses them if the model has them, False never does, and True raises unless they
             can be used. Without them, the runs are spent as sparingly as on a slow simulator.
@@ -125,19 +128,19 @@ def infer(
             chains = many_chains(most, posterior.size + posterior.rows, devices) or chains
         if max_evaluations is None:
             until = dataclasses.replace(until, max_evaluations=max(DEFAULT_CAP, _AMPLE_BATCHES * chains))
-        if until.max_evaluations < 20 * chains:
-            enough = max(1000, 100 * chains)
-            raise ValueError(
-                f"max_evaluations={until.max_evaluations:,} is too few to start. Allow {enough:,} or more."
+        if until.max_evaluations < _LEAST_RUNS_EACH * chains:
+            chains = _multiple(
+                int(np.clip(until.max_evaluations // _LEAST_RUNS_EACH, _FEWEST_CHAINS, _USUAL_CHAINS)), devices
             )
+            width = width if derivatives is False else chains
         if derivatives:
             posterior.insists_on_derivatives = True
             posterior.gradients(width, "derivatives=True", "Leave it out.")
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
         settings = Automatic(derivatives is not False, width, candidates)
         record = empty_record(posterior, key_words(key), Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
-        if derivatives:
-            record = dataclasses.replace(record, findings=record.findings | {INSISTS: np.True_})
+        given = {name: np.asarray(value) for name, value in ((INSISTS, derivatives), (BATCH, batch)) if value}
+        record = dataclasses.replace(record, findings=record.findings | given)
 
         def engine_of(record: Record) -> Engine:
             points = _starting_points(posterior, start, chains)

@@ -38,7 +38,8 @@ def concluded(posterior: Posterior, record: Record, engine_of: Callable[[Record]
         why = "Stopped" if limit.left else f"The limit of {limit.seconds:g} seconds was reached"
         caution(f"{why} after {record.generations:,} generations. kzs.resume(problem, result) carries on.")
     elif plainly_unconverged(record):
-        caution("The chains have not converged. result.summary() says why, and what to try next.", ConvergenceWarning)
+        state = "The answer is approximate" if record.approximation else "The chains have not converged"
+        caution(f"{state}. result.summary() says why, and what to try next.", ConvergenceWarning)
     return Result(record, plain_fields(posterior.problem))
 
 

@@ -1,6 +1,7 @@
 """What a run gives back: the public face of its record."""
 
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -18,7 +19,7 @@ from .._policy.reuse import tuned_sampler
 from .._problem.plain_fields import PlainFields, plain_fields
 from .._problem.priors.parameters import parameter_shapes
 from .._problem.problem import Problem
-from .._results import arviz, storage, tables
+from .._results import approximate, arviz, storage, tables
 from .._results import modes as found_modes
 from .._results.predictive import REPLICATES, Forward, Predictive, pooled_leaves, replicate, require_draws, spaced
 from .._results.record import Record
@@ -35,10 +36,17 @@ class Result:
     _record: Record
     _plain: PlainFields = dataclasses.field(default=PlainFields(), metadata={"static": True})
 
+    @functools.cached_property
+    def _shown(self) -> Record:
+        return approximate.shown(self._record)
+
     @property
     def draws(self) -> PyTree:
-        """The prior's tree, with (chains, draws // thin, ...) in each prior's place, warm-up left out."""
-        return self._plain.restored(self._record.draws)
+        """The prior's tree, with (chains, draws // thin, ...) in each prior's place, warm-up left out.
+
+        If `infer` ends before its chains have mixed, an approximate ensemble takes their place.
+        """
+        return self._plain.restored(self._shown.draws)
 
     @property
     def warmup_draws(self) -> PyTree:
@@ -65,17 +73,22 @@ class Result:
 
     @property
     def log_posterior(self) -> Float[Array, "chains draws"]:
-        """The log likelihood plus the log prior density in the parameters' own units, as (chains, draws // thin)."""
+        """The log likelihood plus the log prior density in the parameters' own units, as (chains, draws // thin).
+
+        It is NaN for an approximate ensemble, whose draws were not run.
+        """
         if self._record.log_posterior is None:
             raise ValueError(
                 "This result was saved before log_posterior was recorded. Restore it from the prior with "
                 "result = kzs.resume(problem, result, draws=0)."
             )
-        return self._record.log_posterior
+        return self._shown.log_posterior
 
     @property
     def best(self) -> PyTree:
-        """The draw where `log_posterior` is highest, in the prior's tree."""
+        """The draw where `log_posterior` is highest, in the prior's tree. For an approximate ensemble, the best run."""
+        if self._shown.is_ensemble and self._shown.approximation is not None:
+            return self._plain.restored(self._shown.approximation.best)
         require_draws(draws := self._record.draws)
         density, xp = self.log_posterior, numpy_for(draws)
         batch = density.shape[:-2]
@@ -86,7 +99,7 @@ class Result:
     @property
     def modes(self) -> list[found_modes.Mode]:
         """Each mode's `weight`, its `error` and its `best` draw; the heaviest first. Empty except after `infer`."""
-        return [mode._replace(best=self._plain.restored(mode.best)) for mode in found_modes.modes(self._record)]
+        return [mode._replace(best=self._plain.restored(mode.best)) for mode in found_modes.modes(self._shown)]
 
     @property
     def sampler(self) -> Tuned:
@@ -182,6 +195,11 @@ class Result:
         """Whether the draws pass every check. `summary()` gives the reason if not."""
         return not objections(self._record)
 
+    @property
+    def exact(self) -> bool:
+        """False if the draws are approximate: `infer` has not converged, or the sampler's moves are not exact."""
+        return approximate.is_exact(self._record)
+
     def rhat_trace(self, points: int = 50) -> diagnostics.RhatTrace:
         """The paper's univariate and multivariate R-hat as the run went on, from the later half so far.
 
@@ -206,11 +224,11 @@ class Result:
 
         Predictions and the pointwise log-likelihood need `problem`, and run its model once per draw.
         """
-        return arviz.to_arviz(self._record, problem, predictions, log_likelihood, thin)
+        return arviz.to_arviz(self._shown, problem, predictions, log_likelihood, thin)
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each draw, indexed by chain and draw, and a column for each parameter."""
-        return tables.to_dataframe(self._record)
+        return tables.to_dataframe(self._shown)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result, atomically, for `kzs.load`."""
@@ -218,6 +236,8 @@ class Result:
 
     def __repr__(self) -> str:
         plan, draws = self._record.plan, self._record.generations - self.warmup
+        if self._record.is_single and self._shown.is_ensemble:
+            return f"<Result of {self._record.title}: an approximate ensemble; see .summary()>"
         return f"<Result of {self._record.title}: {plan.chains} chains, {draws} draws; see .summary()>"
 
     def _repr_html_(self) -> str | None:
@@ -230,6 +250,13 @@ class Result:
 
 
 def record_of(result: Result) -> Record:
+    """As a user sees it, with any approximate ensemble for its draws."""
+    run_of(result)
+    return result._shown
+
+
+def run_of(result: Result) -> Record:
+    """As the run left it."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, such as kzs.load(path), not {type(result).__name__}.")
     return result._record
@@ -263,7 +290,11 @@ def in_prior_tree(record: Record, problem: Problem) -> Record:
     def refilled(tree: PyTree) -> PyTree:
         return None if tree is None else with_named_leaves(template, named_leaves(tree))
 
-    return dataclasses.replace(record, draws=refilled(record.draws), warmup_draws=refilled(record.warmup_draws))
+    if (found := record.approximation) is not None:
+        found = dataclasses.replace(found, draws=refilled(found.draws), best=refilled(found.best))
+    return dataclasses.replace(
+        record, draws=refilled(record.draws), warmup_draws=refilled(record.warmup_draws), approximation=found
+    )
 
 
 def predictive(

@@ -25,7 +25,7 @@ from .._results.plan import Automatic, Goal, Until, make_plan, with_targets
 from .._results.record import Record
 from .infer import INSISTS
 from .launch import concluded, empty_record
-from .result import Result, in_prior_tree, record_of, with_methods
+from .result import Result, in_prior_tree, run_of, with_methods
 from .run import fixed_engine
 from .same_problem import require_same_problem
 
@@ -114,8 +114,8 @@ def resume(
     A `thoroughness` above the run's own checks for lost modes again, and harder.
     The other arguments are those of `sample`.
     """
-    record_of(result).require_state()
-    record = asking(dataclasses.replace(with_methods(on_host(record_of(result))), verdict=None), thoroughness)
+    run_of(result).require_state()
+    record = asking(dataclasses.replace(with_methods(on_host(run_of(result))), verdict=None), thoroughness)
     if draws is not None or until is not None:
         record = _with_goal(record, draws, _checked(until))
     if batch is not None:

@@ -90,6 +90,10 @@ class Policy(abc.ABC):
         """With all that the verdict should know of the state."""
         return record
 
+    def finishing(self) -> None:
+        """Before the last record of a call is made. It runs no model."""
+        return
+
 
 @contextlib.contextmanager
 def calling(
@@ -140,6 +144,9 @@ class Engine:
 
     def carry_on(self) -> None:
         if self.recorder.state is None:
+            if self.budget.left < self.recorder.plan.chains:
+                self.recorder.note(CAPPED, True)
+                return
             self._begin()
         self.checkpointer.write(self.snapshot)
         self.recorder.note(CAPPED, False)
@@ -153,7 +160,7 @@ class Engine:
 
     def _begin(self) -> None:
         target = self.posterior.target(self.recorder.plan.chains)
-        chains, cost = start_chains(target, self.key, self.start, self.journal.is_hopeless)
+        chains, cost = start_chains(target, self.key, self.start, self.journal.is_hopeless, self.budget.left)
         self._require_no_interrupt()
         require_sound_start(self.posterior.problem, chains, cost, self.journal.first_failure)
         self.recorder.begin(self.policy.begin(chains), cost)
@@ -212,6 +219,7 @@ class Engine:
             self.journal.after_batch = self.journal.after_run = None
             if finished:
                 self._inspect_rounding()
+            self.policy.finishing()
             record = self.snapshot(interrupted=not finished)
             self.checkpointer.write(lambda: record)
         return record

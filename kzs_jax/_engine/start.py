@@ -58,7 +58,11 @@ def as_start(posterior: Posterior, start: PyTree, chains: int) -> Start:
 
 
 def start_chains(
-    target: Target, key: KeyWords, start: Start, is_hopeless: Callable[[int], bool] | None = None
+    target: Target,
+    key: KeyWords,
+    start: Start,
+    is_hopeless: Callable[[int], bool] | None = None,
+    most_runs: float = np.inf,
 ) -> tuple[Point, Cost]:
     """Evaluated starting points. Where the model fails, prior draws are tried, and then a sound chain's point.
 
@@ -66,7 +70,7 @@ def start_chains(
     told how many prior draws have failed.
     """
     xp, shapes, chains = numpy_for(key, start, target), target.evaluate.outputs, np.arange(target.chains)
-    rounds = max(_LEAST_ROUNDS, _PRIOR_TRIES // target.chains)
+    rounds = int(min(max(_LEAST_ROUNDS, _PRIOR_TRIES // target.chains), most_runs / target.chains))
     is_given = start is not None and not isinstance(start, Batched)
 
     def goes_on(carry: tuple[Array, Point, Cost]) -> Any:

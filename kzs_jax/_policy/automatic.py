@@ -17,6 +17,7 @@ from .._results.record import Record
 from .._search.check.lost_modes import usual_runs
 from . import rules
 from .checking import checked
+from .ensemble import EnsembleStage
 from .state import Stage, State, Trials, described, state_from
 from .trials import Stages
 
@@ -37,6 +38,7 @@ class Infer(Policy):
         self.model = Model(engine.posterior, engine.key, chains, settings.width, settings.derivatives, self.budget)
         self.stages, self.methods = Stages(engine, self.model, settings), settings.methods
         engine.journal.tally.widest, engine.checkpointer.is_eager = max(chains, settings.width), engine.journal.in_use
+        self.ensemble = EnsembleStage(engine, self.model)
         self.recorder.note(lost_modes.ASKED, self.recorder.findings.get(lost_modes.ASKED, 1.0))
         self.budget.since = int(self.recorder.findings.get(_SEARCHED_AT, 0))
         self.ess, self.is_resuming, self.keeps_reserve = 0.0, True, True
@@ -58,6 +60,9 @@ class Infer(Policy):
     def described(self, record: Record, state: State) -> Record:
         return described(record, state, self.methods)
 
+    def finishing(self) -> None:
+        self.recorder.amend(approximation=self.ensemble.final(self.engine.record(), self.recorder.state))
+
     def warmup(self, state: State) -> int:
         return int(state.trials.tuned) if state.trials.stage == Stage.MOVE else ENDLESS
 
@@ -66,6 +71,7 @@ class Infer(Policy):
 
     def progress(self, state: State) -> tuple[int, str, str]:
         stage = ("search", "fit", "tune" if state.generation < state.trials.tuned else "draw")[int(state.trials.stage)]
+        stage = "ensemble" if state.knowledge is None and self.budget.runs < self.ensemble.planned() else stage
         method = f" ({self.stages.method(state).name})" * (state.knowledge is not None)
         return self.budget.runs, f"infer: {stage}{method}", f"ESS {self.ess:.0f}"
 
@@ -78,6 +84,8 @@ class Infer(Policy):
             return None
         if state.trials.stage == Stage.MOVE:
             return self._tune(state) if state.generation < state.trials.tuned else self._draw(state)
+        if state.knowledge is None and state.found is None and (segment := self._ensemble_batch(state)):
+            return segment
         self.budget.was_pressed = False
         try:
             return self._search(state) if state.trials.stage == Stage.SEARCH else self._fit(state)
@@ -85,6 +93,17 @@ class Infer(Policy):
             # All that comes later rests on the search and the first fit.
             if self.budget.was_pressed and state.trials.counts.sum() <= 1:
                 self.recorder.note(modes.HURRIED_BY, self.budget.cap)
+
+    def _ensemble_batch(self, state: State) -> Segment | None:
+        """The ensemble comes before the first search. What is kept back for draws counts from its end."""
+        if (state.generation > 0 and state.ensemble is None) or self.recorder.findings.get(_SEARCHED_AT, 0):
+            return None
+        if segment := self.ensemble.next(state):
+            return segment
+        if state.ensemble is not None:
+            self.budget.since = self.budget.runs
+            self.recorder.note(_SEARCHED_AT, self.budget.runs)
+        return None
 
     def _search(self, state: State) -> Segment:
         state = self.stages.search(state)

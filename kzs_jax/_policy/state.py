@@ -71,6 +71,14 @@ class Trials(NamedTuple):
         return self._replace(**typed)
 
 
+class Ensemble(NamedTuple):
+    runs: Point
+    latest: Int[np.ndarray, ""]
+    """How many of those that did not fail are of the latest batch."""
+    relevance: Float[np.ndarray, " k"]
+    """Of each coordinate, as the fit before that batch found it."""
+
+
 class State(NamedTuple):
     generation: Generation
     chains: Point
@@ -83,6 +91,7 @@ class State(NamedTuple):
     """The mode of each draw, if there are several."""
     unused: Rows | None = None
     """The draws of the last pool that have not been asked for yet."""
+    ensemble: Ensemble | None = None
 
     def noting(self, **entries: Any) -> "State":
         return self._replace(trials=self.trials.noting(**entries))
@@ -92,7 +101,7 @@ class State(NamedTuple):
         old = self.trials
         trials = Trials.none(len(old.counts), float(old.cost), bool(old.given) or found is None)
         trials = trials.noting(derivatives=old.derivatives, difference=old.difference)
-        return State(self.generation, self.chains, trials, {}, found=found)
+        return State(self.generation, self.chains, trials, {}, found=found, ensemble=self.ensemble)
 
 
 def state_from(methods: tuple[Method, ...], leaves: dict[str, Any]) -> State:

@@ -15,6 +15,7 @@ from .._base.extras import optional
 from .._problem.data.layout import Layout
 from .._problem.model.posterior import Posterior
 from .._problem.problem import Problem, layout_of
+from .approximate import is_exact
 from .own_units import with_log_posterior
 from .predictive import pooled_leaves, replicate
 from .record import Record
@@ -51,6 +52,7 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
         "inference_library": "kzs_jax",
         "inference_library_version": version("kzs-jax"),
         "sampler": record.title,
+        "answer": "exact" if is_exact(record) else "approximate",
     }
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     grouping: dict[str, Any] = {}

@@ -42,7 +42,7 @@ def _effective(record: Record, membership: Float[np.ndarray, "chains draws modes
 
 def modes(record: Record) -> list[Mode]:
     record.require_single()
-    if record.report is None or not record.kept_draws:
+    if record.report is None or not record.kept_draws or record.is_ensemble:
         return []
     membership = _membership(record)
     weights = membership.mean(axis=(0, 1))
@@ -93,18 +93,23 @@ def advice(record: Record) -> list[str]:
     steps = ["Carry on with kzs.resume(problem, result, until=kzs.Until(more_model_runs))."]
     if search_objections(record) or lost_modes.has_found(record.findings):
         return steps
-    if record.kept_draws:
+    if record.kept_draws and (record.approximation is None or rough_ess(record)):
         steps.insert(0, _trust(record))
     if record.report is not None and not record.report.derivatives:
         steps.append("A model that JAX can differentiate opens faster moves.")
     return [*steps, "Narrower priors, or parameters that trade off less against one another, help most."]
 
 
-def _trust(record: Record) -> str:
-    """How far the draws of a run that ended early can be relied on."""
+def rough_ess(record: Record) -> float:
+    """Zero unless the chains have mixed well enough for it to be trusted."""
     rhat, bulk, _ = record.convergence
     ess = min(bulk.min(), weights_ess(record))
-    if not (rhat.max() < _ROUGH_RHAT and ess >= _ROUGH_ESS) or method_objections(record):
+    return float(ess) if rhat.max() < _ROUGH_RHAT and ess >= _ROUGH_ESS and not method_objections(record) else 0.0
+
+
+def _trust(record: Record) -> str:
+    """How far the draws of a run that ended early can be relied on."""
+    if not (ess := rough_ess(record)):
         return (
             "So far they show only roughly where the posterior lies. Their means may be off by a posterior sd or more, "
             "and their spread is no measure of the uncertainty."

@@ -17,19 +17,28 @@ _MOST_NAMED = 3
 def warning(record: Record) -> list[str]:
     if record.data is None or not record.kept_draws:
         return []
+    observations, rows = int(np.isfinite(record.data).sum()), _last_residuals(record)
     misfit = float(np.median(record.at_draws(record.trace.misfit)))
-    if not is_poor_fit(misfit, int(np.isfinite(record.data).sum())):
+    if record.is_ensemble:
+        misfit = float(np.sqrt(np.sum(rows**2) / max(observations, 1)))
+    if not is_poor_fit(misfit, observations):
         return []
-    worst = f" Worst, as data less model in noise sds: {', '.join(found)}." if (found := _worst(record)) else ""
+    worst = f" Worst, as data less model in noise sds: {', '.join(found)}." if (found := _worst(record, rows)) else ""
     return [
         f"POOR FIT: the misfit is {misfit:.3g}, where a good fit has 1.{worst} Either a better fit has not been "
         "found, or the model cannot match these data within the stated noise."
     ]
 
 
-def _worst(record: Record) -> list[str]:
-    """By the median chain's last residuals."""
-    rows = np.asarray(record.state["chains.residual"])[np.isfinite(record.state["chains.log_density"])]
+def _last_residuals(record: Record) -> np.ndarray:
+    """The chains', or those of an ensemble's best run."""
+    if record.is_ensemble and record.approximation is not None:
+        return np.asarray(record.approximation.residual, float)[None]
+    return np.asarray(record.state["chains.residual"])[np.isfinite(record.state["chains.log_density"])]
+
+
+def _worst(record: Record, rows: np.ndarray) -> list[str]:
+    """By the median of these residuals."""
     if record.layout is None or not rows.size:
         return []
     found = []

@@ -54,6 +54,24 @@ class Rates(dict[str, float]):
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Approximation:
+    """An ensemble that may stand in for the chains' draws.
+
+    Attributes:
+        best, residual: Of the best point at which the model was run.
+        error: Of a typical parameter's mean or sd, in posterior sds, as far as it can be told.
+        notes: For the summary.
+    """
+
+    draws: PyTree
+    best: PyTree
+    residual: Any
+    error: float = dataclasses.field(metadata=_STATIC)
+    notes: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """Attributes:
@@ -65,6 +83,7 @@ class Record:
     findings: What was measured along the way, by name, for the verdict.
     journal: Runs of outside models that were finished since the state was.
     names: The parameters, as the prior was written.
+    is_ensemble: Whether `draws` are the approximation's, which belong to no generations.
     """
 
     draws: PyTree
@@ -85,6 +104,8 @@ class Record:
     layout: Layout | None = dataclasses.field(default=None, metadata=_STATIC)
     report: Report | None = dataclasses.field(default=None, metadata=_STATIC)
     verdict: Verdict | None = dataclasses.field(default=None, metadata=_STATIC)
+    approximation: Approximation | None = None
+    is_ensemble: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def title(self) -> str:
@@ -100,7 +121,7 @@ class Record:
 
     @property
     def kept_draws(self) -> int:
-        return (self.generations - self.warmup) // self.plan.thin
+        return self.log_posterior.shape[1] if self.is_ensemble else (self.generations - self.warmup) // self.plan.thin
 
     @property
     def has_begun(self) -> bool:
@@ -174,6 +195,9 @@ class Record:
 
     def at_draws(self, per_generation: Any) -> np.ndarray:
         """A (generations, chains) record as (chains, kept draws)."""
+        if self.is_ensemble:
+            kind = np.asarray(per_generation).dtype
+            return np.full(self.log_posterior.shape, np.nan if kind.kind == "f" else 0, kind)
         return np.asarray(per_generation)[self.warmup + self.plan.thin - 1 :: self.plan.thin].T
 
     @property
@@ -227,6 +251,8 @@ class Record:
 
     def notable(self, most: int) -> np.ndarray:
         """Which columns to show: the first ones, then the others of worst R-hat."""
+        if self.is_ensemble:
+            return np.arange(min(most, len(self.labels)))
         rhat, first = self.convergence.rhat, most // 2
         worst = first + np.argsort(-np.nan_to_num(rhat[first:], nan=np.inf))[: most - first]
         return np.concatenate([np.arange(min(first, len(rhat))), np.sort(worst)])

@@ -21,8 +21,9 @@ from .._methods.saved import decoded, encoded
 from .._methods.tuned import Reused
 from .._problem.model.target import Cost
 from . import precision, verdict
+from .approximate import is_exact
 from .plan import Automatic, Goal, Plan, Until
-from .record import Record, Report, Verdict
+from .record import Approximation, Record, Report, Verdict
 from .variables import decode_layout, encode_layout
 
 FORMAT = "kzs_jax result"
@@ -39,7 +40,7 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     record.require_single()
     path = Path(path)
     require_writable(path, overwrite)
-    objections = verdict.objections(record)
+    objections, approximation = verdict.objections(record), record.approximation
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
@@ -50,6 +51,8 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         "interrupted": record.interrupted,
         "move_names": record.plan.sampler.move_names,
         "report": record.report and record.report._asdict(),
+        "exact": is_exact(record),
+        "approximate": approximation and approximation.notes,
         "verdict": {
             "converged": not objections,
             "objections": objections,
@@ -60,7 +63,11 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe, **labels}
     optional = {"data": record.data, "log_posterior": record.log_posterior}
     arrays |= {name: array for name, array in optional.items() if array is not None}
-    for group, tree in (("draws", record.draws), ("warmup_draws", record.warmup_draws)):
+    trees = {"draws": record.draws, "warmup_draws": record.warmup_draws}
+    if approximation is not None:
+        trees |= {"approximate_draws": approximation.draws, "approximate_best": approximation.best}
+        arrays |= {"approximate_residual": approximation.residual, "approximate_error": approximation.error}
+    for group, tree in trees.items():
         if tree is not None:
             arrays |= {_entry(group, name): leaf for name, leaf in record.named(tree).items()}
     for group in ("trace", "startup", "findings", "journal"):
@@ -121,6 +128,10 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     state |= {f"chains.{name}": array for name, array in group("chains").items()}
     report, found = header.get("report"), header.get("verdict")
     trace = Trace._make(cost("trace/cost.") if field == "cost" else arrays[f"trace/{field}"] for field in Trace._fields)
+    approximation = None
+    if notes := header.get("approximate"):
+        parts = parameters("approximate_draws"), parameters("approximate_best"), arrays["approximate_residual"]
+        approximation = Approximation(*parts, float(arrays["approximate_error"]), tuple(notes))
     return Record(
         draws=parameters("draws"),
         warmup_draws=parameters("warmup_draws") if _entry("warmup_draws", names[0]) in arrays else None,
@@ -140,6 +151,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         layout=decode_layout(header.get("data"), arrays),
         report=report and Report(*(decoded(report[name], {}) for name in Report._fields)),
         verdict=found and Verdict(tuple(found["objections"]), tuple(found["advice"])),
+        approximation=approximation,
     )
 
 

@@ -4,9 +4,9 @@ import html
 
 import numpy as np
 
-from . import lost_modes, modes, poor_fit, residuals
+from . import approximate, lost_modes, modes, poor_fit, residuals
 from .record import Record
-from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
+from .verdict import LEAST_ESS, advice, failure_remarks, objections, remarks, rhat_limit, rhat_name
 
 _HEADER = ["parameter", "mean", "sd", "5%", "95%", "R-hat", "bulk ESS", "tail ESS"]
 
@@ -24,8 +24,13 @@ class Summary(str):
 
 
 def summarise(record: Record, rows: int) -> Summary:
-    table, omitted = _table(record, rows)
-    above, below = _overview(record), [*omitted, *_verdict(record)]
+    table, omitted = _table(shown := approximate.shown(record), rows)
+    above, below = _overview(record), [*omitted, *_verdict(shown)]
+    if shown.is_ensemble:
+        above, table = (
+            [f"{record.title}: an approximate ensemble of {shown.log_posterior.size:,} draws", *above[1:]],
+            [row[:5] for row in table],
+        )
     summary = Summary("\n\n".join(filter(None, ["\n".join(above), as_text(table), "\n".join(below)])))
     summary.html = f"<div>{_paragraph(above)}{_as_html(table)}{_paragraph(below)}</div>"
     return summary
@@ -52,7 +57,7 @@ def _overview(record: Record) -> list[str]:
     ):
         if rates:
             lines.append(f"{title}: " + ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items()))
-    if record.data is not None and record.generations:
+    if record.data is not None and record.generations and (record.kept_draws or record.approximation is None):
         lines.append(f"Misfit of the median chain at the end: {np.median(record.trace.misfit[-1]):.3g}")
         lines += residuals.misfits(record)
     return lines
@@ -61,7 +66,16 @@ def _overview(record: Record) -> list[str]:
 def _verdict(record: Record) -> list[str]:
     lines = ["The run was stopped before its end."] * record.interrupted
     if reasons := objections(record):
-        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. Do not rely on these draws."]
+        if record.is_ensemble and record.approximation is not None:
+            lines += [f"NOT CONVERGED: {'; '.join(reasons)}. The answer is approximate.", *record.approximation.notes]
+            return (
+                lines
+                + poor_fit.warning(record) * (record.approximation.error < np.inf)
+                + advice(record)
+                + failure_remarks(record)
+            )
+        caveat = "The answer is approximate. " * (not approximate.is_exact(record))
+        lines += [f"NOT CONVERGED: {'; '.join(reasons)}. {caveat}Do not rely on these draws."]
         lines += poor_fit.warning(record) + advice(record)
     else:
         rhat, bulk, tail = (values[np.isfinite(values)] for values in record.convergence)
@@ -84,6 +98,8 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     omitted = [f"Shown: the first {rows // 2} of {len(names):,} parameters, then those of worst R-hat."] * (
         len(names) > rows
     )
+    if omitted and record.is_ensemble:
+        omitted = [f"Shown: the first {rows} of {len(names):,} parameters."]
     table = [_HEADER]
     for index in record.notable(rows):
         values = columns[:, :, index].astype(float)

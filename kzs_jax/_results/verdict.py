@@ -40,6 +40,8 @@ def objections(record: Record) -> list[str]:
     record.require_single()
     if record.verdict is not None:
         return list(record.verdict.objections)
+    if not record.kept_draws and record.approximation is not None:
+        return ["the run ended before it made exact draws"]
     if record.kept_draws < LEAST_DRAWS:
         return [f"{record.kept_draws} draws per chain are too few to judge"]
     if not np.isfinite(record.at_draws(record.trace.log_density)).all():
@@ -114,19 +116,23 @@ def remarks(record: Record) -> list[str]:
     """What a user should know, converged or not."""
     found = precision.roughness_remarks(record) + short_chains.remarks(record)
     if not record.plan.sampler.exact:
-        found.append("This mode of the Kalman jump is not exact: expect a biased posterior, often too narrow.")
+        found.append("This mode of the Kalman jump is not exact: expect an approximate posterior, often too narrow.")
     if record.divergences:
         found.append("Some trajectories diverged, so a narrow part of the posterior may be under-sampled.")
-    if failures := record.total("failures"):
-        found.append(
-            f"{failures:,} model runs ({failures / record.total('evaluations'):.1%}) failed and were "
-            "rejected. The posterior leaves out wherever the model fails."
-        )
+    found += failure_remarks(record)
     if (until := record.goal.until) is not None and not record.interrupted and not targets_met(record):
         target = f"{rhat_name(record)} ≤ {rhat_target(record, until.rhat)}"
         ending = "reached its cap" if record.findings.get(CAPPED, _has_spent_its_cap(record)) else "ended"
         found.append(f"The run {ending} before {target} and ESS ≥ {until.ess:g}.")
     return found
+
+
+def failure_remarks(record: Record) -> list[str]:
+    if not (failures := record.total("failures")):
+        return []
+    effect = "The ensemble may reach to where" if record.is_ensemble else "The posterior leaves out wherever"
+    share = failures / record.total("evaluations")
+    return [f"{failures:,} model runs ({share:.1%}) failed and were rejected. {effect} the model fails."]
 
 
 def _has_spent_its_cap(record: Record) -> bool:

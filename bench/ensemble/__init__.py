@@ -1,0 +1,1 @@
+"""The approximate answer that `infer` gives at a small budget."""
