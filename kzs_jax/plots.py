@@ -16,6 +16,7 @@ from ._base.extras import optional
 from ._problem.case import Case
 from ._problem.problem import Problem
 from ._results import drawing, drawing_fits
+from ._results.approximate import marked
 from ._results.arviz import variable_names
 from ._results.fits import fits_of, periods_of
 
@@ -37,7 +38,7 @@ def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, mos
     rows, across = figure.axes[0].get_gridspec().get_geometry()
     figure.set_size_inches(min(11, 5 * across), min(11, 0.6 + 2.1 * rows))
     figure.set_layout_engine("constrained")
-    return figure
+    return marked(figure, record_of(result))
 
 
 def traces(result: Result, parameters: Sequence[str] | None = None) -> Figure:
@@ -61,7 +62,7 @@ def progress(result: Result) -> Figure:
     """The misfit, and the R-hat that the verdict judges, against model runs."""
     figure = plt.figure(figsize=(11, 3.5), layout="constrained")
     drawing.progress(figure, record_of(result))
-    return figure
+    return marked(figure, record_of(result))
 
 
 def predictive(
@@ -81,7 +82,7 @@ def predictive(
     panels = drawing_fits.panels_of(fits, variables, times, label)
     figure = plt.figure(figsize=(11, max(4.5, drawing_fits.height_of(panels))), layout="constrained")
     drawing_fits.bands(figure, panels)
-    return figure
+    return figure if result is None else marked(figure, record_of(result))
 
 
 def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | None = None) -> Figure:
@@ -92,7 +93,7 @@ def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | No
     fits = drawing_fits.chosen_fits(fits_of(problem, record_of(result)), variables)
     figure = plt.figure(layout="constrained")
     drawing_fits.residuals(figure, fits)
-    return figure
+    return marked(figure, record_of(result))
 
 
 def field(problem: Problem, result: Result, function: Callable[[PyTree], Array], truth: PyTree = None) -> Figure:
@@ -100,11 +101,11 @@ def field(problem: Problem, result: Result, function: Callable[[PyTree], Array],
     maps = drawing.field_maps(problem, record_of(result), function, truth)
     figure = plt.figure(figsize=(11, drawing.field_height(maps)), layout="constrained")
     drawing.field(figure, maps)
-    return figure
+    return marked(figure, record_of(result))
 
 
 def overview(result: Result, case: Case | None = None) -> Figure:
     """The command's figure: progress and marginals, and with `case` the fit and any field."""
     figure = plt.figure(layout="constrained")
     drawing.overview(figure, record_of(result), case, periods_of(case, record_of(result)))
-    return figure
+    return marked(figure, record_of(result))

@@ -1,6 +1,7 @@
 """An ensemble that stands in for the chains' draws, and what a user is told of it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,6 +33,17 @@ def is_exact(record: Record) -> bool:
     return bool(record.plan.sampler.exact) and not (
         isinstance(record.plan.sampler, Automatic) and verdict.objections(record)
     )
+
+
+def answer(record: Record) -> str:
+    return "exact" if is_exact(record) else "approximate"
+
+
+def marked(figure: Any, record: Record) -> Any:
+    """A figure travels without its summary, so it says for itself if it is approximate."""
+    if not is_exact(record):
+        figure.supxlabel("Approximate: see the summary", color="firebrick", fontsize=10)
+    return figure
 
 
 def has_roughly_mixed(record: Record) -> bool:

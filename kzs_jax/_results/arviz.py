@@ -15,7 +15,7 @@ from .._base.extras import optional
 from .._problem.data.layout import Layout
 from .._problem.model.posterior import Posterior
 from .._problem.problem import Problem, layout_of
-from .approximate import is_exact
+from .approximate import answer
 from .own_units import with_log_posterior
 from .predictive import pooled_leaves, replicate
 from .record import Record
@@ -52,7 +52,7 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
         "inference_library": "kzs_jax",
         "inference_library_version": version("kzs-jax"),
         "sampler": record.title,
-        "answer": "exact" if is_exact(record) else "approximate",
+        "answer": answer(record),
     }
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     grouping: dict[str, Any] = {}

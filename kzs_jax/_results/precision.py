@@ -64,7 +64,9 @@ def float32_doubt(problem: Problem) -> str | None:
 
 def rounding(record: Record) -> list[str]:
     """Each way in which the floating-point type is too coarse for this posterior."""
-    return data_rounding(record) + _parameter_rounding(record) + _density_rounding(record)
+    return data_rounding(record) + (
+        [] if record.is_ensemble else _parameter_rounding(record) + _density_rounding(record)
+    )
 
 
 def is_plainly_rounded(record: Record) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import approximate, lost_modes, modes, poor_fit, residuals
 from .record import Record
-from .verdict import LEAST_ESS, advice, failure_remarks, objections, remarks, rhat_limit, rhat_name
+from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
 
 _HEADER = ["parameter", "mean", "sd", "5%", "95%", "R-hat", "bulk ESS", "tail ESS"]
 
@@ -72,7 +72,7 @@ def _verdict(record: Record) -> list[str]:
                 lines
                 + poor_fit.warning(record) * (record.approximation.error < np.inf)
                 + advice(record)
-                + failure_remarks(record)
+                + remarks(record)
             )
         caveat = "The answer is approximate. " * (not approximate.is_exact(record))
         lines += [f"NOT CONVERGED: {'; '.join(reasons)}. {caveat}Do not rely on these draws."]

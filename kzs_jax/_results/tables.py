@@ -12,6 +12,7 @@ from jaxtyping import Shaped
 from .._base.extras import optional
 from .._base.files import atomically
 from .._base.trees import scalar_labels
+from .approximate import answer
 from .record import Record
 
 # A spreadsheet's rows, and about 100 MB.
@@ -48,6 +49,7 @@ def to_dataframe(record: Record) -> Any:
     names, blocks, index = _columns(record)
     frame = pandas.concat([pandas.DataFrame(block, copy=True) for block in blocks], axis=1)
     frame.columns, frame.index = names, pandas.MultiIndex.from_arrays(list(index), names=["chain", "draw"])
+    frame.attrs["answer"] = answer(record)
     return frame
 
 

@@ -114,25 +114,20 @@ def _still_climbing(record: Record) -> bool:
 
 def remarks(record: Record) -> list[str]:
     """What a user should know, converged or not."""
-    found = precision.roughness_remarks(record) + short_chains.remarks(record)
+    found = [] if record.is_ensemble else precision.roughness_remarks(record) + short_chains.remarks(record)
     if not record.plan.sampler.exact:
         found.append("This mode of the Kalman jump is not exact: expect an approximate posterior, often too narrow.")
     if record.divergences:
         found.append("Some trajectories diverged, so a narrow part of the posterior may be under-sampled.")
-    found += failure_remarks(record)
+    if failures := record.total("failures"):
+        effect = "The ensemble may reach to where" if record.is_ensemble else "The posterior leaves out wherever"
+        share = failures / record.total("evaluations")
+        found.append(f"{failures:,} model runs ({share:.1%}) failed and were rejected. {effect} the model fails.")
     if (until := record.goal.until) is not None and not record.interrupted and not targets_met(record):
         target = f"{rhat_name(record)} ≤ {rhat_target(record, until.rhat)}"
         ending = "reached its cap" if record.findings.get(CAPPED, _has_spent_its_cap(record)) else "ended"
         found.append(f"The run {ending} before {target} and ESS ≥ {until.ess:g}.")
     return found
-
-
-def failure_remarks(record: Record) -> list[str]:
-    if not (failures := record.total("failures")):
-        return []
-    effect = "The ensemble may reach to where" if record.is_ensemble else "The posterior leaves out wherever"
-    share = failures / record.total("evaluations")
-    return [f"{failures:,} model runs ({share:.1%}) failed and were rejected. {effect} the model fails."]
 
 
 def _has_spent_its_cap(record: Record) -> bool:
@@ -142,7 +137,7 @@ def _has_spent_its_cap(record: Record) -> bool:
 
 def targets_met(record: Record) -> bool:
     until = record.goal.until
-    if until is None or record.kept_draws < LEAST_DRAWS:
+    if until is None or record.is_ensemble or record.kept_draws < LEAST_DRAWS:
         return False
     agree = record.convergence.rhat.max() <= rhat_target(record, until.rhat)
     return bool(agree and min(record.ess.min(), modes.weights_ess(record)) >= until.ess)

@@ -207,7 +207,7 @@ def test_the_result_goes_to_arviz_and_predictive():
     [
         ({"ess": 0}, ValueError, "ess"),
         ({"rhat": 1}, ValueError, "above 1"),
-        ({"max_evaluations": 10}, ValueError, "too few"),
+        ({"max_evaluations": 0}, ValueError, "max_evaluations"),
         ({"max_seconds": -1}, ValueError, "max_seconds"),
         ({"derivatives": "no"}, TypeError, "None, True or False"),
         ({"start": np.zeros((9, 2))}, ValueError, "9 points"),

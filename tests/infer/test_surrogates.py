@@ -103,7 +103,7 @@ def keep_the_tangent(monkeypatch):
 def test_a_surrogate_that_is_plainly_wrong_in_places_is_not_trusted(monkeypatch):
     keep_the_tangent(monkeypatch)
     result = infer(Bent().problem, ess=50, max_evaluations=6000)
-    assert not result.converged and "plainly wrong" in result.summary() and "only roughly" in result.summary()
+    assert not result.converged and "plainly wrong" in result.summary() and not result.exact
 
 
 @pytest.mark.slow
