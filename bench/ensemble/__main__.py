@@ -75,9 +75,8 @@ def against_the_truth(key: int) -> None:
                 flush=True,
             )
     said, true = np.array([(said, own.error) for said, own in found]).T
-    print(
-        f"{len(said)} ensembles. Rank correlation of the stated and the true error: {stats.spearmanr(said, true)[0]:.2f}"
-    )
+    correlation = stats.spearmanr(said, true)[0]
+    print(f"{len(said)} ensembles. The stated and the true error have a rank correlation of {correlation:.2f}.")
     print(f"Their median ratio is {np.median(said / true):.2f}. The true error is over three times the stated, and")
     print(f"over 0.3 sds, in {np.sum((true > 3 * said) & (true > 0.3))}.")
 

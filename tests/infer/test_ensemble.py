@@ -1,4 +1,4 @@
-"""The approximate answer at a small budget: close to known posteriors, honest about its error, and never called exact."""
+"""The approximate answer at a small budget: close to known posteriors, and honest about its error."""
 
 import matplotlib.pyplot as plt
 import numpy as np
