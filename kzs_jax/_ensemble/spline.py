@@ -14,7 +14,7 @@ from .._base.arrays import take
 from .._geometry.model import Rows
 from .runs import Runs, Values
 
-_MOST_KNOTS, _MOST_READINGS = 400, 24
+_MOST_KNOTS, _MOST_READINGS = 500, 24
 _RIDGES = 10 ** np.arange(-15.0, -2)
 # At each temperature the particles take this many steps. They are resampled once their ESS has halved.
 _STEPS, _MOST_TEMPERATURES = 8, 60
@@ -87,9 +87,10 @@ def _levels(outputs: np.ndarray) -> Values:
 
 
 def fitted_spline(runs: Runs, failures: Rows) -> Spline:
-    runs = take(
-        runs, np.linspace(0, len(runs.positions) - 1, min(len(runs.positions), _MOST_KNOTS)).round().astype(int)
-    )
+    # The nearest runs give the detail, and an even sample of all keeps the spline from inventing modes elsewhere.
+    spaced = np.linspace(0, len(runs.positions) - 1, _MOST_KNOTS // 3).astype(int)
+    is_chosen = np.isin(np.arange(len(runs.positions)), spaced) | (runs.is_latest & (runs.distances <= 1))
+    runs = take(runs, np.sort(np.argsort(np.where(is_chosen, 0, runs.distances))[:_MOST_KNOTS]))
     # In each run's own noise sds, which leaves only the logs of those sds to t.
     residuals = runs.residuals / np.exp(np.clip(runs.log_scales, -50, 50)) if runs.log_scales.size else runs.residuals
     residuals = residuals - np.median(residuals[runs.is_latest], axis=0) * (residuals.shape[1] > _MOST_READINGS)
