@@ -33,12 +33,16 @@ class FlatModel:
     shapes: tuple[tuple[int, ...], ...]
     whole: tuple[bool, ...]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.host.shape
+
     def predict(
         self, batch: Float[np.ndarray, "batch k"], stopped: threading.Event, *keep: Keeper
     ) -> Float[np.ndarray, "batch ..."]:
-        return self.host.predict([self._tree(vector) for vector in batch], stopped, *keep)
+        return self.host.predict([self.tree(vector) for vector in batch], stopped, *keep)
 
-    def _tree(self, vector: Float[np.ndarray, " k"]) -> PyTree:
+    def tree(self, vector: Float[np.ndarray, " k"]) -> PyTree:
         leaves, start, shapes = [], 0, zip(self.shapes, self.whole, strict=True)
         for leaf in self.fixed:
             if leaf is None:
@@ -52,7 +56,7 @@ class FlatModel:
     def join_call(self, renumber: bool = False) -> None:
         """Take the model as it is now. Its failures are forgotten once for each journal, or always if there is none."""
         journal = current_journal.get()
-        self.host.runner.refresh()
+        self.host.refresh()
         if journal is None or all(model.host is not self.host for model in journal.models):
             self.host.forget()
         if journal is not None:
@@ -60,46 +64,45 @@ class FlatModel:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Callback:
+class Callback:
     """A value and not a closure, so that two traces of one model are equal and can share compiled code."""
 
     model: FlatModel
     leaf_types: tuple[np.dtype, ...]
+    shape: tuple[int, ...]
     output_type: np.dtype
 
     def __call__(self, marker: Any, *leaves: Any) -> np.ndarray:
-        lead, model = marker.shape, self.model
         columns = [
-            np.ascontiguousarray(leaf).view(dtype).reshape(math.prod(lead), math.prod(shape))
-            for leaf, dtype, shape in zip(leaves, self.leaf_types, model.shapes, strict=True)
+            np.ascontiguousarray(leaf).view(dtype).reshape(marker.size, -1 if marker.size else 0)
+            for leaf, dtype in zip(leaves, self.leaf_types, strict=True)
         ]
-        batch = np.concatenate(columns, axis=1, dtype=float)
-        journal = journal_of(model)
-        if journal is None:
-            predictions = model.predict(batch, threading.Event())
-        elif (wanted := journal.tally.wanted) and lead[:1] == wanted[:1]:
-            # The model may be called for several cases in each run, so padding is told by the first axis.
-            predictions = journal.predict(model, batch[: len(batch) // wanted[0] * wanted[1]])
-            rows = np.minimum(np.arange(wanted[0]), wanted[1] - 1)
-            predictions = predictions.reshape(wanted[1], -1)[rows]
-        else:
-            predictions = journal.predict(model, batch)
+        outputs = self.outputs(np.asarray(marker), np.concatenate(columns, axis=1, dtype=float))
         with np.errstate(over="ignore"):
-            predictions = predictions.reshape(lead + model.host.shape).astype(self.output_type)
-        return predictions[..., None].view(np.uint32) if _is_wide(self.output_type) else predictions
+            outputs = outputs.reshape(marker.shape + self.shape).astype(self.output_type)
+        return outputs[..., None].view(np.uint32) if _is_wide(self.output_type) else outputs
+
+    def outputs(self, marker: np.ndarray, batch: Float[np.ndarray, "batch k"]) -> np.ndarray:
+        if (journal := journal_of(self.model)) is None:
+            return self.model.predict(batch, threading.Event())
+        if (wanted := journal.tally.wanted) and marker.shape[:1] == wanted[:1]:
+            # The model may be called for several cases in each run, so padding is told by the first axis.
+            predictions = journal.predict(self.model, batch[: len(batch) // wanted[0] * wanted[1]])
+            return predictions.reshape(wanted[1], -1)[np.minimum(np.arange(wanted[0]), wanted[1] - 1)]
+        return journal.predict(self.model, batch)
 
 
 @dataclasses.dataclass(frozen=True)
 class _InPlace:
     """For `buffer_callback`. Its field has the name under which `pure_callback` keeps its function."""
 
-    callback_func: _Callback
+    callback_func: Callback
 
     def __call__(self, context: Any, output: Any, *inputs: Any) -> None:
         np.asarray(output)[...] = self.callback_func(*map(np.asarray, inputs))
 
 
-def _crossed(callback: _Callback, output: jax.ShapeDtypeStruct, *inputs: Array) -> Array:
+def _called_back(callback: Callback, output: jax.ShapeDtypeStruct, *inputs: Array) -> Array:
     """`pure_callback` has a second thread copy inputs of over 100 kB, and on one core waits for it for ever."""
     if usable_cores() == 1 and not on_accelerator():
         return buffer_callback(_InPlace(callback), output, vmap_method="broadcast_all")(*inputs)
@@ -114,7 +117,8 @@ def _is_wide(dtype: np.dtype) -> bool:
     return dtype.itemsize == 8
 
 
-def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
+def flattened(host: Host, parameters: PyTree) -> tuple[FlatModel, list[Array]]:
+    """The model as one of these parameters' arrays, with those arrays. It joins the current call."""
     leaves, structure = jax.tree.flatten(parameters)
     arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array_like(leaf)]
     if not arrays or any(jnp.iscomplexobj(array) for array in arrays):
@@ -123,14 +127,23 @@ def call_outside(host: Host, parameters: PyTree) -> Float[Array, "..."]:
     whole = tuple(array.dtype.kind == "i" for array in arrays)
     model = FlatModel(host, structure, fixed, tuple(array.shape for array in arrays), whole)
     model.join_call()
+    return model, arrays
 
+
+def call_outside(model: FlatModel, arrays: list[Array]) -> Float[Array, "..."]:
+    return crossed(Callback, model, model.shape, arrays)
+
+
+def crossed(
+    kind: type[Callback], model: FlatModel, shape: tuple[int, ...], arrays: list[Array], needed: Array | None = None
+) -> Float[Array, "..."]:
     dtype = jnp.result_type(float)
     # JAX takes the derivative of raw bits to be zero. This float makes it refuse instead, and shows the batch's shape.
     marker = jnp.asarray(sum(array.astype(jnp.float32).sum() for array in arrays))
-    output = _crossed(
-        _Callback(model, tuple(array.dtype for array in arrays), dtype),
-        jax.ShapeDtypeStruct(*(((*host.shape, 2), jnp.uint32) if _is_wide(dtype) else (host.shape, dtype))),
-        marker,
+    output = _called_back(
+        kind(model, tuple(array.dtype for array in arrays), shape, dtype),
+        jax.ShapeDtypeStruct(*(((*shape, 2), jnp.uint32) if _is_wide(dtype) else (shape, dtype))),
+        marker if needed is None else jnp.where(needed, jnp.nan_to_num(marker), jnp.nan),
         *(jax.lax.bitcast_convert_type(array, jnp.uint32) if _is_wide(array.dtype) else array for array in arrays),
     )
     return jax.lax.bitcast_convert_type(output, dtype) if _is_wide(dtype) else output
@@ -148,7 +161,7 @@ def notice_models(jaxpr: Any) -> None:
 def _models_in(jaxpr: Any) -> Iterator[FlatModel]:
     for equation in jaxpr.eqns:
         callback = getattr(equation.params.get("callback"), "callback_func", None)
-        if isinstance(callback, _Callback):
+        if isinstance(callback, Callback):
             yield callback.model
         for inner in jaxprs_in_params(equation.params):
             yield from _models_in(inner)

@@ -9,11 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .adjoint import MISSHAPEN
 from .batches import LocalRunner, RemoteRunner
 from .outcomes import Failure, Outcome
 
 # Told of each run that succeeds as soon as it has, by its place in the batch.
 Keeper = Callable[[int, np.ndarray], None]
+Runner = LocalRunner | RemoteRunner
+_RUN_FAILED = (
+    "A model run failed. It is rejected and counted among the result's failures, as later ones will be "
+    "without a message."
+)
+_DERIVATIVE_FAILED = (
+    "The model's derivative failed. Moves do without it wherever it does, which slows them but keeps them exact. "
+    "Later failures give no message."
+)
 _RAISED_IN_BATCH = (
     "The batch is run again in halves, uncounted, to find the runs that raise. Return NaN rows for those instead."
 )
@@ -24,14 +34,26 @@ def _is_number(leaf: object) -> bool:
 
 
 class Host:
-    def __init__(self, runner: LocalRunner | RemoteRunner, shape: tuple[int, ...], batched: bool = False):
-        self.runner, self.shape, self.batched = runner, shape, batched
-        self.first_failure: str | None = None
-        self._kinds_of_run: set[bool] = set()
+    """Attributes:
+    derivative: Runs the model's `Adjoint`, if it has one.
+    misshapen: What was wrong with the form of a derivative, while none has had the right one.
+    """
+
+    def __init__(self, runner: Runner, shape: tuple[int, ...], batched: bool = False, derivative: Runner | None = None):
+        self.runner, self.shape, self.batched, self.derivative = runner, shape, batched, derivative
+        self.forget()
+
+    def refresh(self) -> None:
+        for runner in filter(None, (self.runner, self.derivative)):
+            runner.refresh()
 
     def forget(self) -> None:
         """The user may have corrected the model since the last call."""
-        self.first_failure, self._kinds_of_run = None, set()
+        self.first_failure: str | None = None
+        self.misshapen: str | None = None
+        self.has_differentiated = False
+        self._kinds_of_run: set[bool] = set()
+        self._reported: set[str] = set()
 
     @property
     def cannot_run(self) -> bool:
@@ -48,7 +70,7 @@ class Host:
                 keep(row, outcome)
 
         predictions = np.full((len(batch), *self.shape), np.nan)
-        outcomes = self._together(batch, stopped) if self.batched else self.runner(batch, stopped, ended)
+        outcomes = self._together(batch, stopped) if self.batched and batch else self.runner(batch, stopped, ended)
         if stopped.is_set():
             return predictions
         for row, outcome in enumerate(map(self._checked, outcomes)):
@@ -87,10 +109,30 @@ class Host:
         )
 
     def _report(self, failure: Failure) -> None:
-        if self.first_failure is None:
-            self.first_failure = failure.report
-            warnings.warn(
-                "A model run failed. It is rejected and counted among the result's failures, as later ones will be "
-                f"without a message.\n{failure.report}",
-                stacklevel=1,
-            )
+        self.warn_once(_RUN_FAILED, failure)
+
+    def warn_once(self, message: str, failure: Failure) -> None:
+        if message not in self._reported:
+            self._reported.add(message)
+            self.first_failure = self.first_failure or failure.report
+            warnings.warn(f"{message}\n{failure.report}", stacklevel=1)
+
+
+class DerivativeHost(Host):
+    """For one batch. The model's own host remembers what came of it."""
+
+    def __init__(self, owner: Host, shape: tuple[int, ...]):
+        assert owner.derivative is not None
+        super().__init__(owner.derivative, shape, owner.batched)
+        self._owner = owner
+
+    def _checked(self, outcome: Outcome) -> Outcome:
+        if not isinstance(outcome, Failure) and np.isfinite(outcome).any():
+            self._owner.has_differentiated, self._owner.misshapen = True, None
+        return outcome
+
+    def _report(self, failure: Failure) -> None:
+        if failure.report.startswith(MISSHAPEN) and not self._owner.has_differentiated:
+            self._owner.misshapen = failure.report
+        else:
+            self._owner.warn_once(_DERIVATIVE_FAILED, failure)

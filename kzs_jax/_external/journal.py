@@ -12,7 +12,7 @@ import numpy as np
 from .._base.tally import Tally, current_tally
 from .pools import workers_of
 
-# A model's number and the bytes of a run's parameters.
+# A model's number, or its complement for the model's derivative, and the bytes of a run's parameters.
 _Key = tuple[int, bytes]
 # A model that runs on a tenth of the prior fails this often in a row about once in a thousand times.
 _MOST_FIRST_FAILURES = 64
@@ -70,7 +70,8 @@ class Journal:
             for (number, parameters), predictions in self._recent + unserved:
                 columns[f"parameters_{number}"].append(np.frombuffer(parameters))
                 columns[f"predictions_{number}"].append(predictions)
-        return {name: np.stack(rows) for name, rows in columns.items()}
+        # The first axis counts model runs, which derivatives are not.
+        return {name: np.stack(rows)[None] if "-" in name else np.stack(rows) for name, rows in columns.items()}
 
     def stop_for_time(self) -> None:
         """Unlike Ctrl-C, this does not reach the model, so the runs that still end well can be trusted."""
@@ -93,22 +94,29 @@ class Journal:
             if model not in self.models:
                 self.models.append(model)
             self.tally.is_outside = True
+            self.tally.has_adjoint |= model.host.derivative is not None
 
-    def predict(self, model: Any, batch: np.ndarray) -> np.ndarray:
-        """The predictions for each row of `batch`: from the restored record if it has them, or else from `model`."""
-        predictions = np.full((len(batch), *model.host.shape), np.nan)
+    def count_passes(self, made: int, spared: int) -> None:
+        with self._lock:
+            self.tally.passes += made
+            self.tally.spared_passes += spared
+
+    def predict(self, owner: Any, batch: np.ndarray, derivative: Any = None) -> np.ndarray:
+        """For each row of `batch`: from the restored record if it has them, or else from a model or its derivative."""
+        model = derivative or owner
+        predictions = np.full((len(batch), *model.shape), np.nan)
         if self.stopped.is_set():
             return predictions
         with self._lock:
-            self._has_run, number, missing = True, self.models.index(model), []
-            keys = [(number, parameters.tobytes()) for parameters in batch]
+            self._has_run, number, missing = True, self.models.index(owner), []
+            keys = [(~number if derivative else number, parameters.tobytes()) for parameters in batch]
             for row, key in enumerate(keys):
                 if runs := self._unserved.get(key):
                     predictions[row] = runs[0]
                     self._recent.append((key, runs.pop(0)))
                 else:
                     missing.append(row)
-        step = self.tally.widest or len(batch)
+        step = self.tally.widest or len(batch) or 1
         for start in range(0, len(missing), step):
             rows = missing[start : start + step]
             predictions[rows] = self._run(model, batch[rows], [keys[row] for row in rows])
@@ -127,7 +135,7 @@ class Journal:
                         self.after_run()
 
         if self.stopped.is_set():
-            return np.full((len(batch), *model.host.shape), np.nan)
+            return np.full((len(batch), *model.shape), np.nan)
         try:
             predictions = model.predict(batch, self.stopped, keep)
         except KeyboardInterrupt:
@@ -135,7 +143,7 @@ class Journal:
             if self.stopped.is_set() or self.after_batch is None:
                 raise
             self.stopped.set()
-            return np.full((len(batch), *model.host.shape), np.nan)
+            return np.full((len(batch), *model.shape), np.nan)
         with self._lock:
             # Ctrl-C also reaches the workers, so this batch's failures may be false.
             rows = [row for row in range(len(keys)) if row not in kept and self._trusts(predictions[row])]
@@ -149,7 +157,8 @@ def _entries(arrays: dict[str, np.ndarray]) -> Iterator[tuple[_Key, np.ndarray]]
     for name in arrays:
         kind, _, number = name.partition("_")
         if kind == "parameters":
-            for parameters, predictions in zip(arrays[name], arrays[f"predictions_{number}"], strict=True):
+            columns = (arrays[f"{part}_{number}"] for part in ("parameters", "predictions"))
+            for parameters, predictions in zip(*(rows[0] if "-" in name else rows for rows in columns), strict=True):
                 yield (int(number), parameters.astype(float).tobytes()), predictions
 
 

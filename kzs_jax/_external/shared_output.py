@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .adjoint import Adjoint
 from .flattening import Flattening
 from .outcomes import Failure, Outcome, Simulator
 
@@ -92,12 +93,12 @@ class SharedOutputGuard:
 
 
 def _capturing_output(function: Simulator, returned: list[Any]) -> Simulator:
-    if isinstance(function, Flattening):
+    if isinstance(function, Flattening | Adjoint):
         # Its own output is the fresh array that joins the variables.
         return dataclasses.replace(function, function=_capturing_output(function.function, returned))
 
-    def model(parameters: Any) -> Any:
-        returned.append(output := function(parameters))
+    def model(*arguments: Any) -> Any:
+        returned.append(output := function(*arguments))
         return output
 
     return model

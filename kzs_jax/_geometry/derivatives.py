@@ -150,10 +150,12 @@ class Lineariser:
         least = devices if jacobian.passes >= BATCH else devices * largest_divisor(chains // devices, BATCH)
         view = None if rank == rows else floats(rows, rank)
         together = _together(posterior, chains, jacobian.passes, least)
-        derivative = posterior.batched(jacobian, least, view)
-        wide = posterior.batched(jacobian, together, view) if together > least else None
-        evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, posterior))
         passes, padded = jacobian.passes, jacobian.padded_passes
+        derivative = dataclasses.replace(posterior.batched(jacobian, least, view), passes=padded)
+        wide = None
+        if together > least:
+            wide = dataclasses.replace(posterior.batched(jacobian, together, view), passes=padded)
+        evaluate = posterior.evaluator(chains if rank == rows else _spread(rank + 1, posterior))
         return Lineariser(evaluate, derivative, _held(posterior), rows, rank, passes, padded, wide, together)
 
     def values(self, points: int, k: int) -> int:

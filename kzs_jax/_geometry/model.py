@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import MOST_VALUES, host_array, int32, joined, on_host, padded, take
+from .._base.caution import caution
 from .._base.control import stage
 from .._base.devices import on_accelerator
 from .._base.keys import KeyWords
@@ -26,6 +27,8 @@ MAX_RANK = 512
 # A probe that shows more roughness than this, in noise sds, is tried this many times as close. One that shows more
 # than the last is confirmed a little way off.
 _SMOOTH, _CLOSER, _ROUGH = 1e-3, 8, 0.1
+# An adjoint that is off by less than this share passes without a word.
+_SLIGHT_ERROR = 0.01
 
 
 class Tangent(NamedTuple):
@@ -162,6 +165,8 @@ class Model:
 
     def check_derivatives(self, positions: Rows) -> None:
         """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient."""
+        if self.budget.tally.has_adjoint and self.has_gradient and self.smooth.any():
+            return self._check_adjoint(np.asarray(positions[: self.width], float))
         if (derivative := self.lineariser.derivative) is None or not self.smooth.any():
             return
         positions = np.asarray(positions[: derivative.width], float)
@@ -178,6 +183,35 @@ class Model:
                 "derivatives=True needs derivatives that are the model's slopes, and these do not match its finite "
                 "differences. Look for rounding, stop_gradient or a wrong custom rule, or leave derivatives out."
             )
+
+    def _check_adjoint(self, positions: Rows) -> None:
+        """One that is written by hand may be only a little wrong. It still serves then, but its author should know."""
+        points, gradients = self.gradients(positions)
+        steps = self.random(1).normal(size=positions.shape) * self.smooth
+        steps *= 10 * local_step() / np.linalg.norm(steps, axis=1, keepdims=True)
+        runs = self.run(np.concatenate([positions + length * steps for length in (1, -1, 2, -2)]))
+        # A gradient that is not finite has become zero, which stands for no slope of the likelihood either.
+        predicted = np.sum((gradients + positions) * steps, axis=1) * gradients.any(axis=1)
+        with np.errstate(all="ignore"):
+            after, before, far_after, far_before = np.split(np.asarray(runs.log_likelihood, float), 4)
+            measured = (after - before) / 2
+            # Two lengths of step show how much a bend or roughness could explain.
+            doubt = 3 * np.abs((far_after - far_before) / 4 - measured)
+            doubt += 10 * np.finfo(self.dtype).eps * np.abs(points.log_density)
+            errors = np.maximum(np.abs(measured - predicted) - doubt, 0) / np.abs(measured)
+        if not (error := float(np.median(np.nan_to_num(errors, posinf=1)))) > _SLIGHT_ERROR:
+            return
+        self.may_differentiate = error < 0.5
+        finding = (
+            f"The model's vjp or jacobian disagrees with its finite differences, by about {error:.0%}. Compare the two "
+            "for each parameter, and look for a wrong sign, order or scale, or a derivative that fails."
+        )
+        if self.may_differentiate:
+            caution(f"{finding} The draws stay exact, but they cost more, and the search may miss a mode.")
+        elif self.posterior.insists_on_derivatives:
+            raise ValueError(f"{finding} Or leave derivatives=True out.")
+        else:
+            caution(f"{finding} Finite differences take its place; derivatives=False would need fewer runs.")
 
     def measure_roughness(self, position: Any) -> float:
         """Also sizes the finite differences to it."""

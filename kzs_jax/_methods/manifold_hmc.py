@@ -13,6 +13,7 @@ from .._base.arrays import flag, floats_like, int32, numpy_for, on_host, select
 from .._base.checks import require_count, require_share
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
+from .._base.tally import current_tally
 from .._geometry.derivatives import Lineariser
 from .._geometry.jacobians import BATCH, Jacobian, by_columns, lanes
 from .._geometry.model import MAX_RANK
@@ -75,7 +76,7 @@ class ManifoldHMC(Staged):
 
     def cost(self, context: Context) -> Price | None:
         model, passes = context.model, min(context.model.k, context.model.posterior.rows)
-        if not (model.has_residuals and model.has_gradient and passes <= MAX_RANK):
+        if not (model.has_residuals and model.has_gradient and passes <= MAX_RANK) or model.budget.tally.has_adjoint:
             return None
         # A path has about three steps, each with a Jacobian and some runs. A new trial would learn only its step size.
         return Price(*context.lengths(few=(16, 24), many=(8, 8)), step=3 * (passes + 8), learns=context.trial == 1)
@@ -85,6 +86,11 @@ class ManifoldHMC(Staged):
         return without_outliers(context)._replace(kernel=kernel)
 
     def target(self, posterior: Posterior, chains: int) -> Target:
+        if (tally := current_tally.get()) and tally.has_adjoint:
+            raise TypeError(
+                "ManifoldHMC would turn any error in an ExternalModel's vjp or jacobian into a wrong posterior. "
+                "Use KalmanHMC(), which is exact whatever they give."
+            )
         posterior.gradients(chains, "ManifoldHMC", "Use ExactKalman(), which needs no derivatives.")
         jacobian = _whole_jacobian(posterior, max(BATCH, lanes(posterior) * posterior.devices // chains))
         return posterior.target(chains, posterior.batched(functools.partial(frame, jacobian), chains))

@@ -108,8 +108,8 @@ class Cost(NamedTuple):
         """Model runs plus derivative passes, on the host."""
         return int(np.sum(self.evaluations)) + int(np.sum(self.derivatives))
 
-    def less(self, runs: int, failures: int) -> "Cost":
-        return self.plus(Cost.of(-runs, failures=-failures))
+    def less(self, runs: int, failures: int, passes: int = 0) -> "Cost":
+        return self.plus(Cost.of(-runs, -passes, -failures))
 
     def plus(self, *others: "Cost") -> "Cost":
         """The sum, with each of `others` added up over any axes that it has."""
@@ -122,7 +122,7 @@ class Batched:
     """A function of one position, for `width` positions at a time. Each device of the mesh takes its own.
 
     Attributes:
-        passes: The derivative passes that one gradient takes, if that is what the function gives.
+        passes: The derivative passes that one gradient or Jacobian takes, if that is what the function gives.
     """
 
     local: Traced
@@ -137,7 +137,7 @@ class Batched:
         arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
         if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
             return on_host(_run_batch(self, *arguments))
-        with tally.batch(positions, is_whole=self.mesh is None) as count:
+        with tally.batch(positions, self.mesh is None, self.passes) as count:
             outputs = on_host(_run_batch(self, *arguments))
         points = outputs if isinstance(outputs, Point) else outputs[0]
         if isinstance(points, Point):
