@@ -80,8 +80,11 @@ def fit_geometry(
 
 def _stiffened(metric: Metric, unexplained: Jacobians, weights: Array) -> Metric:
     """Narrow the few directions whose slope varies wildly, so that they do not set the step for all the others."""
-    amounts, axes = _leading_axes(metric.power(0.5, unexplained), weights, _ROUGH_DIRECTIONS)
-    excess = jnp.sqrt(jnp.maximum(amounts**2 - _TOLERATED_ROUGHNESS, 0))[:, None] * axes
+    amounts, axes = _leading_axes(slopes := metric.power(0.5, unexplained), weights, _ROUGH_DIRECTIONS)
+    # A datum whose slope varies a little in very many directions sets the step anyway. To narrow a few of them
+    # further than that would only slow them.
+    rest = _leading_axes((slopes - matmul(matmul(slopes, axes.T), axes)).mT, weights, 1)[0]
+    excess = jnp.sqrt(jnp.maximum(amounts**2 - jnp.maximum(rest**2, _TOLERATED_ROUGHNESS), 0))[:, None] * axes
     return Metric.of(jnp.concatenate([metric.strengths[:, None] * metric.directions, metric.power(-0.5, excess)]))
 
 

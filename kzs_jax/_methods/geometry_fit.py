@@ -45,6 +45,11 @@ def jacobians_cost(context: Context) -> int:
     return _cost(context, int(context.knowledge.fits)) if is_due and not context.midway else 0
 
 
+def finer_cost(context: Context) -> int:
+    """Of the fit to the most Jacobians. Zero once it has been made."""
+    return _cost(context, 2) if context.model.has_residuals and context.knowledge.fits < len(JACOBIANS) else 0
+
+
 def gradients_cost(context: Context) -> int:
     return 2 * _geometries(context) * gradient_count(context.model)
 
@@ -56,7 +61,9 @@ def without_outliers(context: Context) -> Context:
     return context._replace(chains=take(context.chains, rows))
 
 
-def with_geometry(context: Context, by_gradients: bool) -> tuple[Context, Learned, Float[Array, ""]]:
+def with_geometry(
+    context: Context, by_gradients: bool, finer: bool = False
+) -> tuple[Context, Learned, Float[Array, ""]]:
     """By any Jacobians that are due, and then perhaps by gradients. Also gives the jitter in the log likelihood."""
     context = without_outliers(context)
     if jacobians_cost(context):
@@ -66,6 +73,8 @@ def with_geometry(context: Context, by_gradients: bool) -> tuple[Context, Learne
         last = max([number, *(later for later in range(number + 1, len(JACOBIANS)) if _cost(context, later) < cheap)])
         for each in range(last if context.model.uses_derivatives else number, last + 1):
             context = _refitted(context, each)
+    if finer:
+        context = _refitted(context, len(JACOBIANS) - 1)
     if by_gradients:
         context = _refitted(context, None)
     knowledge, observed = context.knowledge, np.sum(on_host(context.model.target.observed))

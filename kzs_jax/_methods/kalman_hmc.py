@@ -21,7 +21,7 @@ from .._problem.model.target import Batched, Cost, Point, Positions, Target
 from ..moves._archive import Archive
 from ..moves._geometry import Geometry
 from ..moves._hamiltonian import Trajectories, equal_steps, hamiltonian
-from .geometry_fit import gradients_cost, jacobians_cost, with_geometry
+from .geometry_fit import finer_cost, gradients_cost, jacobians_cost, with_geometry
 from .knowledge import Context
 from .named import NO_JUMPS, THIN_SHEET, Lengths, Staged, jacobian_counts
 from .protocol import NO_MOVE, Generation, Kernel, Method, Price, Step, Walkers, accept_or_stay
@@ -40,7 +40,7 @@ _TINY_STEP = 0.03
 # Divergences mean a stiff region that full steps cannot enter. Some paths then take shorter steps, by a
 # factor in this range: this many for each one that diverged in warm-up, beyond a rare few.
 _CARE, _CAREFUL_PER_DIVERGENCE, _RARE_DIVERGENCES = (3, 40), 60, 0.005
-_MOST_CAREFUL = 0.6
+_MOST_CAREFUL, _FEWEST_TO_COMPARE = 0.6, 4
 
 
 class Tuning(NamedTuple):
@@ -100,14 +100,20 @@ class KalmanHMC(Staged):
     def cost(self, context: Context) -> Price | None:
         if not context.model.has_gradient:
             return None
-        tuning, draws = context.lengths(few=(30, 50), many=(10, 8))
+        tuning, draws = _lengths(context)
         matching = gradients_cost(context) * _matches(context)
         steps = self._steps(context.kernel.tuning, 1, 1)[0] if context.kernel else 1
         refits = tuple(share for share in _REFITS if 0 < matching < (1 - share) * tuning * context.model.chains * steps)
+        refits = refits if matching or not finer_cost(context) else _REFITS[1:2]
         return Price(tuning, draws, jacobians_cost(context) + matching, step=2, refits=refits)
 
     def fit(self, context: Context) -> Context:
-        context, learned, jitter = with_geometry(context, by_gradients=_matches(context))
+        if finer := context.midway and not _matches(context):
+            # Only now is it known how long the paths are. Knowing the bend saves up to half of their steps.
+            steps = self._steps(context.kernel.tuning, 0, 1)[0]
+            if not 0 < finer_cost(context) < (steps - 2) * context.model.chains * _lengths(context)[1]:
+                return context
+        context, learned, jitter = with_geometry(context, _matches(context), finer)
         kernel = context.kernel or self._begin(context.model.key, context.chains, learned, 0)[0]
         most_steps = int32(min(_FIRST_STEPS << 2 * min(context.trial - 1, 4), self.max_steps))
         shares_centre = flag(bool(context.superchains) and context.knowledge.mode_count == 1)
@@ -195,7 +201,9 @@ class KalmanHMC(Staged):
     def adapt(self, kernel: Kernel, before: Positions, after: Walkers, step: Step) -> Tuning:
         tuning = kernel.tuning
         telling = (step.move != NO_MOVE) & (step.feedback.variant[0] == 0)
-        rate = telling * jnp.minimum(1 / (tuning.age + 1), 0.1)
+        # Where most paths diverge, as the first often do, the step is too long everywhere. That shows no stiff region.
+        is_local = (step.diverged.mean() <= 0.5) | (len(before) < _FEWEST_TO_COMPARE)
+        rate = telling * is_local * jnp.minimum(1 / (tuning.age + 1), 0.1)
         tuning = tuning._replace(divergence=tuning.divergence + rate * (step.diverged.mean() - tuning.divergence))
         # Divergences also raise the target, by up to three quarters of the way to 1.
         wanted = self.target_acceptance + (1 - self.target_acceptance) * jnp.minimum(120 * tuning.divergence, 0.75)
@@ -227,6 +235,11 @@ class KalmanHMC(Staged):
         fresh = Tuning(log_step, tuning.divergence, centres, widest, variance, count, *tuning[-2:])
         # One overflow, as in the neck of a funnel in float32, would otherwise stay in the running means for good.
         return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old), fresh, tuning)
+
+
+def _lengths(context: Context) -> tuple[int, int]:
+    """Among hundreds of parameters, chance alone makes the worst R-hat of short chains look like slow mixing."""
+    return context.lengths(few=(30, 100 if context.model.k > CURVATURE_RANK else 50), many=(10, 8))
 
 
 def _matches(context: Context) -> bool:
