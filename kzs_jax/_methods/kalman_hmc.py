@@ -104,7 +104,7 @@ class KalmanHMC(Staged):
         matching = gradients_cost(context) * _matches(context)
         steps = self._steps(context.kernel.tuning, 1, 1)[0] if context.kernel else 1
         refits = tuple(share for share in _REFITS if 0 < matching < (1 - share) * tuning * context.model.chains * steps)
-        refits = refits if matching or not finer_cost(context) else _REFITS[1:2]
+        refits = refits if matching or not finer_cost(context) else _REFITS[2:]
         return Price(tuning, draws, jacobians_cost(context) + matching, step=2, refits=refits)
 
     def fit(self, context: Context) -> Context:
