@@ -21,16 +21,18 @@ from ..outside.problems import PROBLEMS
 from ..outside.samplers import run_of
 from ..outside.table import MARKS, outcome
 from . import figure
+from .coarse import CoarseAquifer
 from .simulator import Simulator
 
 _USUAL = ["aquifer", "hmodel", "MGH10", "MGH17", "Bennett5", "aristoff_bangerth"]
 
 
-def _measured(name: str, seed: int, cap: int) -> dict[str, Any]:
+def _measured(name: str, seed: int, cap: int, is_coarse: bool) -> dict[str, Any]:
     benchmark = PROBLEMS[name]()
     simulator, began = Simulator(benchmark.problem), time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        result = kzs.infer(simulator.problem, seed, batch=figure.BATCH, max_evaluations=cap, progress=False)
+        settings = {"coarse": CoarseAquifer() if is_coarse else None, "batch": figure.BATCH, "max_evaluations": cap}
+        result = kzs.infer(simulator.problem, seed, progress=False, **settings)
     seconds, peak = time.process_time() - began - simulator.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     counted, made = (result.evaluations, result.batches), (sum(simulator.sizes), len(simulator.sizes))
     if counted != made:
@@ -54,6 +56,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=_USUAL)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--runs", type=int, default=200_000, help="the cap on model runs")
+    parser.add_argument("--coarse", action="store_true", help="the aquifer alone, with a coarse grid as coarse=")
     parser.add_argument("--figure", action="store_true", help="draw error against runs on the aquifer instead")
     parser.add_argument("--out", type=Path, default=Path("bench/out/slow"))
     arguments = parser.parse_args()
@@ -65,11 +68,13 @@ def main() -> None:
         "| Problem | Right | Runs | Batches | Our own CPU seconds | Final moves |\n|---|---|--:|--:|--:|---|",
         flush=True,
     )
-    for name in arguments.problems:
-        paths = [arguments.out / f"{name}.{seed}.json" for seed in range(arguments.seeds)]
+    for name in ["aquifer"] if arguments.coarse else arguments.problems:
+        paths = [arguments.out / f"{name}{'.coarse' * arguments.coarse}.{seed}.json" for seed in range(arguments.seeds)]
         for seed, path in enumerate(paths):
             if not path.exists():
-                path.write_text(json.dumps(row := _measured(name, seed, arguments.runs)), encoding="utf-8")
+                path.write_text(
+                    json.dumps(row := _measured(name, seed, arguments.runs, arguments.coarse)), encoding="utf-8"
+                )
                 print(name, seed, row, file=sys.stderr, flush=True)
         print(_line(name, [json.loads(path.read_text(encoding="utf-8")) for path in paths]), flush=True)
         jax.clear_caches()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ def infer(
     max_seconds: float | None = None,
     thoroughness: float = 1.0,
     derivatives: bool | None = None,
+    coarse: Callable[[PyTree], PyTree] | None = None,
     batch: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -83,6 +84,8 @@ def infer(
         thoroughness: How hard to check for lost modes. At 10 the check makes about ten times as many runs.
         derivatives: None uses them if the model has them, False never does, and True raises unless they
             can be used. Without them, the runs are spent as sparingly as on a slow simulator.
+        coarse: A cheap version of `forward`, such as a coarser grid: a JAX function or an `ExternalModel`. It saves
+            runs of the model, and the draws stay exact however wrong it is. It implies `derivatives=False`.
         batch: How many runs can go at once. By default it follows the device, or an outside model's executor.
         checkpoint: A file to save the run to: at the start, every `checkpoint_seconds`, and at the end.
         overwrite: Allow `checkpoint` to replace an existing file.
@@ -110,10 +113,15 @@ def infer(
     limit = TimeLimit(max_seconds)
     if derivatives not in (None, True, False):
         raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
+    if coarse is not None:
+        if derivatives:
+            raise ValueError("coarse serves in place of derivatives. Give coarse or derivatives=True, not both.")
+        derivatives = False
     devices = mesh.size if isinstance(mesh, Mesh) else 1
     wanted = _USUAL_CHAINS if batch is None else max(require_count(batch, "batch", 1), _FEWEST_CHAINS)
     probe = _multiple(min(wanted, _MOST_CHAINS), devices)
     with calling(problem, mesh, probe) as (posterior, journal):
+        posterior.coarse = coarse
         if derivatives is None and _has_no_derivatives(posterior, probe):
             derivatives = False
         if batch is None:

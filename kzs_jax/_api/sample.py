@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.arrays import on_host
+from .._base.caution import caution
 from .._base.checks import is_traced, require_count
 from .._base.keys import key_words
 from .._engine.checkpoints import Checkpointer, holds_start_of
@@ -22,7 +24,7 @@ from .._policy.fixed import Fixed
 from .._problem.problem import Problem
 from .._results.own_units import with_log_posterior
 from .._results.plan import Automatic, Goal, Until, make_plan, with_targets
-from .._results.record import Record
+from .._results.record import COARSE_RUNS, Record
 from .infer import INSISTS
 from .launch import concluded, empty_record
 from .result import Result, in_prior_tree, run_of, with_methods
@@ -97,6 +99,7 @@ def resume(
     result: Result,
     draws: int | None = None,
     *,
+    coarse: Callable[[PyTree], PyTree] | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -111,7 +114,8 @@ def resume(
     With `draws`, add that many to those already made. With `until`, go on to a new cap and any new targets.
     With neither, finish what the run was first asked for. `batch` is the most model runs to make at once, as on a
     smaller device or pool; the chains stay as they are. `checkpoint` may be an earlier checkpoint of this same run.
-    A `thoroughness` above the run's own checks for lost modes again, and harder.
+    A `thoroughness` above the run's own checks for lost modes again, and harder. A run of `infer` that had a
+    `coarse` model needs it again, since no code is saved.
     The other arguments are those of `sample`.
     """
     run_of(result).require_state()
@@ -120,7 +124,12 @@ def resume(
         record = _with_goal(record, draws, _checked(until))
     if batch is not None:
         require_count(batch, "batch", 1)
+    if coarse is not None and getattr(record.plan.sampler, "derivatives", True):
+        raise ValueError("coarse serves only a run of kzs.infer without derivatives. Leave it out.")
+    if coarse is None and COARSE_RUNS in record.findings:
+        caution("This run had a coarse model. Pass it again as coarse=, or the rest will take more runs.")
     with calling(problem, mesh, record.plan.chains, record.journal) as (posterior, journal):
+        posterior.coarse = coarse
         checkpointer = Checkpointer(
             checkpoint, checkpoint_seconds, overwrite or holds_start_of(checkpoint, record), mesh
         )

@@ -51,6 +51,7 @@ class Model:
     width: The points that are worked on together. Where there are more `chains`, many points go as many at a time.
     is_derivative_free: Whether it was known from the start to have no derivatives, so that every run counts.
     smooth: Which coordinates are not of whole numbers, and so may be nudged to find a slope.
+    coarse: The `Coarse` version of it, if the user has one.
     """
 
     def __init__(self, posterior: Posterior, key: KeyWords, chains: int, batch: int, derivatives: bool, budget: Budget):
@@ -61,6 +62,7 @@ class Model:
         self.target = posterior.target(self.width)
         self.is_outside, self.is_derivative_free = self.target.evaluate.spares_padding, not derivatives
         self.may_differentiate, self.difference = derivatives, local_step()
+        self.coarse: Any = None
 
     @property
     def spent(self) -> Cost:

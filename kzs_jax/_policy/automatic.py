@@ -7,13 +7,14 @@ import numpy as np
 
 from .._base.arrays import int32
 from .._engine.loop import ENDLESS, Engine, Policy, Segment
+from .._geometry.coarse import Coarse
 from .._geometry.model import Model
 from .._methods import BUILT_IN
 from .._methods.pooled import Assessment, Pooled
 from .._problem.model.target import Point
 from .._results import lost_modes, modes, precision, short_chains, verdict
 from .._results.plan import Automatic
-from .._results.record import Record
+from .._results.record import COARSE_RUNS, Record
 from .._search.check.lost_modes import usual_runs
 from . import rules
 from .checking import checked
@@ -36,6 +37,9 @@ class Infer(Policy):
         settings, chains = self.plan.sampler, self.plan.chains
         assert isinstance(settings, Automatic)
         self.model = Model(engine.posterior, engine.key, chains, settings.width, settings.derivatives, self.budget)
+        if (coarse := engine.posterior.coarse) is not None:
+            self.model.coarse = Coarse(coarse, self.model, engine.journal)
+            self.recorder.note(COARSE_RUNS, self.recorder.findings.get(COARSE_RUNS, 0))
         self.stages, self.methods = Stages(engine, self.model, settings), settings.methods
         engine.journal.tally.widest, engine.checkpointer.is_eager = max(chains, settings.width), engine.journal.in_use
         self.ensemble = EnsembleStage(engine, self.model)
@@ -61,6 +65,8 @@ class Infer(Policy):
         return described(record, state, self.methods)
 
     def finishing(self) -> None:
+        if self.model.coarse:
+            self.recorder.note(COARSE_RUNS, self.recorder.findings.get(COARSE_RUNS, 0) + self.model.coarse.runs)
         self.recorder.amend(approximation=self.ensemble.final(self.engine.record(), self.recorder.state))
 
     def warmup(self, state: State) -> int:

@@ -18,6 +18,8 @@ from .plan import Goal, Plan
 
 # Findings: whether the cap on model runs is what ended the run; and the mode of each draw, if there are several.
 CAPPED, MODE_LABELS = "capped", "mode_labels"
+# A finding too: the runs of a coarse model, if there is one.
+COARSE_RUNS = "coarse_runs"
 _STATIC = {"static": True}
 # The upper end of the interval that the summary prints.
 _INTERVAL_END = 0.95

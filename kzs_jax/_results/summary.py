@@ -5,7 +5,7 @@ import html
 import numpy as np
 
 from . import approximate, lost_modes, modes, poor_fit, residuals
-from .record import Record
+from .record import COARSE_RUNS, Record
 from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
 
 _HEADER = ["parameter", "mean", "sd", "5%", "95%", "R-hat", "bulk ESS", "tail ESS"]
@@ -41,6 +41,8 @@ def _overview(record: Record) -> list[str]:
     thinning = f", one in {plan.thin} kept" if plan.thin > 1 else ""
     warming = record.total("evaluations", record.warmup) if record.generations > record.warmup else record.evaluations
     cost = f"{record.evaluations:,} model runs ({warming:,} in warm-up)"
+    if coarse := int(record.findings.get(COARSE_RUNS, 0)):
+        cost += f", {coarse:,} coarse runs"
     if passes := record.total("derivatives"):
         cost += f", {passes:,} derivative passes, {int(record.divergences):,} divergences"
     lines = [

@@ -11,6 +11,7 @@ from .._base.control import repeat, stage
 from .._geometry.model import Model, Rows
 from .._problem.model.target import Cost, Point, Positions
 from . import gauss_newton, lbfgs, shared_jacobian
+from .gain import chi_square_limit
 from .optimiser import Descent, Optimiser
 from .shared_jacobian import Shared
 
@@ -91,11 +92,15 @@ def descend(
     runs: float = np.inf,
 ) -> Point:
     """From the host, for any number of points. They stop where they are after `runs`, or once runs are short."""
+    if optimiser is None and model.coarse and not precise:
+        return _by_coarse_slopes(model, points, anchors, rounds, tempered, runs)
     optimiser, count, parts = optimiser or optimiser_of(model), len(anchors), []
     size, last = max(POOL, model.width), int(model.spent.evaluations) + runs
     patience = (
         PATIENCE // 4 if model.is_derivative_free else PATIENCE if optimiser.lineariser.passes >= POOL else rounds
     )
+    # A coarse model is called from the host, so no stage can be compiled around it.
+    work = descended.__wrapped__ if optimiser.lineariser is model.coarse else descended  # type: ignore[attr-defined]
     given = (points, host_array(anchors, model.dtype), np.broadcast_to(tempered, count))
     for start in range(0, count, size):
         rows = padded(np.arange(start, min(start + size, count)), size)
@@ -108,15 +113,27 @@ def descend(
         while moving(descent, goal).any():
             most = most_runs(optimiser, int(is_real.sum()))
             allowed = model.budget.allowance(most, min(model.budget.spare, last - int(model.spent.evaluations)))
-            descent, goal = model.paid(most, descended, optimiser, descent, goal, allowed)
+            descent, goal = model.paid(most, work, optimiser, descent, goal, allowed)
             if model.is_pressed or model.spent.evaluations >= last:
                 break
         parts.append(take(descent.points, is_real))
     return joined(parts)
 
 
+def _by_coarse_slopes(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any, runs: float) -> Point:
+    """The model judges every step. Those that the coarse slopes leave short of a fit go on with the model's own."""
+    own = optimiser_of(model)
+    points = descend(model, points, anchors, rounds, tempered, False, own._replace(lineariser=model.coarse), runs)
+    if not (rows := np.flatnonzero(np.sum(points.residual**2, axis=1) > chi_square_limit(own.observed))).size:
+        return points
+    tempered = np.broadcast_to(tempered, len(anchors))[rows]
+    return put(points, rows, descend(model, take(points, rows), anchors[rows], rounds, tempered, False, own, runs))
+
+
 def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:
     """With one Jacobian for all, where those are dear. Also says if that was enough, as for a nearly linear model."""
+    if model.coarse:
+        return starts, False
     optimiser = optimiser_of(model)
     shared, most = Shared.at(starts, optimiser), shared_jacobian.most_runs(optimiser, len(starts.position))
     while shared.promising:

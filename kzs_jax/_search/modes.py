@@ -12,6 +12,7 @@ from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
 from .descent import POOL, descend, descend_together
 from .linear import bent_points, linear_optima
+from .shared_jacobian import SHARED_FROM
 from .valleys import connected, is_level, tolerated_dip
 
 # The most rounds of a descent from a start, and of one that must reach its peak.
@@ -125,7 +126,8 @@ class _Search:
         self.log_masses: list[float] = []
         self.members: list[Point] = []
         self.member_modes: list[int] = []
-        self.climbers = _FEWEST_STARTS if model.is_derivative_free else model.width
+        # Where a Jacobian fills a batch by itself, nothing is gained by climbing one peak several times at once.
+        self.climbers = (1 if model.k >= SHARED_FROM else _FEWEST_STARTS) if model.is_derivative_free else model.width
         # A mode is dropped if its log mass is this far below the best. Laplace's estimate errs more as k grows.
         self.margin = 9 + 1.5 * model.k**0.5
 

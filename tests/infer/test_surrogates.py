@@ -1,12 +1,14 @@
 """`kzs.infer` without derivatives: few runs, in few batches, and exact whatever the surrogate has learned."""
 
+import tracemalloc
+
 import equinox as eqx
 import numpy as np
 import pytest
 from scipy import stats
 
 import kzs_jax as kzs
-from kzs_jax._methods.surrogate import method
+from kzs_jax._methods.surrogate import method, network
 from kzs_jax._policy import rules
 from posteriors import assert_means, assert_normal, assert_same_run, banana, features, linear_posterior, plane_moments
 
@@ -63,6 +65,53 @@ def test_more_draws_do_not_depend_on_where_the_run_is_cut(bent, tmp_path):
     whole = kzs.resume(model.problem, begun, draws=80, progress=False)
     assert_same_run(cut, whole)
     assert_means(features(cut.draws[:, -80:]), plane_moments(banana()))
+
+
+def coarse(x):
+    """The wrong bend, the wrong slope, and several noise sds off."""
+    return np.stack([x[:, 1] - 0.8 * x[:, 0] ** 2 + 1, x[:, 0] / 3 - 0.5], axis=1)
+
+
+@pytest.mark.slow
+def test_a_biased_coarse_model_saves_runs_and_leaves_the_draws_exact(bent, tmp_path, monkeypatch):
+    monkeypatch.setattr(method, "_COARSE_ROUNDS", (2,))
+    model, path, left, sizes = Bent(), tmp_path / "run.npz", [], []
+    cheap = kzs.ExternalModel(lambda x: sizes.append(len(x)) or coarse(x), 2, batched=True)
+    model.before_batch = lambda: left.append(path.exists() and path.read_bytes())
+    whole = on_surrogate(model.problem, coarse=cheap, checkpoint=path, checkpoint_seconds=0)
+    assert_means(features(whole.draws), plane_moments(banana()))
+    assert whole.evaluations == sum(map(len, model.batches)) < bent[1].evaluations
+    assert whole.batches == len(model.batches) and f"{sum(sizes):,} coarse runs" in whole.summary()
+
+    path.write_bytes(left[max(i for i, batch in enumerate(model.batches) if len(batch) > 250)])
+    assert_same_run(kzs.resume(model.problem, kzs.load(path), coarse=cheap, progress=False), whole)
+    with pytest.warns(UserWarning, match="Pass it again"):
+        assert kzs.resume(model.problem, whole, draws=5, progress=False).draws.shape[1] == whole.draws.shape[1] + 5
+
+
+def test_a_coarse_model_that_cannot_serve_is_refused_before_any_run():
+    model = Bent()
+    with pytest.raises(ValueError, match=r"coarse must take and give.*shape \(1,\)"):
+        infer(model.problem, coarse=lambda x: x[:1])
+    with pytest.raises(TypeError, match="coarse must be a function"):
+        infer(model.problem, coarse=banana())
+    with pytest.raises(ValueError, match="not both"):
+        infer(banana(), coarse=np.sin, derivatives=True)
+    assert not model.batches
+
+
+def test_learning_takes_no_square_matrix():
+    random, k = np.random.default_rng(0), 10_000
+    slopes, positions = random.normal(size=(k, 2)) / k**0.5, random.normal(size=(100, k))
+    # The bend adds about 3 to every reading.
+    readings = positions @ slopes + 3 * np.mean(positions**2, axis=1, keepdims=True)
+    examples = network.Examples(positions, readings, -np.sum(readings**2, axis=1) / 2, np.ones(100))
+    tracemalloc.start()
+    surrogate = network.learned(network.Plane(np.zeros(k), slopes, np.zeros(k)), examples, random, None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * k**2 / 4
+    np.testing.assert_allclose(surrogate.log_likelihood(positions), examples.log_likelihoods, atol=1.5)
 
 
 def spoil(monkeypatch, shift):

@@ -31,7 +31,7 @@ def exact_draws(random):
     return kept[:CHAINS]
 
 
-def drifts():
+def drifts(screen=None):
     """In standard errors: of the chains' last points, and of the last pool's draws."""
     problem, random = (
         kzs.Problem(forward, kzs.Normal(0, 1, shape=2), DATA, kzs.GaussianNoise(SD)),
@@ -45,10 +45,17 @@ def drifts():
     )
     fit, chains = fit._replace(surrogate=typed(wrong, float)), model.run(before := exact_draws(random))
     for _ in range(POOLS):
-        _, chains, rows = method.draw(model, fit, chains, LENGTH, random)
+        _, chains, rows = method.draw(model, fit, chains, LENGTH, random, screen)
     assert (chains.position != before).any(axis=1).mean() > 0.5
     changes = [after - features(before) for after in (features(chains.position), features(rows.positions).mean(axis=0))]
     return [np.abs(change.mean(axis=0) / change.std(axis=0)).max() * CHAINS**0.5 for change in changes]
+
+
+class Biased:
+    """A coarse model that is off by two noise sds, and fails on one side."""
+
+    def log_likelihoods(self, u):
+        return np.where(u[:, 1] > 1, -np.inf, -np.sum((DATA + 2 * SD - forward(u, np)) ** 2, axis=1) / (2 * SD**2))
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +65,15 @@ def no_training(monkeypatch):
 
 def test_pools_leave_the_posterior_as_it_is():
     assert max(drifts()) < Z_LIMIT
+
+
+@pytest.mark.slow
+def test_so_do_screened_ones_but_only_with_the_screens_chances(monkeypatch):
+    monkeypatch.setattr(method, "_SCREENED", 2)
+    assert max(drifts(Biased())) < Z_LIMIT
+    screened = method.screened
+    monkeypatch.setattr(method, "screened", lambda *given: (screened(*given)[0], 0))
+    assert min(drifts(Biased())) > Z_LIMIT
 
 
 @pytest.mark.slow

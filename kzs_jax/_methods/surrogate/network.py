@@ -22,6 +22,7 @@ _DECAY, _MOST_DECAY = 7.0, 0.3
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 250, 2000, 16000
 # A reading's errors count by its own spread over the posterior, but at least as if it had this variance.
 _LEAST_VARIANCE = 0.2
+_FEWEST_EXAMPLES, _MOST_INPUTS, _MOST_SOLVED = 30, 2048, 1024
 
 
 class Surrogate(eqx.Module):
@@ -65,49 +66,98 @@ def _on_host(*parts: Any) -> Surrogate:
     return Surrogate(*map(host_array, parts))
 
 
-def straight(tangent: Plane) -> Surrogate:
-    slopes = np.column_stack([tangent.slopes, tangent.gradient])
+def _line(centre: np.ndarray, slopes: Float[np.ndarray, "k outputs"]) -> Surrogate:
     k, outputs = slopes.shape
-    idle = np.zeros((k, WIDTH)), np.zeros(WIDTH), np.zeros((WIDTH, outputs))
-    return _on_host(tangent.peak, np.zeros(outputs), slopes, *idle)
-
-
-def learned(tangent: Plane, examples: Examples, random: np.random.Generator) -> Surrogate:
-    """In float64 on the host, but for the network's training."""
-    positions, readings, log_likelihoods, weights = (np.asarray(leaf, float) for leaf in examples)
-    mean, centre = (np.average(values, axis=0, weights=weights) for values in (readings, positions))
-    # Around their mean, the readings' errors do the least harm. The misfit that every draw shares goes into t.
-    readings = readings - mean
-    targets = np.column_stack([readings, log_likelihoods + np.sum(readings**2, axis=1) / 2])
-    slopes = np.column_stack([tangent.slopes, tangent.gradient - tangent.slopes @ mean])
-    variances = np.average(readings**2, axis=0, weights=weights)
-    importance = np.sqrt(np.append(np.clip(variances, _LEAST_VARIANCE, 1), 1))
-
-    scaling = _scaling(tangent.slopes)
-    scaling /= np.sqrt(np.average(((positions - centre) @ scaling) ** 2, axis=0, weights=weights).mean())
-    inputs = (positions - centre) @ scaling
-    errors = (targets - (positions - centre) @ slopes) * importance
-    level = np.average(errors, axis=0, weights=weights)
-    line = _ridge(inputs, errors - level, weights)
-    errors -= level + inputs @ line
-    size = np.sqrt(np.average(errors**2, axis=0, weights=weights).sum()) + 1e-30
-
-    network = _trained(inputs, errors / size, weights, random)
     return _on_host(
-        centre,
-        (level + size * network.offset) / importance,
-        slopes + scaling @ (line + size * network.slopes) / importance,
-        scaling @ network.inner,
-        network.bias,
-        size * network.outer / importance,
+        centre, np.zeros(outputs), slopes, np.zeros((k, WIDTH)), np.zeros(WIDTH), np.zeros((WIDTH, outputs))
     )
 
 
-def _scaling(slopes: Float[np.ndarray, "k readings"]) -> Float[np.ndarray, "k k"]:
+def straight(tangent: Plane) -> Surrogate:
+    return _line(tangent.peak, np.column_stack([tangent.slopes, tangent.gradient]))
+
+
+def learned(tangent: Plane, examples: Examples, random: np.random.Generator, base: Surrogate | None) -> Surrogate:
+    """In float64 on the host, but for the network's training. With a `base`, the network learns its error."""
+    if len(examples.weights) <= _FEWEST_EXAMPLES:
+        return straight(tangent) if base is None else _summed(base, _line(base.centre, 0 * base.slopes))
+    positions, readings, log_likelihoods, weights = (np.asarray(leaf, float) for leaf in examples)
+
+    def average(values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=weights)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return average((values - average(values)) ** 2)
+
+    known = np.zeros((1, readings.shape[1] + 1)).repeat(len(weights), axis=0)
+    if base is not None:
+        known = np.asarray(base(host_array(positions)), float)
+        if not spread(readings - known[:, :-1]).sum() < spread(readings - positions @ tangent.slopes).sum():
+            # The coarse model has misled it.
+            return _summed(_line(base.centre, 0 * base.slopes), learned(tangent, examples, random, None))
+    # Around their mean, the readings' errors do the least harm. The misfit that every draw shares goes into t.
+    mean, centre = average(readings - known[:, :-1]), average(positions)
+    readings, offsets = readings - mean, positions - centre
+    targets = np.column_stack([readings, log_likelihoods + np.sum(readings**2, axis=1) / 2]) - known
+    slopes = np.column_stack([tangent.slopes, tangent.gradient - tangent.slopes @ mean]) * (base is None)
+    importance = np.sqrt(np.append(np.clip(spread(readings), _LEAST_VARIANCE, 1), 1))
+
+    scaling = _Scaling.of(tangent.slopes)
+    scaling = scaling._replace(each=scaling.each / np.sqrt(average(scaling.inputs(offsets) ** 2).mean()))
+    inputs, errors = scaling.inputs(offsets), (targets - offsets @ slopes) * importance
+    level, line, size, network = average(errors), 0 * slopes, 0, _line(centre, 0 * slopes)
+    # Fewer runs than this would be learned by heart, and show only how far the model lies from its tangent on average.
+    if len(weights) > _FEWEST_EXAMPLES + 2 * min(len(centre), _MOST_INPUTS):
+        # The network has a line of its own, which serves where this one's k × k matrix would be too large.
+        line = _ridge(inputs, errors - level, weights) if len(centre) <= _MOST_SOLVED else line
+        errors -= level + inputs @ line
+        size = np.sqrt(average(errors**2).sum()) + 1e-30
+        network = _trained(inputs, errors / size, weights, random)
+    own = _on_host(
+        centre,
+        (level + size * network.offset) / importance,
+        slopes + scaling.weights(line + size * network.slopes) / importance,
+        scaling.weights(network.inner),
+        network.bias,
+        size * network.outer / importance,
+    )
+    return own if base is None else _summed(base, own)
+
+
+def _summed(first: Surrogate, second: Surrogate) -> Surrogate:
+    """With the hidden units of both."""
+    shift = second.centre - first.centre
+    return _on_host(
+        second.centre,
+        first.offset + shift @ first.slopes + second.offset,
+        first.slopes + second.slopes,
+        np.hstack([first.inner, second.inner]),
+        np.hstack([first.bias + shift @ first.inner, second.bias]),
+        np.vstack([first.outer, second.outer]),
+    )
+
+
+class _Scaling(NamedTuple):
     """Of the inputs. A model bends most in the parameters, and the directions, that move its output most."""
-    directions, strengths, _ = np.linalg.svd(slopes, full_matrices=False)
-    each = (1 + np.sum(slopes**2, axis=1, keepdims=True)) ** 0.3
-    return each * (np.eye(len(slopes)) + directions * ((1 + strengths**2) ** 0.1 - 1) @ directions.T)
+
+    each: Float[np.ndarray, " k"]
+    directions: Float[np.ndarray, "k rank"]
+    stretches: Float[np.ndarray, " rank"]
+
+    @staticmethod
+    def of(slopes: Float[np.ndarray, "k readings"]) -> "_Scaling":
+        directions, strengths, _ = np.linalg.svd(slopes, full_matrices=False)
+        return _Scaling((1 + np.sum(slopes**2, axis=1)) ** 0.3, directions, (1 + strengths**2) ** 0.1 - 1)
+
+    def _stretched(self, rows: np.ndarray) -> np.ndarray:
+        return rows + rows @ self.directions * self.stretches @ self.directions.T
+
+    def inputs(self, offsets: Float[np.ndarray, "runs k"]) -> Float[np.ndarray, "runs k"]:
+        return self._stretched(offsets * self.each)
+
+    def weights(self, on_inputs: Float[Any, "k units"]) -> Float[np.ndarray, "k units"]:
+        """That do to the offsets what these do to the inputs."""
+        return (self._stretched(on_inputs.T) * self.each).T
 
 
 def _ridge(inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._base.arrays import stacked, take
+from ..._base.arrays import MOST_VALUES, stacked, take
 from ..._geometry.model import MAX_RANK, Rows, Tangent
 from ..._problem.model.target import Point
 from ...moves._geometry import UniformTransform
@@ -48,7 +48,7 @@ class TrainingSet(NamedTuple):
         after = self._replace(typical=np.asarray(typical))
         for mode in np.unique(modes[~runs.failed]):
             own = take(runs, (modes == mode) & ~runs.failed)
-            changes, basis = _features(own) - self.origins[mode], self.bases[mode]
+            changes, basis = features(own) - self.origins[mode], self.bases[mode]
             if not np.any(self.modes == mode):
                 basis = _completed(basis, changes * np.sqrt(after._weights(mode, np.asarray(own.log_density)))[:, None])
                 after = after._replace(bases=np.concatenate([after.bases[:mode], [basis], after.bases[mode + 1 :]]))
@@ -61,7 +61,7 @@ class TrainingSet(NamedTuple):
         return after
 
     def examples(self, mode: int) -> Examples:
-        rows = np.flatnonzero(self.modes == mode)[-_MOST_EXAMPLES:]
+        rows = np.flatnonzero(self.modes == mode)[-min(_MOST_EXAMPLES, MOST_VALUES // self.positions.shape[1]) :]
         positions, log_densities = self.positions[rows], self.log_densities[rows]
         log_likelihoods = log_densities + np.sum(positions**2, axis=1) / 2 - self.levels[mode]
         return Examples(
@@ -83,7 +83,7 @@ def _appended(old: np.ndarray, new: Any) -> np.ndarray:
     return np.concatenate([old, new], dtype=old.dtype, casting="unsafe")
 
 
-def _features(points: Point) -> Float[np.ndarray, "*points rows"]:
+def features(points: Point) -> Float[np.ndarray, "*points rows"]:
     """Half their squared change is the fall in the log likelihood, to second order, with inferred noise too."""
     return np.concatenate([points.residual, points.log_scale], axis=-1, dtype=float)
 
@@ -99,7 +99,7 @@ def _of_mode(line: Tangent, transform: UniformTransform) -> tuple[Plane, np.ndar
     basis = np.pad(basis, ((0, 0), (0, min(_BENDS, len(basis) - basis.shape[1]))))
     peak, stretch = transform.entered(np.asarray(point.position, float))
     tangent = Plane(peak, slopes.T @ basis / stretch[:, None], gradient / stretch)
-    return tangent, _features(point), np.asarray(point.log_likelihood, float), basis
+    return tangent, features(point), np.asarray(point.log_likelihood, float), basis
 
 
 def _completed(basis: np.ndarray, changes: Float[np.ndarray, "runs rows"]) -> np.ndarray:

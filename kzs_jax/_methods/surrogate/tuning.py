@@ -123,13 +123,13 @@ def _tails(states: Rows, gradients: Rows, most: int) -> tuple[Rows, Pull]:
     """
     scores = (gradients + states) / len(states) ** 0.5
     _, strengths, informed = np.linalg.svd(scores, full_matrices=False)
-    directions, informed = np.eye(states.shape[1]), informed[strengths > 1]
-    if states.shape[1] > 1 and 0 < len(informed) <= min(MOST_PARAMETERS, most // 4):
-        axes = np.linalg.svd((states - states.mean(axis=0)) @ informed.T, full_matrices=False)[2]
-        directions = np.concatenate([directions, axes @ informed])
-    information, count = np.sum((scores @ directions.T) ** 2, axis=0), min(len(directions), most // 2)
+    k, axes, informed = states.shape[1], informed[:0], informed[strengths > 1]
+    if k > 1 and 0 < len(informed) <= min(MOST_PARAMETERS, most // 4):
+        axes = np.linalg.svd((states - states.mean(axis=0)) @ informed.T, full_matrices=False)[2] @ informed
+    information, count = np.sum(np.hstack([scores, scores @ axes.T]) ** 2, axis=0), min(k + len(axes), most // 2)
     shares = np.cumsum(information / (1 + information) + _UNINFORMED)
-    directions = directions[np.searchsorted(shares, shares[-1] * (np.arange(count) + 0.5) / count)]
+    chosen = np.searchsorted(shares, shares[-1] * (np.arange(count) + 0.5) / count)
+    directions = np.array([np.eye(1, k, i)[0] if i < k else axes[i - k] for i in chosen])
     along = states @ (directions := np.concatenate([directions, -directions])).T
     middle, outer = np.quantile(along, [0.5, 0.977], axis=0)
     sds = np.maximum((outer - middle) / 2, 1e-6 * along.std(axis=0) + 1e-12)

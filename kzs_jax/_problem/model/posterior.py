@@ -53,6 +53,8 @@ class Posterior:
         self._widest = 1
         # Whether to raise, where finite differences would otherwise take the place of the model's derivatives.
         self.insists_on_derivatives = False
+        # The user's cheap version of `forward`.
+        self.coarse: Callable[[PyTree], PyTree] | None = None
         self._has_reverse_mode: bool | None = None
         self._memory: dict[tuple[Any, ...], Any] = {}
 
