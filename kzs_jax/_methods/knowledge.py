@@ -61,6 +61,7 @@ class Context(NamedTuple):
         generation: A number that no other fit has, for `model.random`.
         superchains: The groups of many short chains, or None where the chains are few and long.
         midway: Whether this fit is one of the `refits` during tuning.
+        earlier: The runs of any ensemble that came before the search.
     """
 
     model: Model
@@ -73,6 +74,7 @@ class Context(NamedTuple):
     generation: int
     superchains: int | None
     midway: bool = False
+    earlier: Point | None = None
 
     def lengths(self, few: tuple[int, int], many: tuple[int, int]) -> tuple[int, int]:
         """Generations of tuning and of draws, from a first trial's with few chains and with many. Both double."""

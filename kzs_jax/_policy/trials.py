@@ -54,7 +54,8 @@ class Stages:
         count = min(latest or count, count if trials.counts.sum() <= 1 else int(_RECENT * count))
         recent = states[np.arange(offered - count * (not ahead), offered) % len(states)].astype(float)
         facts = (int(trials.counts[number]) + ahead, float(trials.cost), int(state.generation), self.superchains)
-        return Context(self.model, knowledge, on_host(state.chains), recent, own and own.kernel, *facts, bool(latest))
+        chains, earlier = on_host(state.chains), state.ensemble and state.ensemble.runs
+        return Context(self.model, knowledge, chains, recent, own and own.kernel, *facts, bool(latest), earlier)
 
     def prices(self, state: State) -> dict[int, Price]:
         each = {number: method.cost(self.context(state, number, ahead=1)) for number, method in enumerate(self.methods)}

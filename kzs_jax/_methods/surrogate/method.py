@@ -40,6 +40,8 @@ _LEARNS, _MOST_STALLS = 0.3, 4
 _COARSE_ROUNDS, _SLIGHT_LOSS = (1, 3, 8), 0.1
 # It then picks one in so many of the surrogate's proposals for the model to run.
 _SCREENED = 6
+# An ensemble's run teaches nothing if its log density is this far below a draw's.
+_FARTHEST_BELOW = 1000
 
 
 class Fit(NamedTuple):
@@ -86,6 +88,9 @@ class SurrogateMoves(Pooled):
             # A first surrogate is right only near the peaks. A chain that began elsewhere would be held there.
             chains = take(stacked([tangent.point for tangent in tangents]), context.knowledge.modes_of(chains.position))
         fit = first_fit(model, tangents) if context.kernel is None else context.kernel.learned
+        # They wait for the first pool, whose runs better show which readings to keep.
+        if context.trial == 2 and context.earlier is not None:
+            fit = _with_earlier(fit, context.earlier)
         if corrected := _corrected(model, fit):
             error = corrected.learned()
             fit = fit._replace(coarse_error=error if error.divergence < fit.validation.divergence else None)
@@ -182,6 +187,14 @@ def first_fit(model: Model, tangents: list[Tangent]) -> Fit:
     if examples.transform.flat.size and model.k <= MOST_PARAMETERS:
         surrogate = surrogate._replace(transformed=mixture._replace(centres=host_array(examples.tangents.peak)))
     return Fit(examples, surrogate, Validation.fresh(0), np.full(2, np.inf), np.asarray(0), peaks[:0])
+
+
+def _with_earlier(fit: Fit, runs: Point) -> Fit:
+    typical = float(fit.training_set.typical)
+    if not len((runs := take(runs, runs.log_density > typical - _FARTHEST_BELOW)).position):
+        return fit
+    modes = np.asarray(fit.surrogate.mixture.mode_of(runs.position))
+    return fit._replace(training_set=fit.training_set.after(runs, modes, typical))
 
 
 def refitted(fit: Fit, chains: Point, random: np.random.Generator) -> Fit:
