@@ -1,5 +1,6 @@
-"""Covariance files: uncertainty files, matrices as text, and binary matrices, which pyEMU reads."""
+"""Covariance files: uncertainty files, matrices as text, and binary matrices."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -7,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.extras import optional
+from .binary import SUFFIXES, read_binary
 from .text import existing, listed, names_in, number, text_lines, without_comment, words
 
 _DIAGONAL_CODE = -1
+_HEADER = re.compile(r"(\d+) \1 -?[12]")
 _MATRIX_KEYS = ("file", "variance_multiplier", "first_parameter", "last_parameter", "parameter_list_file")
 Entries = list[tuple[str, str, str]]
 
@@ -50,10 +52,23 @@ def read_covariance(path: Path, folder: Path, names: list[str], every: list[str]
     return matrix
 
 
+def read_group_matrix(path: Path) -> Block:
+    """An observation group's file may also be a bare square of numbers."""
+    if path.suffix.lower() not in SUFFIXES:
+        rows = [(place, line.replace(",", " ").split()) for place, line in text_lines(path)]
+        count = sum(len(row) for _, row in rows)
+        size = round(count**0.5)
+        has_header = bool(rows) and len(rows[0][1]) == 3 and _HEADER.fullmatch(" ".join(rows[0][1])) and count != 9
+        if size**2 == count and not has_header and not any(row[0].startswith("*") for _, row in rows if row):
+            entries = [number(word, "an entry of the matrix", place) for place, row in rows for word in row]
+            return Block([], np.reshape(entries, (size, size)))
+    return _matrix(path)
+
+
 def _matrix(path: Path) -> Block:
     if path.suffix.lower() == ".csv":
         raise ValueError(f"{path.name}: a covariance in CSV is not supported. Save it as .cov, .jcb or .unc.")
-    values, rows, columns = _binary(path) if path.suffix.lower() in (".jcb", ".jco") else _text(path)
+    values, rows, columns = read_binary(path) if path.suffix.lower() in SUFFIXES else _text(path)
     if sorted(rows) != sorted(columns):
         raise ValueError(f"{path.name} is not a covariance matrix: its rows and columns have different names.")
     order = {name: column for column, name in enumerate(columns)}
@@ -67,15 +82,6 @@ def _named(block: Block, path: Path) -> Block:
             "with parameter_list_file, or with first_parameter and last_parameter."
         )
     return block
-
-
-def _binary(path: Path) -> tuple[np.ndarray, list[str], list[str]]:
-    pyemu = optional("pyemu", "pest")
-    try:
-        matrix = pyemu.Matrix.from_binary(str(path))
-    except Exception as error:  # pyEMU raises bare exceptions.
-        raise ValueError(f"{path.name} is not a binary PEST matrix ({error}). Write it again.") from error
-    return matrix.as_2d, [name.lower() for name in matrix.row_names], [name.lower() for name in matrix.col_names]
 
 
 def _text(path: Path) -> tuple[np.ndarray, list[str], list[str]]:

@@ -3,8 +3,6 @@
 import os
 import re
 
-import numpy as np
-
 from .observations import Observation
 from .sections import Sections
 from .text import listed, located, names_in, text_lines
@@ -29,4 +27,4 @@ def read_forecasts(sections: Sections, observations: list[Observation]) -> tuple
     if unknown := [name for name in names if name not in known]:
         notes.append(f"The forecasts option has {listed(unknown)}, for which there is no observation or file.")
     named = list(dict.fromkeys(name for name in names if name in known))
-    return named or [each.name for each in observations if np.isnan(each.value)], notes
+    return named or [each.name for each in observations if not each.is_fitted], notes

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .parameters import Parameters
 from .sections import Sections
-from .templates import Template, written
+from .templates import Template, all_written, written
 from .text import listed, located
 
 # In prior sds. A posterior may be a hundred times narrower, and should still span many steps.
@@ -37,29 +37,46 @@ class Inputs:
         unused = [each.name for each in parameters.adjustable if each.name not in used]
         if unused and sections.is_on("check_tplins", default=True):
             raise ValueError(f"No template has a field for {listed(unused)}. Add one, or make the parameter fixed.")
+        self._arrange(parameters)
         for bound in np.array([(each.low, each.high) for each in parameters.adjustable]).T:
             self._numbers(bound, check_only=True)
 
-    def _numbers(self, adjustable: Float[np.ndarray, " k"], check_only: bool = False) -> dict[str, str]:
-        values, numbers = self._parameters.for_model(adjustable), {}
-        for name, width in self._widths.items():
-            text = written(values[name], width, self._decimal_only)
+    def _arrange(self, parameters: Parameters) -> None:
+        """As arrays, so that a run's work in Python does not grow with the number of parameters."""
+        every, used = ({name: row for row, name in enumerate(names)} for names in (parameters.every, self._widths))
+        own = [parameters.every[name] for name in used]
+        self._names, self._rows = list(used), np.array([every[name] for name in used], int)
+        self._scales, self._offsets = np.array([each.scale for each in own]), np.array([each.offset for each in own])
+        self._narrowest = np.array(list(self._widths.values()), int)
+        self._fixed = [row for row, each in enumerate(own) if each.transform == "fixed"]
+        self._fields = [[used[name] for name, _ in template.fields] for template, _ in self._files]
+        # A fixed 0.1 is written so, and not as 0.10000000000000001.
+        values = [
+            (own[row].initial * own[row].scale + own[row].offset, self._widths[own[row].name]) for row in self._fixed
+        ]
+        self._fixed_texts = [(written(*pair, self._decimal_only) or "").encode() for pair in values]
+
+    def _numbers(self, adjustable: Float[np.ndarray, " k"], check_only: bool = False) -> list[bytes]:
+        values = self._parameters.completed(adjustable)[self._rows] * self._scales + self._offsets
+        texts = all_written(values, self._narrowest, self._decimal_only)
+        for row, text in zip(self._fixed, self._fixed_texts, strict=True):
+            texts[row] = text
+        for row in [] if all(texts) else [row for row, text in enumerate(texts) if not text]:
             # A range that spans zero passes through values that no field can hold, and that matter no more than 0.
-            if text is None and abs(values[name]) < 1 and not check_only:
-                text = "0."
-            if text is None:
+            if check_only or not abs(values[row]) < 1:
                 raise ValueError(
-                    f"{name} can be {values[name]:g}, which does not fit {width} characters. Widen its field."
+                    f"{self._names[row]} can be {values[row]:g}, which does not fit {self._narrowest[row]} "
+                    "characters. Widen its field."
                 )
-            numbers[name] = text
-        return numbers
+            texts[row] = b"0."
+        return texts
 
     def write(self, folder: Path, adjustable: Float[np.ndarray, " k"]) -> None:
         numbers = self._numbers(adjustable)
-        for template, name in self._files:
+        for (template, name), rows in zip(self._files, self._fields, strict=True):
             path = located(folder, name)
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(template.filled(numbers, self._zeros))
+            path.write_bytes(template.filled(list(map(numbers.__getitem__, rows)), self._zeros))
 
     def coarse(self, prior_sds: Float[np.ndarray, " k"]) -> list[str]:
         """The parameters that their fields round noticeably, near the middle of their priors."""

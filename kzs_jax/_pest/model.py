@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._external import ExternalModel
 from .._external.outcomes import Failure, Outcome
+from . import vectors
 from .commands import CannotStart, last_output, run_commands
 from .folders import Folders
 from .inputs import Inputs
@@ -43,8 +43,7 @@ class Simulation:
             except (ValueError, TimeoutError) as error:
                 kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
                 raise kind(f"{error} {last_output(log)}") from error
-        is_log = [each.transform == "log" for each in self.parameters.adjustable]
-        transformed = np.log10(adjustable, out=adjustable.copy(), where=is_log)
+        transformed = self.parameters.transformed(adjustable)
         return np.append(simulated, [transformed[each.columns] @ each.factors for each in self.equations])
 
     def outcome(self, adjustable: Float[np.ndarray, " k"]) -> Outcome:
@@ -79,7 +78,7 @@ class PestModel(eqx.Module):
         if missing := [name for name in names if name not in parameters]:
             raise ValueError(f"The model needs a value for {listed(missing)}. PEST names are in lower case here.")
         # One vector crosses to the host far sooner than thousands of scalars.
-        return self._external(jnp.array([parameters[name] for name in names], float))
+        return self._external(vectors.joined([parameters[name] for name in names]))
 
 
 def parameters_of(model: PestModel) -> Parameters:

@@ -7,18 +7,29 @@ import numpy as np
 
 from .parameters import Parameters
 from .sections import Line, Row, Sections
-from .text import as_number, number, words
+from .text import as_number, number
 
-_INEQUALITY_GROUPS = ("l_", "less", "g_", "greater", "<@", ">@")
+# How the names of inequality groups start. In ">@" the "@" stands for the model's value.
+_AT_MOST, _AT_LEAST = ("l_", "less", ">@"), ("g_", "greater", "<@")
 _TERM = re.compile(r"\s*([+-]?)\s*([^\s*]+)\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
 
 
 class Observation(NamedTuple):
-    """One that is not fitted has NaN for its value, and for its sd unless a column gives that."""
+    """One that is not fitted has NaN for its value, and for its sd unless a column gives that.
+
+    An inequality has `limits`, of which one may be infinite. `stated` is OBSVAL, fitted or not.
+    """
 
     name: str
     value: float
     sd: float
+    group: str
+    stated: float
+    limits: tuple[float, float] | None = None
+
+    @property
+    def is_fitted(self) -> bool:
+        return not np.isnan(self.value)
 
 
 class Equation(NamedTuple):
@@ -35,13 +46,6 @@ def is_regularisation(row: Row, mode: str) -> bool:
 
 
 def observation_rows(sections: Sections) -> list[Row]:
-    for place, line in sections.inline.get("observation groups", []):
-        group, *rest = words(line)
-        if files := [word for word in rest if as_number(word) is None]:
-            raise ValueError(
-                f"{place}: the group {group} has a covariance file, {files[0]}, which is not supported. "
-                "Give one matrix for all weighted observations, with ++obscov(file)."
-            )
     return sections.rows("observation data", "obsnme obsval weight obgnme")
 
 
@@ -71,7 +75,11 @@ def read_observations(rows: list[Row], mode: str) -> list[Observation]:
             raise ValueError(f"{row.place}: the cycles of PESTPP-DA are not supported. Run the whole period at once.")
         if not sd > 0:
             sd = 1 / weight if weight else np.nan
-        observations[name] = Observation(name, row.number("obsval") if weight else np.nan, sd)
+        observations[name] = (
+            _fitted(row, name, row.number("obsval"), sd)
+            if weight
+            else Observation(name, np.nan, sd, _group(row), _stated(row))
+        )
     return list(observations.values())
 
 
@@ -81,28 +89,43 @@ def read_equations(rows: list[Row], mode: str, parameters: Parameters) -> list[E
     equations = []
     for row in rows:
         if weight := _weight(row, mode):
-            left, _, right = row.name("equation").partition("=")
-            terms = _terms(left.strip(), row.place, parameters)
-            datum = Observation(row.name("pilbl"), number(right.strip(), "the value after =", row.place), 1 / weight)
+            terms, value = equation_terms(row, parameters)
+            datum = _fitted(row, row.name("pilbl"), value, 1 / weight)
             equations.append(Equation(datum, [index[name] for name, _ in terms], [factor for _, factor in terms]))
     return equations
 
 
+def equation_terms(row: Row, parameters: Parameters) -> tuple[list[tuple[str, float]], float]:
+    """Each parameter with its factor, and what their sum should be."""
+    left, _, right = row.name("equation").partition("=")
+    return _terms(left.strip(), row.place, parameters), number(right.strip(), "the value after =", row.place)
+
+
+def _group(row: Row) -> str:
+    return row.cells.get("obgnme", "").lower()
+
+
+def _stated(row: Row) -> float:
+    """Where it is not fitted, it may be anything."""
+    value = as_number(row.cells.get("obsval", ""))
+    return np.nan if value is None else value
+
+
 def _weight(row: Row, mode: str) -> float:
-    weight, group = row.number("weight"), row.cells.get("obgnme", "").lower()
-    if weight < 0:
+    if (weight := row.number("weight")) < 0:
         raise ValueError(f"{row.place}: the weight is {weight:g}. Give 1/sd, or 0 to leave it out of the fit.")
-    if not weight or is_regularisation(row, mode):
-        return 0
-    limits = [column for column in ("less_than", "greater_than") if not np.isnan(row.optional_number(column))]
-    if limits or group.startswith(_INEQUALITY_GROUPS):
-        sign = f"its {limits[0]} column" if limits else f"the name of its group, {group},"
-        fix = "empty that cell" if limits else "rename the group"
-        raise ValueError(
-            f"{row.place}: {sign} makes this an inequality in PEST++, and those are not supported. "
-            f"Give it zero weight, or to fit it as a measurement, {fix}."
-        )
-    return weight
+    return 0 if is_regularisation(row, mode) else weight
+
+
+def _fitted(row: Row, name: str, value: float, sd: float) -> Observation:
+    """As in PEST++, the group's name comes before the columns."""
+    group, low, high = _group(row), row.number("greater_than", -np.inf), row.number("less_than", np.inf)
+    if group.startswith(_AT_MOST + _AT_LEAST):
+        low, high = (-np.inf, value) if group.startswith(_AT_MOST) else (value, np.inf)
+    if low > high:
+        raise ValueError(f"{row.place}: {name} cannot be greater than {low:g} and less than {high:g}. Swap them.")
+    limits = None if (low, high) == (-np.inf, np.inf) else (low, high)
+    return Observation(name, min(max(value, low), high), sd, group, value, limits)
 
 
 def _terms(left: str, place: str, parameters: Parameters) -> list[tuple[str, float]]:

@@ -42,7 +42,6 @@ class Outputs:
             for name, text in instructions.read(path).items():
                 value = values[name] = as_number(text)
                 # A forecast that cannot be read must not cost the run, or it would shape the posterior.
-                is_fitted = name in self._observations and not np.isnan(self._observations[name].value)
-                if value is None and is_fitted:
+                if value is None and name in self._observations and self._observations[name].is_fitted:
                     raise ValueError(f"{instructions.path.name} finds {text!r} for {name} in {file}, not a number.")
         return np.array([values[name] for name in self._observations], float)

@@ -1,10 +1,11 @@
 """A control file's parameters, and how the fixed and tied ones follow from the adjustable ones."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .sections import Row, Sections
 
@@ -25,6 +26,7 @@ class Parameter(NamedTuple):
     centre: float
     sd: float
     parent: str | None
+    group: str
 
     @property
     def is_adjustable(self) -> bool:
@@ -40,20 +42,27 @@ class Parameters:
 
     def completed(self, adjustable: Float[np.ndarray, "*draws k"]) -> Float[np.ndarray, "*draws every"]:
         """With the fixed and tied parameters, before any scale and offset."""
+        sources, initial, ratios = self._links
+        return np.where(sources < 0, initial, adjustable[..., sources] * ratios)
+
+    @functools.cached_property
+    def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         index = {parameter.name: column for column, parameter in enumerate(self.adjustable)}
         sources = np.array([index.get(each.parent or each.name, -1) for each in self.every.values()])
         initial = np.array([each.initial for each in self.every.values()])
-        ratios = [self._ratio(each) for each in self.every.values()]
-        return np.where(sources < 0, initial, adjustable[..., sources] * ratios)
+        return sources, initial, np.array([self._ratio(each) for each in self.every.values()], float)
+
+    @functools.cached_property
+    def is_log(self) -> Bool[np.ndarray, " k"]:
+        return np.array([each.transform == "log" for each in self.adjustable])
+
+    def transformed(self, adjustable: Float[np.ndarray, "*draws k"]) -> Float[np.ndarray, "*draws k"]:
+        return np.log10(adjustable, out=np.array(adjustable, float), where=self.is_log)
 
     def _ratio(self, parameter: Parameter) -> float:
         """To its parent. Two that start equal stay equal, even from 0, as in PEST++."""
         parent = self.every[parameter.parent or parameter.name]
         return 1 if parameter.initial == parent.initial else parameter.initial / parent.initial
-
-    def for_model(self, adjustable: Float[np.ndarray, " k"]) -> dict[str, float]:
-        pairs = zip(self.every.values(), self.completed(adjustable).tolist(), strict=True)
-        return {each.name: value * each.scale + each.offset for each, value in pairs}
 
 
 def read_parameters(sections: Sections) -> Parameters:
@@ -74,11 +83,26 @@ def read_parameters(sections: Sections) -> Parameters:
     for row in ties:
         if (child := every.get(row.name("parnme"))) is None or child.transform != "tied":
             raise ValueError(f"{row.place} has two words, so it should name a tied parameter and then its parent.")
+    if sections.is_on("tie_by_group"):
+        every = _tied_by_group(every, sections.path.name)
     for parameter in every.values():
         _check_parent(parameter, every, sections.path.name)
     if not (adjustable := sorted(each for each in every.values() if each.is_adjustable)):
         raise ValueError(f"{sections.path.name} has no adjustable parameter. Give one the transform none or log.")
     return Parameters(every, adjustable)
+
+
+def _tied_by_group(every: dict[str, Parameter], file: str) -> dict[str, Parameter]:
+    """To the first of each group. As in PEST++, one that is a parent already stays adjustable."""
+    parents, tied = {each.parent for each in every.values()}, dict(every)
+    firsts: dict[str, str] = {}
+    for each in every.values():
+        if each.is_adjustable and each.name not in parents:
+            if not each.group:
+                raise ValueError(f"{file}: tie_by_group needs a group for {each.name}. Fill in its PARGP.")
+            if (first := firsts.setdefault(each.group, each.name)) != each.name:
+                tied[each.name] = each._replace(transform="tied", parent=first)
+    return tied
 
 
 def _parameter(row: Row, parents: dict[str, str]) -> Parameter:
@@ -100,6 +124,7 @@ def _parameter(row: Row, parents: dict[str, str]) -> Parameter:
         # PEST++ too falls back on the bounds.
         sd=sd if sd > 0 else np.nan,
         parent=parent,
+        group=row.cells.get("pargp", "").lower(),
     )
     if parameter.is_adjustable:
         _check_adjustable(parameter, row)

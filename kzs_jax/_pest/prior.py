@@ -1,6 +1,7 @@
-"""The prior that PEST++ assumes, cut at the bounds; or a uniform one."""
+"""The prior that PEST++ assumes, or that its ensemble describes, cut at the bounds; or a uniform one."""
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,12 +17,17 @@ from .._problem.priors.base import TruncatedNormal, Uniform
 from .._problem.priors.names import NamedPrior
 from .._problem.priors.quantiles import Values, beyond, within
 from .._problem.priors.settings import inner_bounds
+from . import vectors
+from .correlations import Block, Correlations
 from .covariance import read_covariance
+from .fitted_prior import cut_normals, fitted_blocks
+from .groups import Preferred
 from .parameters import Parameter, Parameters
+from .realisations import read_realisations
 from .sections import Sections
-from .text import existing, number
+from .text import existing, listed, located, number
 
-KINDS = ("normal", "uniform")
+KINDS = ("normal", "uniform", "covariance")
 _SDS_BETWEEN_BOUNDS = "4"
 # Stands in for the coordinate of a value on its bound.
 _FAR = 8.0
@@ -32,10 +38,13 @@ class PestPrior(NamedPrior):
 
     A correlated normal that is cut jointly has no smooth map from normal coordinates. Cutting each entry for itself
     keeps the rank correlations, as PEST++ does when it moves a draw back to its bounds.
+
+    The correlations are a whole matrix's `correlation_factor`, or `blocks`, or neither.
     """
 
     marginals: TruncatedNormal | Uniform
     correlation_factor: Float[Array, "k k"] | None
+    blocks: Correlations | None
     is_log: Bool[Array, " k"]
     low: Float[Array, " k"]
     high: Float[Array, " k"]
@@ -50,10 +59,12 @@ class PestPrior(NamedPrior):
         names: tuple[str, ...],
         marginals: TruncatedNormal | Uniform,
         correlation_factor: Float[Array, "k k"] | None,
+        blocks: list[Block],
         description: str,
     ):
         self.marginals, self.correlation_factor = marginals, correlation_factor
-        self.is_log = jnp.asarray([each.transform == "log" for each in adjustable])
+        self.blocks = Correlations(blocks) if blocks else None
+        self.is_log = jnp.asarray(np.array([each.transform == "log" for each in adjustable]))
         low, high = np.array([(each.low, each.high) for each in adjustable]).T
         self.low, self.high = map(on_device, inner_bounds("A PEST parameter", low, high))
         self.names, self.description, self.shape, self._axes = names, description, (len(names),), ()
@@ -62,16 +73,22 @@ class PestPrior(NamedPrior):
     def is_uniform(self) -> bool:
         return self.marginals.is_uniform
 
+    def as_dict(self, vector: Values) -> dict[str, Values]:
+        entries = super().as_dict(vector)
+        vectors.remember(vector, list(entries.values()))
+        return entries
+
     def _transformed(self, value: Values) -> Values:
         return jnp.where(self.is_log, jnp.log10(jnp.where(self.is_log, value, 1)), value)
 
     def _independent(self, correlated: Values) -> Values:
         if self.correlation_factor is None:
-            return correlated
+            return correlated if self.blocks is None else self.blocks.times(correlated, -0.5)
         return solve_triangular(self.correlation_factor, correlated.T, lower=True).T
 
     def from_normal(self, u: Values) -> Values:
         correlated = u if self.correlation_factor is None else matmul(self.correlation_factor, u)
+        correlated = correlated if self.blocks is None else self.blocks.times(u, 0.5)
         transformed = self.marginals.from_normal(correlated)
         value = jnp.where(self.is_log, 10 ** jnp.where(self.is_log, transformed, 0), transformed)
         return within(value, self.low, self.high)
@@ -84,12 +101,15 @@ class PestPrior(NamedPrior):
         transformed = within(self._transformed(inside), marginals.low, marginals.high)
         stretch = jnp.where(self.is_log, transformed * math.log(10) + math.log(math.log(10)), 0)
         total = marginals.log_density(transformed) - stretch.sum()
-        if self.correlation_factor is not None:
+        if self.correlation_factor is not None or self.blocks is not None:
             correlated = marginals.to_normal(transformed)
             on_bound = jnp.where(transformed > marginals.low / 2 + marginals.high / 2, _FAR, -_FAR)
             correlated = jnp.where(jnp.isfinite(correlated), correlated, on_bound)
             total += jnp.sum(correlated**2 - self._independent(correlated) ** 2) / 2
+        if self.correlation_factor is not None:
             total -= jnp.log(jnp.diag(self.correlation_factor)).sum()
+        if self.blocks is not None:
+            total -= self.blocks.log_determinant / 2
         return jnp.where(beyond(value, self.low, self.high).any(), -jnp.inf, total)
 
 
@@ -99,22 +119,62 @@ def transformed(parameters: list[Parameter], field: str) -> Float[np.ndarray, " 
     return np.array([math.log10(x) if p.transform == "log" else x for p, x in zip(parameters, values, strict=True)])
 
 
-def read_prior(sections: Sections, parameters: Parameters, kind: str) -> tuple[PestPrior, Float[np.ndarray, " k"]]:
-    """With each transformed parameter's sd, before it is cut."""
-    adjustable = parameters.adjustable
+class PriorReading(NamedTuple):
+    """`sds` are of the transformed parameters, before the cut. `has_preferred` if the preferred values were used."""
+
+    prior: PestPrior
+    sds: Float[np.ndarray, " k"]
+    notes: list[str]
+    has_preferred: bool
+
+
+def read_prior(sections: Sections, parameters: Parameters, kind: str, preferred: list[Preferred]) -> PriorReading:
+    adjustable, options = parameters.adjustable, sections.options
     names = tuple(name for name, each in parameters.every.items() if each.is_adjustable)
     low, high = transformed(adjustable, "low"), transformed(adjustable, "high")
     marginals: TruncatedNormal | Uniform
+    factor, blocks, notes, has_preferred = None, list[Block](), list[str](), False
+    file = options.get("ies_par_en", "") if kind == "normal" else ""
+    if file and not located(sections.path.parent, file).is_file():
+        notes.append(f"ies_par_en is not used: there is no file {file}. The prior is what PEST++ would draw from.")
+        file = ""
     if kind == "uniform":
-        marginals, sd, factor = Uniform(low, high), (high - low) / math.sqrt(12), None
+        marginals, sd = Uniform(low, high), (high - low) / math.sqrt(12)
         description = "uniform between the bounds"
+    elif file:
+        values, notes = read_realisations(located(sections.path.parent, file), parameters)
+        values = parameters.transformed(values)
+        centre, sd = cut_normals(values, low, high)
+        blocks, are_joined = fitted_blocks(values, [each.group for each in adjustable])
+        marginals = TruncatedNormal(centre, sd, low, high)
+        ties = "correlations" + " within each group" * (not are_joined) if blocks else "no correlation beyond chance"
+        description = f"normal, fitted to the {len(values):,} realisations in {file}, with {ties}, cut at the bounds"
+        if "parcov" in options:
+            notes.append(f"parcov is not used, since {file} gives the prior. To use it, give prior='covariance'.")
     else:
         sd, factor, source = _spread(sections, parameters, names, high - low)
-        marginals = TruncatedNormal(transformed(adjustable, "centre"), sd, low, high)
-        has_means = any(each.centre != each.initial for each in adjustable)
+        centre, has_means = transformed(adjustable, "centre"), any(each.centre != each.initial for each in adjustable)
         description = f"normal about {'the mean column or ' * has_means}PARVAL1, {source}, cut at the bounds"
-    description += "; in log10 for log parameters." if any(each.transform == "log" for each in adjustable) else "."
-    return PestPrior(adjustable, names, marginals, factor, description), sd
+        if has_preferred := bool(preferred) and "parcov" not in options:
+            blocks = _set_preferred(preferred, adjustable, centre, sd)
+            files = listed(each.covariance.file for each in preferred)
+            description += f"; but for regularised parameters, about their preferred values with {files}"
+        marginals = TruncatedNormal(centre, sd, low, high)
+    description += "; in log10 for log parameters." if parameters.is_log.any() else "."
+    return PriorReading(PestPrior(adjustable, names, marginals, factor, blocks, description), sd, notes, has_preferred)
+
+
+def _set_preferred(
+    preferred: list[Preferred], adjustable: list[Parameter], centre: np.ndarray, sd: np.ndarray
+) -> list[Block]:
+    """Changes those parameters' entries in `centre` and `sd`, and gives their correlations."""
+    index, blocks = {each.name: column for column, each in enumerate(adjustable)}, []
+    for (_, names, covariance), centres in preferred:
+        columns = np.array([index[name] for name in names])
+        centre[columns], sd[columns] = centres, np.sqrt(np.diag(covariance))
+        values, directions = np.linalg.eigh(covariance / np.outer(sd[columns], sd[columns]))
+        blocks.append(Block(columns, directions, values.clip(np.finfo(float).eps)))
+    return blocks
 
 
 def _spread(

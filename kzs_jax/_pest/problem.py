@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.caution import caution
-from .._base.checks import covariance_factor, require_count, require_positive
-from .._problem.noise.base import GaussianNoise
+from .._base.checks import require_count, require_positive
 from .._problem.problem import Problem
 from .commands import for_a_copy
-from .covariance import read_covariance
 from .files import model_files
 from .folders import Folders
 from .forecasts import read_forecasts
+from .groups import covariance_files, noise_covariances, preferred_values
 from .inputs import Inputs
 from .model import PestModel, Simulation
+from .noise import read_noise
 from .observations import (
     Observation,
     equation_rows,
@@ -25,35 +25,22 @@ from .observations import (
     read_equations,
     read_observations,
 )
+from .options import unused_settings
 from .outputs import Outputs
-from .parameters import read_parameters
+from .parameters import Parameters, read_parameters
 from .prior import KINDS, read_prior
 from .sections import Sections
-from .text import existing, listed, words
-
-_REFUSED_OPTIONS = {
-    "tie_by_group": "Tie the parameters in the parameter data",
-    "enforce_tied_bounds": "Narrow the parents' bounds",
-}
-# What PESTPP-IES takes from these files, it may take nowhere else.
-_UNUSED_OPTIONS = {
-    "ies_par_en": "prior",
-    "ies_parameter_ensemble": "prior",
-    "ies_obs_en": "noise",
-    "ies_observation_ensemble": "noise",
-    "ies_weight_ensemble": "noise",
-    "ies_weight_en": "noise",
-    "ies_phi_factor_file": "noise",
-}
-_SOURCES = {"prior": "the bounds or parcov", "noise": "the weights, standard_deviation or obscov"}
-# Its square is still a number in float32.
-_NO_NOISE = 1e-18
+from .text import listed, words
 
 
 class Reading(NamedTuple):
-    """`account` says what was read, and `doubts` what the user might not expect."""
+    """`account` says what was read, and `doubts` what the user might not expect.
+
+    The first `observations` of the `data` are the model's outputs, and the rest are prior information.
+    """
 
     problem: Problem
+    data: list[Observation]
     observations: int
     forecasts: list[str]
     account: str
@@ -61,7 +48,12 @@ class Reading(NamedTuple):
 
 
 def from_pest(
-    path: str | os.PathLike[str], *, workers: int = 1, timeout: float | None = None, prior: str = "normal"
+    path: str | os.PathLike[str],
+    *,
+    workers: int = 1,
+    timeout: float | None = None,
+    prior: str = "normal",
+    robust: bool = False,
 ) -> Problem:
     """A PEST control file as a problem. Sampling it runs the file's commands, in copies of its folder.
 
@@ -74,21 +66,27 @@ def from_pest(
         workers: How many model runs go at once, on this machine.
         timeout: The most seconds that one run may take. Its programs and their children are then ended, and it
             counts as failed.
-        prior: "normal" is what PEST++ assumes, cut at the bounds. "uniform" is flat between them. Both are over the
-            log of a log-transformed parameter.
+        prior: "normal" is fitted to the ensemble in `ies_par_en`, or without one is what PEST++ assumes. "covariance"
+            is the latter even so. Both are cut at the bounds. "uniform" is flat between them. All are over the log of
+            a log-transformed parameter.
+        robust: Take the errors to be Student's t with 4 degrees of freedom, so that a few bad observations pull less.
     """
-    reading = read_control_file(Path(path), workers, timeout, prior)
+    reading = read_control_file(Path(path), workers, timeout, prior, robust)
     for doubt in reading.doubts:
         caution(doubt)
     return reading.problem
 
 
-def read_control_file(path: Path, workers: int = 1, timeout: float | None = None, prior: str = "normal") -> Reading:
+def read_control_file(
+    path: Path, workers: int = 1, timeout: float | None = None, prior: str = "normal", robust: bool = False
+) -> Reading:
     workers = require_count(workers, "workers", 1)
     if timeout is not None:
         require_positive(timeout, "timeout")
     if prior not in KINDS:
         raise ValueError(f"prior must be {' or '.join(map(repr, KINDS))}, not {prior!r:.60}.")
+    if robust not in (True, False):
+        raise ValueError(f"robust must be True or False, not {robust!r:.60}.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a PEST control file.")
     folder = path.parent.resolve()
@@ -97,7 +95,7 @@ def read_control_file(path: Path, workers: int = 1, timeout: float | None = None
     parameters = read_parameters(sections)
     measured, stated = observation_rows(sections), equation_rows(sections)
     observations, equations = read_observations(measured, mode), read_equations(stated, mode, parameters)
-    if not (fitted := sum(not np.isnan(each.value) for each in observations)):
+    if not any(each.is_fitted for each in observations):
         raise ValueError(
             f"{path.name} has no observation with weight, so there is nothing to fit. Give weights of 1/sd."
         )
@@ -105,35 +103,47 @@ def read_control_file(path: Path, workers: int = 1, timeout: float | None = None
         raise ValueError(f"{path.name} has no command. Give one under '* model command line'.")
     templates, instructions = model_files(sections)
     inputs, outputs = Inputs(templates, parameters, sections), Outputs(instructions, observations, sections)
-    distribution, prior_sds = read_prior(sections, parameters, prior)
+    files = covariance_files(sections)
+    preferred = preferred_values(files, measured + stated, mode, parameters)
+    distribution, prior_sds, prior_notes, has_preferred = read_prior(sections, parameters, prior, preferred)
     folders = Folders(folder)
     folders.require_room(workers)
 
     data = observations + [equation.datum for equation in equations]
+    errors, data = read_noise(
+        sections, data, len(observations), noise_covariances(files, measured + stated, mode), robust
+    )
     simulation = Simulation(parameters, inputs, commands, outputs, equations, folders, timeout)
     model = PestModel(simulation, tuple(each.name for each in data), workers)
-    noise = _noise(sections, data, len(observations))
-    problem = Problem(model, distribution, np.array([each.value for each in data]), noise)
+    problem = Problem(model, distribution, np.array([each.value for each in data]), errors)
 
-    doubts = [
-        f"{option} is not used: the {part} comes from {_SOURCES[part]}."
-        for option, part in _UNUSED_OPTIONS.items()
-        if option in sections.options
-    ]
-    if left_out := sum(is_regularisation(row, mode) and row.number("weight") > 0 for row in measured + stated):
+    doubts = unused_settings(sections) + prior_notes
+    regularising = sum(is_regularisation(row, mode) and row.number("weight") > 0 for row in measured + stated)
+    if (left_out := regularising - has_preferred * sum(len(each.centres) for each in preferred)) > 0:
         doubts.append(
             f"The regularisation groups ({left_out:,} entries) are left out, and the prior takes their place. "
             "To fit them with weights of 1/sd, set PESTMODE to estimation."
         )
     if coarse := inputs.coarse(prior_sds):
         doubts.append(f"Narrow template fields round {listed(coarse)}, which makes the model rough. Widen them.")
-    account = (
-        f"Read {path.name}: {len(parameters.adjustable):,} of {len(parameters.every):,} parameters adjustable, "
-        f"{fitted:,} of {len(observations):,} observations fitted"
-        + (f", and {len(equations):,} of prior information." if equations else ".")
-    )
     forecasts, left_aside = read_forecasts(sections, observations)
-    return Reading(problem, len(observations), forecasts, account, doubts + left_aside)
+    account = _account(path.name, parameters, observations, len(equations))
+    account += " The errors are Student's t, with 4 degrees of freedom and a scale of 1/weight." * robust
+    return Reading(problem, data, len(observations), forecasts, account, doubts + left_aside)
+
+
+def _account(file: str, parameters: Parameters, observations: list[Observation], equations: int) -> str:
+    fitted, limits = sum(each.is_fitted for each in observations), sum(bool(each.limits) for each in observations)
+    return (
+        f"Read {file}: {len(parameters.adjustable):,} of {len(parameters.every):,} parameters adjustable, "
+        f"{fitted:,} of {len(observations):,} observations fitted"
+        + (f", {limits:,} of them as inequalities." if limits else ".")
+        + bool(equations)
+        * (
+            f" Prior information (equations: {equations:,}) is fitted as further data, with weights of 1/sd, on top "
+            "of the prior. If it only repeats the prior, that counts twice: give it zero weight."
+        )
+    )
 
 
 def _mode(sections: Sections) -> str:
@@ -144,25 +154,6 @@ def _mode(sections: Sections) -> str:
         raise ValueError(f"{name}: PESTMODE {mode} is not supported. Use estimation or regularisation.")
     if "svd assist" in sections.inline:
         raise ValueError(f"{name} is for SVD-assist, which is not supported. Give the base control file.")
-    for option, remedy in _REFUSED_OPTIONS.items():
-        if sections.is_on(option):
-            raise ValueError(f"{name}: {option} is not supported. {remedy} instead.")
+    if sections.is_on("enforce_tied_bounds"):
+        raise ValueError(f"{name}: enforce_tied_bounds is not supported. Narrow the parents' bounds instead.")
     return mode
-
-
-def _noise(sections: Sections, data: list[Observation], observations: int) -> GaussianNoise:
-    sds, folder = np.array([each.sd for each in data]), sections.path.parent
-    # An output that was never measured has no noise to speak of, but an sd must be positive.
-    sds[np.isnan(sds)] = _NO_NOISE
-    if not (file := sections.options.get("obscov")):
-        return GaussianNoise(sds)
-    rows = [row for row in range(observations) if not np.isnan(data[row].value)]
-    path = existing(folder, file, f"{sections.path.name}, obscov")
-    covariance = read_covariance(path, folder, [data[row].name for row in rows], [each.name for each in data])
-    if covariance.ndim == 1:
-        sds[rows] = np.sqrt(covariance)
-        return GaussianNoise(sds)
-    covariance_factor(covariance, f"The matrix in {file}")
-    whole = np.diag(sds**2)
-    whole[np.ix_(rows, rows)] = covariance
-    return GaussianNoise(cov=whole)

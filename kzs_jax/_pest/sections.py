@@ -5,16 +5,26 @@ import dataclasses
 import re
 from pathlib import Path
 
-from .text import existing, listed, number, text_lines, without_comment, words
+from .text import as_number, existing, listed, number, text_lines, without_comment, words
 
 Line = tuple[str, str]
 _OPTION = re.compile(r"([\w.]+)\s*\(([^)]*)\)")
-_OPTION_ALIASES = {
+ALIASES = {
     "parameter_covariance": "parcov",
     "parcov_filename": "parcov",
     "observation_covariance": "obscov",
     "obscov_filename": "obscov",
     "predictions": "forecasts",
+    "ies_parameter_ensemble": "ies_par_en",
+    "da_parameter_ensemble": "ies_par_en",
+    "da_par_en": "ies_par_en",
+    "ies_observation_ensemble": "ies_obs_en",
+    "ies_restart_parameter_ensemble": "ies_restart_par_en",
+    "ies_restart_observation_ensemble": "ies_restart_obs_en",
+    "ies_weight_ensemble": "ies_weights_ensemble",
+    "ies_weight_en": "ies_weights_ensemble",
+    "ies_weights_en": "ies_weights_ensemble",
+    "ies_reg_fac": "ies_reg_factor",
 }
 _COLUMN_ALIASES = {
     "parameter data": {
@@ -56,10 +66,21 @@ class Row:
         return self.number(column, float("nan"))
 
 
+def as_flag(value: str) -> bool | None:
+    """None if it is neither true nor false."""
+    if value.lstrip("+-").isdecimal():
+        return bool(int(value))
+    return {"true": True, "t": True, "false": False, "f": False}.get(value.lower().strip("."))
+
+
 class Sections:
+    """`repeated` lists the options with two values, and `filled_columns` those of the tables that were read."""
+
     def __init__(self, path: Path):
         self.path = path
         self.options: dict[str, str] = {}
+        self.repeated: list[str] = []
+        self.filled_columns: dict[str, set[str]] = {}
         self.inline: dict[str, list[Line]] = {}
         self._external: dict[str, list[Line]] = {}
         lines = [(place, line) for place, whole in text_lines(path) if (line := without_comment(whole))]
@@ -90,10 +111,19 @@ class Sections:
 
     def _set_option(self, key: str, value: str) -> None:
         if value := value.strip().strip("\"'"):
-            self.options[_OPTION_ALIASES.get(key.lower(), key.lower())] = value
+            option = ALIASES.get(key.lower(), key.lower())
+            if self.options.get(option, value) != value and option not in self.repeated:
+                self.repeated.append(option)
+            self.options[option] = value
+
+    @property
+    def titles(self) -> list[str]:
+        return list(self.inline | self._external)
 
     def is_on(self, option: str, default: bool = False) -> bool:
-        return self.options.get(option, str(default)).lower() in ("true", "t", "1")
+        if (flag := as_flag(self.options.get(option, str(default)))) is None:
+            raise ValueError(f"{self.path.name}: {option} is {self.options[option]!r}. Give true or false.")
+        return flag
 
     def rows(self, title: str, columns: str) -> list[Row]:
         """`columns` names the words of an inline row."""
@@ -106,10 +136,13 @@ class Sections:
         for place, line in self._external.get(title, []):
             name, *rest = words(line)
             settings = dict(zip(map(str.lower, rest[::2]), rest[1::2], strict=False))
+            if "missing_value" in settings:
+                settings["missing_values"] = settings.pop("missing_value")
             if len(rest) % 2 or settings.keys() - {"sep", "missing_values"}:
                 raise ValueError(f"{place}: a file's name may be followed only by sep X and missing_values X.")
             path = existing(self.path.parent, name, place)
             rows += _table(path, settings, _COLUMN_ALIASES.get(title, {}), key_column)
+        self.filled_columns[title] = set().union(*(row.cells for row in rows))
         return rows
 
 
@@ -131,11 +164,17 @@ def _table(path: Path, settings: dict[str, str], aliases: dict[str, str], key_co
         raise ValueError(f"{lines[0][0]}: the first row must name the columns, {key_column} among them.")
     if twice := {column for column in header if column and header.count(column) > 1}:
         raise ValueError(f"{lines[0][0]}: more than one column stands for {listed(sorted(twice))}. Keep one.")
-    missing, rows = ("", settings.get("missing_values", "").lower()), []
+    mark, rows = settings.get("missing_values", "").lower(), []
+    code = as_number(mark)
+
+    def is_missing(cell: str) -> bool:
+        """A spreadsheet may have saved -999 as -999.0."""
+        return cell.lower() in ("", mark) or (code is not None and as_number(cell) == code)
+
     for place, line in lines[1:]:
         values = cells(line)
         if any(values[len(header) :]):
             raise ValueError(f"{place} has {len(values)} cells, under {len(header)} headings. Is a comma out of place?")
-        if kept := {key: value for key, value in zip(header, values, strict=False) if value.lower() not in missing}:
+        if kept := {key: value for key, value in zip(header, values, strict=False) if not is_missing(value)}:
             rows.append(Row(place, kept))
     return rows

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import kzs_jax as kzs
 from kzs_jax._pest.problem import read_control_file
@@ -123,12 +124,12 @@ def test_files_that_pyemu_wrote_drive_a_compiled_program(tmp_path, version):
     np.testing.assert_allclose(run_once(problem, {"t": 100.0, "r": 3.0}), [103, 104.5, 106, 107.5, 114, 2])
 
 
-def test_regularisation_and_ensembles_are_left_out_with_a_warning(tmp_path):
+def test_regularisation_and_a_missing_ensemble_are_left_out_with_a_warning(tmp_path):
     changes = ("estimation", "regularisation"), ("10.0 beliefs", "10.0 regul_a"), ("0.5 heads", "0.5 regul_b")
     with pytest.warns(UserWarning, match=r"regularisation groups \(2 entries\) are left out"):
         problem = kzs.from_pest(echo_case(tmp_path, *changes))
     np.testing.assert_array_equal(problem.data, [11.5, np.nan, np.nan, np.nan])
-    with pytest.warns(UserWarning, match="ies_par_en is not used: the prior comes from"):
+    with pytest.warns(UserWarning, match="ies_par_en is not used: there is no file prior.jcb"):
         kzs.from_pest(echo_case(tmp_path, with_options("ies_par_en(prior.jcb)")))
 
 
@@ -164,6 +165,64 @@ def test_a_tied_parameter_that_starts_at_0_with_its_parent_stays_equal_to_it(tmp
     np.testing.assert_allclose(run_once(kzs.from_pest(echo_case(tmp_path, *changes))), [11.5, 100, 6, 3, 1])
 
 
+@pytest.mark.parametrize("keyword", ["missing_value", "MISSING_VALUES"])
+def test_a_code_for_missing_values_is_matched_as_a_number(tmp_path, keyword):
+    path = version_2(tmp_path, ("missing_values NA", f"{keyword} -999"), ("1e3 NA", "1e3 -999.0"))
+    assert_is_the_echo_case(kzs.from_pest(path))
+
+
+def test_tie_by_group_ties_to_the_first_of_each_group_but_leaves_a_parent_free(tmp_path):
+    problem = kzs.from_pest(echo_case(tmp_path, with_options("tie_by_group(true)"), ("ss fixed", "ss none")))
+    assert problem.prior.names == ("rch", "hk")
+    np.testing.assert_allclose(run_once(problem), [11.5, 100, 3 / 2 * 3 * 2, 25, 1])
+
+
+@pytest.mark.parametrize(
+    ("change", "note"),
+    [
+        (with_options("ies_par_enn(prior.csv)"), "ies_par_enn is not known, and is ignored. Did you mean ies_par_en?"),
+        (with_options("parcvo(prior.cov)"), "Did you mean parcov?"),
+        (with_options("ies_observation_ensemble(noise.csv)"), "ies_obs_en is not used: the noise comes from"),
+        (with_options("ies_drop_conflicts(true)"), "ies_drop_conflicts is not used"),
+        (with_options("ies_enforce_bounds(false)"), "always cut at the bounds"),
+        (with_options("par_sigma_range(6)", "par_sigma_range(4)"), "par_sigma_range is given more than once"),
+        (("* prior information", "* prior informaton"), "Did you mean prior information?"),
+    ],
+)
+def test_a_setting_that_would_change_the_answer_is_named(tmp_path, change, note):
+    (doubt,) = read_control_file(echo_case(tmp_path, change)).doubts
+    assert note in doubt
+
+
+def test_harmless_settings_pass_in_silence_and_a_misspelt_column_does_not(tmp_path):
+    options = with_options("ies_no_noise(false)", "ies_reg_factor(0.0)", "ies_num_reals(50)", "glm_num_reals(9)")
+    reading = read_control_file(echo_case(tmp_path, options))
+    assert not reading.doubts and "Prior information (equations: 1) is fitted as further data" in reading.account
+    path = version_2(tmp_path, ("obgnme\no_rch;11.5;4;heads", "obgnme;standard_devation;well\no_rch;11.5;4;heads;1;a"))
+    (doubt,) = read_control_file(path).doubts
+    assert "Did you mean standard_deviation?" in doubt
+
+
+@pytest.mark.parametrize(
+    ("changes", "residuals"),
+    [
+        ([("0.5;heads", "0.5;less_than_top")], [0, 0, -5]),
+        ([("0.5;heads", "0.5;g_base")], [5, 0, 0]),
+        ([("weight;obgnme\no_", "weight;obgnme;greater_than;less_than\no_"), ("0.5;heads", "0.5;a;12;26")], [1, 0, -2]),
+    ],
+)
+def test_an_inequality_counts_only_where_it_is_broken(tmp_path, changes, residuals):
+    problem = kzs.from_pest(version_2(tmp_path, *changes))
+    errors = [problem.noise.errors(None, np.array([12, x, 0, 0, 0.5]), problem.data) for x in (10, 20, 30, np.nan)]
+    np.testing.assert_allclose([each.residual[:2] for each in errors], [[-2, x] for x in [*residuals, np.nan]])
+
+
+def test_robust_noise_is_students_t_with_the_weights_for_scales(tmp_path):
+    problem, prediction = kzs.from_pest(echo_case(tmp_path), robust=True), np.array([20.0, 21, 0, 0, 0.5])
+    density = np.asarray(problem.noise.left_out(None, prediction, problem.data))
+    np.testing.assert_allclose(density[:2], stats.t.logpdf([11.5, 20], 4, prediction[:2], [0.25, 2]))
+
+
 @pytest.mark.parametrize(
     ("option", "forecasts", "note"),
     [
@@ -187,14 +246,12 @@ def test_forecasts_in_a_file(tmp_path, option, forecasts, note):
         (("pcf\n", "ptf ~\n"), "not a PEST control file"),
         (("estimation", "pareto"), "PESTMODE pareto is not supported"),
         (("* parameter groups", "* svd assist\nbase.pst\n* parameter groups"), "SVD-assist"),
-        (with_options("tie_by_group(True)"), "tie_by_group is not supported"),
+        (with_options("tie_by_group(maybe)"), "tie_by_group is 'maybe'. Give true or false"),
         (with_options("enforce_tied_bounds(true)"), "enforce_tied_bounds is not supported"),
         (with_options("parcov prior.cov"), r"line 11: cannot read \+\+parcov"),
         (with_options("parcov(prior.cov)"), "parcov: there is no file prior.cov"),
         (with_options("par_sigma_range(0)"), "par_sigma_range is 0"),
-        (("4.0 heads", "4.0 less_than_top"), "line 23: .*less_than_top.* inequality"),
-        (("10.0 beliefs", "10.0 g_beliefs"), "inequality"),
-        (("heads\nbeliefs", "heads heads.cov\nbeliefs"), "covariance file, heads.cov.*obscov"),
+        (("heads\nbeliefs", "heads heads.cov\nbeliefs"), "line 20: there is no file heads.cov"),
         (("0.5 10.0 1", "0.5 10.0 2"), "rch .*DERCOM"),
         (("vk hk", "vk hk\nsy = 2 * ss"), "secondary parameters"),
         (("vk hk", "vk ss"), "vk is tied to ss, which is not an adjustable"),
@@ -239,7 +296,7 @@ def test_what_is_wrong_or_unsupported_is_refused_by_name(tmp_path, change, messa
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (("obgnme\no_rch;11.5;4;heads", "obgnme;less_than\no_rch;11.5;4;heads;12"), "less_than column"),
+        (("obgnme\no_rch;11.5;4;heads", "obgnme;less_than;greater_than\no_rch;11.5;4;heads;2;3"), "Swap them"),
         (("obgnme\no_rch;11.5;4;heads", "obgnme;cycle\no_rch;11.5;4;heads;1"), "cycles of PESTPP-DA"),
         (("o_rch;11.5", "o_rch;11,5"), "obs.csv, line 2: OBSVAL is '11,5'"),
         (("0.5,10,beliefs", "0,5,10,beliefs"), "5 cells, under 4 headings"),
@@ -253,7 +310,7 @@ def test_bad_tables_are_refused(tmp_path, change, message):
         kzs.from_pest(version_2(tmp_path, change))
 
 
-@pytest.mark.parametrize("setting", [{"workers": 0}, {"timeout": -1}, {"prior": "flat"}])
+@pytest.mark.parametrize("setting", [{"workers": 0}, {"timeout": -1}, {"prior": "flat"}, {"robust": "no"}])
 def test_bad_arguments_are_refused(tmp_path, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         kzs.from_pest(echo_case(tmp_path), **setting)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import kzs_jax as kzs
 from kzs_jax._pest.instructions import Instructions
-from kzs_jax._pest.templates import Template, written
+from kzs_jax._pest.templates import Template, all_written, written
 from kzs_jax._pest.text import as_number
 from pest_cases import echo_case, run_once, with_command, with_options
 
@@ -95,6 +95,17 @@ def test_a_field_is_filled_with_digits_and_a_point(size, sign, width):
     assert abs(float(text) / (sign * size) - 1) <= 0.51 * 10.0 ** (7 - width) + 3e-16
 
 
+@given(st.floats(-1e120, 1e120) | st.floats(-1e4, 1e4) | st.floats(9.99, 10), st.integers(4, 30), st.booleans())
+def test_numbers_that_are_written_together_are_as_close_as_one_alone(value, width, decimal_only):
+    (text, _), alone = (
+        all_written(np.array([value, 1]), np.array([width, 9]), decimal_only),
+        written(value, width, decimal_only),
+    )
+    assert len(text) <= width and (text or alone is None) and not (decimal_only and b"e" in text)
+    if alone is not None:
+        assert b"." in text and abs(float(text) - value) <= abs(float(alone) - value) + 4e-16 * abs(value)
+
+
 def test_narrow_fields_lose_no_digit_that_fits():
     cases = [(1 / 3, 6), (12345.678, 6), (1.23456e-7, 8), (9.9999, 4), (-123456.0, 6), (123456.0, 3)]
     assert [written(*case) for case in cases] == ["0.3333", "12346.", "1.235e-7", "10.0", "-1.2e5", None]
@@ -104,8 +115,8 @@ def test_narrow_fields_lose_no_digit_that_fits():
 def test_template_keeps_its_columns_and_other_bytes(tmp_path):
     (tmp_path / "a.tpl").write_bytes(b"ptf #\r\n\xe9 ~#a   ## B   # end \r\n\r\n#a #\r\n")
     template = Template(tmp_path / "a.tpl")
-    assert template.filled({"a": "1.5", "b": "-2."}, zeros=False) == b"\xe9 ~   1.5    -2. end \n\n 1.5\n"
-    assert template.filled({"a": "1.5", "b": "-2."}, zeros=True) == b"\xe9 ~0001.5-00002. end \n\n01.5\n"
+    assert template.filled([b"1.5", b"-2.", b"1.5"], zeros=False) == b"\xe9 ~   1.5    -2. end \n\n 1.5\n"
+    assert template.filled([b"1.5", b"-2.", b"1.5"], zeros=True) == b"\xe9 ~0001.5-00002. end \n\n01.5\n"
 
 
 def test_narrowest_field_sets_the_digits_everywhere_and_is_warned_of(tmp_path):

@@ -4,6 +4,13 @@ import pytest
 from scipy import stats
 
 import kzs_jax as kzs
+from kzs_jax._pest import vectors
+from kzs_jax._pest.correlations import Correlations
+from kzs_jax._pest.fitted_prior import fitted_blocks
+from kzs_jax._pest.parameters import read_parameters
+from kzs_jax._pest.problem import read_control_file
+from kzs_jax._pest.realisations import read_realisations
+from kzs_jax._pest.sections import Sections
 from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._problem.points import point_count, to_positions
 from kzs_jax._problem.priors.parameters import log_prior, with_functions
@@ -138,6 +145,121 @@ def test_obscov_replaces_the_weights_of_the_observations_alone(tmp_path):
     matrix = MATRIX.replace("RCH\nss\nhk", "o_hk\no_ss\no_rch")
     cov = np.asarray(with_files(tmp_path, "obscov", {"noise.cov": matrix}).noise.cov)
     np.testing.assert_allclose(cov[np.ix_([0, 1, 4], [0, 1, 4])], [[0.25, 1.2, 0], [1.2, 9, 0], [0, 0, 0.01]])
+
+
+@pytest.mark.parametrize("matrix", ["4 1 0 0\n1 9 0 0\n0 0 1 0\n0 0 0 1", "4 4 1\n4 1 0 0 1 9 0 0 0 0 1 0 0 0 0 1"])
+def test_a_groups_covariance_is_its_noise(tmp_path, matrix):
+    path = echo_case(tmp_path, ("heads\nbeliefs", "heads heads.cov\nbeliefs"))
+    (tmp_path / "heads.cov").write_text(matrix)
+    cov = np.asarray(kzs.from_pest(path).noise.cov)
+    np.testing.assert_allclose(cov[np.ix_([0, 1, 4], [0, 1, 4])], [[4, 1, 0], [1, 9, 0], [0, 0, 0.01]])
+    with pytest.raises(ValueError, match=r"needs independent errors, and heads\.cov correlates them"):
+        kzs.from_pest(path, robust=True)
+
+
+def test_a_regularisation_groups_covariance_is_the_prior_about_the_preferred_values(tmp_path):
+    equations = "a 2.0 * rch = 5.0 1.0 regul_pp\nb 1.0 * log(hk) = 1.5 1.0 regul_pp"
+    changes = ("estimation", "regularisation"), ("heads\nbeliefs", "heads\nregul_pp pp.cov")
+    path = echo_case(tmp_path, *changes, ("pi1 2.0 * log(hk) - 1.0 * rch = 0.5 10.0 beliefs", equations))
+    (tmp_path / "pp.cov").write_text("2 2 1\n36 2.4\n2.4 0.25\n")
+    reading = read_control_file(path)
+    prior = reading.problem.prior
+    np.testing.assert_allclose([prior.marginals.loc, prior.marginals.scale], [[1.5, 2.5], [0.5, 3]])
+    np.testing.assert_allclose(prior.blocks.times(np.eye(2), 1), [[1, 0.8], [0.8, 1]])
+    assert not reading.doubts and len(reading.data) == 4 and "preferred values with pp.cov" in prior.description
+
+
+def realisations(count=2000):
+    """Of rch and hk, with the marginals RCH and LOG_HK and a copula of correlation 0.8."""
+    ranks = stats.norm.cdf(np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], count))
+    return np.column_stack([RCH.ppf(ranks[:, 0]), 10 ** LOG_HK.ppf(ranks[:, 1])])
+
+
+def as_csv(values, names="RCH,hk"):
+    return f"real_name,{names}\n" + "".join(f"{i},{','.join(map(str, row))}\n" for i, row in enumerate(values))
+
+
+def test_an_ensemble_gives_the_prior_its_moments_and_correlation(tmp_path):
+    values = realisations()
+    problem = with_files(tmp_path, "ies_par_en", {"prior.csv": as_csv(values) + "base,-1e9,1e9\n"})
+    draws = prior_draws(problem)
+    ours, theirs = np.array([draws["rch"], np.log10(draws["hk"])]), np.array([values[:, 0], np.log10(values[:, 1])])
+    # Of 20,000 draws, each has a standard error of under 0.01 sds.
+    np.testing.assert_allclose((ours.mean(axis=1) - theirs.mean(axis=1)) / theirs.std(axis=1), 0, atol=0.03)
+    np.testing.assert_allclose(ours.std(axis=1), theirs.std(axis=1), rtol=0.025)
+    assert abs(np.corrcoef(ours)[0, 1] - np.corrcoef(theirs)[0, 1]) < 0.02
+    assert "2,000 realisations in prior.csv" in problem.prior.description
+    assert "PARVAL1" in kzs.from_pest(tmp_path / "case.pst", prior="covariance").prior.description
+
+    # The density is that of the map from normal coordinates.
+    u, prior = np.array([0.3, -1.2]), problem.prior
+    value, slopes, density, back = jax.jit(
+        lambda u: (
+            x := prior.from_normal(u),
+            jax.jacfwd(prior.from_normal)(u),
+            prior.log_density(x),
+            prior.to_normal(x),
+        )
+    )(u)
+    np.testing.assert_allclose(density, stats.norm.logpdf(u).sum() - np.linalg.slogdet(slopes)[1], err_msg=str(value))
+    np.testing.assert_allclose(back, u)
+
+
+def test_few_realisations_of_many_parameters_leave_no_direction_certain_and_invent_no_correlation():
+    random, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*[np.arange(300)] * 2))
+    truth = np.exp(-lags / 60)
+    values = np.hstack([random.normal(size=(60, 300)) @ np.linalg.cholesky(truth).T, random.normal(size=(60, 200))])
+    blocks, are_joined = fitted_blocks(values, ["field"] * 300 + ["wells"] * 200)
+    assert not are_joined and blocks[0].vectors.shape == (300, 60)
+    fitted = np.asarray(Correlations(blocks).times(np.eye(500), 1))
+    np.testing.assert_allclose(np.diag(fitted), 1)
+    assert np.linalg.eigvalsh(fitted).min() > 0.02 and np.abs(fitted[300:] - np.eye(500)[300:]).max() < 0.03
+    assert np.linalg.norm(fitted[:300, :300] - truth) < 0.35 * np.linalg.norm(truth)
+    assert fitted_blocks(values[:, :300], ["east", "west"] * 150)[1]
+
+
+@pytest.mark.parametrize("form", ["to_csv", "to_coo", "to_binary", "to_dense", "by columns", "semicolons"])
+def test_ensembles_that_pyemu_wrote(tmp_path, form):
+    pyemu, values = pytest.importorskip("pyemu"), realisations(20)
+    matrix = pyemu.Matrix(values, list(map(str, range(20))), ["rch", "hk"])
+    path = tmp_path / {"to_coo": "a.jcb", "to_binary": "a.jco", "to_dense": "a.bin"}.get(form, "a.csv")
+    if path.suffix == ".csv":
+        (matrix.T if form == "by columns" else matrix).to_dataframe().to_csv(path, sep=",;"[form == "semicolons"])
+    else:
+        getattr(matrix, form)(str(path))
+    found, notes = read_realisations(path, read_parameters(Sections(echo_case(tmp_path))))
+    np.testing.assert_allclose(found, values[:, ::-1], rtol=1e-14)
+    assert not notes
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"a.csv": as_csv(realisations(9), "rch,kh")}, "a.csv has no values of hk"),
+        ({"a.csv": as_csv(realisations(3))}, "3 realisations, too few"),
+        ({"a.csv": as_csv(realisations(9)) + "9,1,\n"}, "hk is nan in realisation 9"),
+        ({"a.csv": as_csv(realisations(9)) + "9,1,-0.3\n"}, "and not their logs"),
+        ({"a.csv": as_csv(realisations(9)) + "9,1,5,3\n"}, "line 11 has 4 cells"),
+        ({"a.csv": as_csv(realisations(9) * [0, 1])}, "same value of rch"),
+        ({"a.jcb": as_csv(realisations(9))}, "a.jcb is not a binary PEST matrix"),
+    ],
+)
+def test_bad_ensembles(tmp_path, files, message):
+    with pytest.raises(ValueError, match=message):
+        with_files(tmp_path, "ies_par_en", files)
+
+
+def test_the_model_takes_the_priors_vector_whole_unless_an_entry_was_changed(tmp_path):
+    prior = kzs.from_pest(echo_case(tmp_path)).prior
+
+    def through_a_dict(vector, factor=None):
+        entries = list(prior.as_dict(vector).values())
+        found = vectors.joined([entries[0], entries[1] if factor is None else factor * entries[1]])
+        assert (found is vector) == (factor is None)
+        return found
+
+    jax.eval_shape(through_a_dict, np.ones(2))
+    np.testing.assert_array_equal(jax.jit(through_a_dict)(np.ones(2), 3), [1, 3])
 
 
 def test_prior_can_be_part_of_a_larger_tree_and_takes_starting_points(tmp_path):
