@@ -18,6 +18,7 @@ from ._problem.problem import Problem
 from ._results import drawing, drawing_fits
 from ._results.approximate import marked
 from ._results.arviz import variable_names
+from ._results.drawing_names import wrapped
 from ._results.fits import fits_of, periods_of
 
 __all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "residuals", "traces"]
@@ -26,7 +27,7 @@ __all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", 
 def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, most: int, **old_options: Any) -> Figure:
     arviz = optional("arviz", "arviz")
     chosen = drawing.chosen_draws(record_of(result), parameters, most)
-    columns = {drawing_fits.literal(safe): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
+    columns = {wrapped(safe, 32): chosen[name] for name, safe in variable_names(tuple(chosen)).items()}
     if arviz.__version__.startswith("0."):
         draw = getattr(arviz, {"plot_dist": "plot_posterior"}.get(plot, plot))
         axes = draw(arviz.from_dict(posterior=columns), **old_options)

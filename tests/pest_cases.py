@@ -1,5 +1,6 @@
 """Small PEST cases for the tests, written into a folder."""
 
+import contextlib
 import shutil
 import subprocess
 from pathlib import Path
@@ -66,6 +67,22 @@ def with_options(*options: str) -> tuple[str, str]:
 
 def with_command(command: str) -> tuple[str, str]:
     return "cp model.in model.out", command
+
+
+@contextlib.contextmanager
+def local_cluster(folder: Path):
+    """Two workers in this process, which reach their scheduler over the loopback."""
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        local_directory=folder,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        **loopback,
+    ) as cluster:
+        yield cluster
 
 
 def run_once(problem, point=POINT):

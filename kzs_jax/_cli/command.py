@@ -1,6 +1,7 @@
 """The `kzs` command."""
 
 import argparse
+import contextlib
 import dataclasses
 import io
 import os
@@ -24,10 +25,13 @@ from .._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, Mani
 from .._methods.named import Sampler
 from .._pest.prior import KINDS
 from .._problem.case import Case
+from .._results.fits import periods_of
 from .._results.plan import Until, make_plan
 from .._results.precision import rounding
 from .._results.verdict import ConvergenceWarning
-from . import folder, pest, precision, sources
+from . import folder, pest, pest_report, pest_runs, precision, sources
+from .advice import in_flags
+from .pest_runs import Runs
 
 _SAMPLERS = {
     "exact-kalman": ExactKalman(),
@@ -42,17 +46,19 @@ _SAMPLERS = {
 }
 _INFER = "infer"
 _LENGTHS = ("chains", "warmup", "draws")
-_INTERRUPTED = 130
+_NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 # A case's function may have arguments of these names, and then the flags are its own.
 _YIELDING_FLAGS: dict[str, dict[str, Any]] = {
     "batch": {"type": int, "metavar": "N", "help": "model runs that go at once; default: the workers, or by device"},
     "thoroughness": {"type": float, "metavar": "X", "help": "how hard to check for lost modes; 1 is usual"},
     "float64": {"action": "store_true", "help": "default on a CPU, and on a GPU if the problem needs it"},
     "workers": {"type": int, "metavar": "N", "help": "for PEST: copies of the model that run at once; default 1"},
+    "scheduler": {"metavar": "ADDRESS", "help": "for PEST: run the model on this Dask scheduler's workers"},
     "timeout": {"type": float, "metavar": "S", "help": "for PEST: end a model run after S seconds"},
-    "prior": {"choices": KINDS, "help": "for PEST: normal as in PEST++, which is the default, or uniform"},
+    "prior": {"choices": KINDS, "help": "for PEST: normal, the default; uniform; or covariance, to ignore ies_par_en"},
+    "robust": {"action": "store_true", "help": "for PEST: errors with heavy tails, so that bad data pull less"},
 }
-_OF_THE_MACHINE = ("workers", "timeout")
+_OF_THE_MACHINE = ("workers", "scheduler", "timeout")
 
 
 def _sampler_name(text: str) -> str:
@@ -202,6 +208,9 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
 
     source, title = sources.named(source)
     out = folder.choose(arguments.out, title, arguments.overwrite)
+    cap = arguments.max_evaluations
+    if cap is not None and sources.is_control_file(source):
+        arguments.max_evaluations = pest_runs.sampler_cap(cap)
     case = sources.build(found, options)
     if not first_look.float64:
         case = precision.for_this_device(case, lambda: sources.build(sources.find(source), options))
@@ -210,19 +219,28 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
         "source": source,
         "options": options,
         "float32": precision.is_float32(),
+        "cap": cap,
         **_method(arguments, case),
     }
     folder.write_request(out, request)
-    try:
-        result = _start(case, request, out, arguments)
-    except Exception:
-        # A run that was refused leaves nothing behind, so that the corrected command can use the folder.
-        if not (out / folder.RESULT).exists():
-            (out / folder.REQUEST).unlink()
-            if not any(out.iterdir()):
-                out.rmdir()
-        raise
-    return _conclude(out, result, case)
+    with _own_runs(out, case, request) as runs:
+        try:
+            result = _start(case, request, out, arguments, runs)
+        except Exception:
+            # A run that was refused leaves nothing behind, so that the corrected command can use the folder.
+            if not (out / folder.RESULT).exists():
+                (out / folder.REQUEST).unlink()
+                (out / pest_runs.FILE).unlink(missing_ok=True)
+                if not any(out.iterdir()):
+                    out.rmdir()
+            raise
+        return _conclude(out, result, case, runs)
+
+
+def _own_runs(out: Path, case: Case, request: dict[str, Any]) -> contextlib.AbstractContextManager[Runs | None]:
+    if not isinstance(case, pest.PestCase):
+        return contextlib.nullcontext()
+    return contextlib.closing(Runs(out, case.reading, request.get("cap")))
 
 
 def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -233,7 +251,9 @@ def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.Namespace) -> Result:
+def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.Namespace, runs: Runs | None) -> Result:
+    if runs is not None:
+        runs.begin(with_estimates=request["sampler"] == _INFER)
     settings, until = request["settings"] | _saving(out, arguments), request["until"] and Until(**request["until"])
     with sources.advising_on(request["source"]):
         if request["sampler"] == _INFER:
@@ -241,15 +261,24 @@ def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.N
         return sample(case.problem, sampler=_sampler(request["sampler"]), until=until, **settings)
 
 
-def _conclude(out: Path, result: Result, case: Case) -> int:
+def _conclude(out: Path, result: Result, case: Case, runs: Runs | None) -> int:
+    record = record_of(result)
     if not result.finished:
+        # An earlier report is whole, and this one would not be.
+        if record.kept_draws and not (out / folder.SUMMARY).exists():
+            folder.report(out, result, case, runs)
         print(f"Stopped. To carry on: kzs resume {out}", file=sys.stderr)
         return _INTERRUPTED
     if last_write_failed(out / folder.RESULT):
-        print(result.summary())
+        print(folder.summary_of(result, out))
         raise OSError(f"The finished run could not be saved in {out}. Free some space, then: kzs resume {out}")
-    folder.report(out, result, case)
-    if precision.is_float32() and (record := record_of(result)).kept_draws and rounding(record):
+    folder.report(out, result, case, runs)
+    if not record.kept_draws and record.goal.draws != 0:
+        print(
+            f"kzs: no answer: the run has no draws. Allow more: kzs resume {out} --max-evaluations N", file=sys.stderr
+        )
+        return _NO_ANSWER
+    if precision.is_float32() and record.kept_draws and rounding(record):
         print("Float32 was too coarse for this posterior. Run it again with --float64.", file=sys.stderr)
     return 0
 
@@ -257,8 +286,11 @@ def _conclude(out: Path, result: Result, case: Case) -> int:
 def _rebuild(out: Path, arguments: argparse.Namespace) -> tuple[Case, dict[str, Any]]:
     request = folder.read_request(out)
     precision.set_precision(request["float32"])
-    options = request["options"] | _pest_options(arguments, request["source"])
-    return sources.build(sources.find(request["source"]), options), request
+    source, options = request["source"], request["options"]
+    given = _pest_options(arguments, source)
+    if sources.is_control_file(source):
+        options = pest.resumed_options(request, given)
+    return sources.build(sources.find(source), options), request
 
 
 def _resume(arguments: argparse.Namespace) -> int:
@@ -267,19 +299,27 @@ def _resume(arguments: argparse.Namespace) -> int:
         require_count(arguments.batch, "--batch", 1)
     case, request = _rebuild(out, arguments)
     _print_notes(case)
-    # A run killed before its first checkpoint has nothing to lose, and begins again.
-    result = load(out / folder.RESULT) if (out / folder.RESULT).exists() else _start(case, request, out, arguments)
-    if not result.finished or any(asked is not None for asked in (arguments.draws, until, arguments.thoroughness)):
-        result = resume(
-            case.problem,
-            result,
-            arguments.draws,
-            batch=arguments.batch,
-            thoroughness=arguments.thoroughness,
-            until=Until(**until) if until else None,
-            **_saving(out, arguments),
-        )
-    return _conclude(out, result, case)
+    with _own_runs(out, case, request) as runs:
+        # A run killed before its first checkpoint has nothing to lose, and begins again.
+        has_begun = (out / folder.RESULT).exists()
+        result = load(out / folder.RESULT) if has_begun else _start(case, request, out, arguments, runs)
+        has_new_goal = arguments.draws is not None or until is not None
+        if not result.finished or has_new_goal or arguments.thoroughness is not None:
+            if runs is not None and (left := runs.carry_on(arguments.max_evaluations, has_new_goal)) and until:
+                until["max_evaluations"] = left
+            before = result.evaluations
+            result = resume(
+                case.problem,
+                result,
+                arguments.draws,
+                batch=arguments.batch,
+                thoroughness=arguments.thoroughness,
+                until=Until(**until) if until else None,
+                **_saving(out, arguments),
+            )
+            if runs is not None:
+                runs.settle(result.evaluations - before)
+        return _conclude(out, result, case, runs)
 
 
 def _plot(arguments: argparse.Namespace) -> int:
@@ -287,7 +327,13 @@ def _plot(arguments: argparse.Namespace) -> int:
     path = arguments.out or out / "plot.png"
     if path.exists() and not arguments.overwrite:
         raise FileExistsError(f"{path} already exists. Choose another --out, or add --overwrite.")
-    folder.draw(path, result, _rebuild(out, arguments)[0] if arguments.with_model else None)
+    case, request = _rebuild(out, arguments) if arguments.with_model else (None, {})
+    if isinstance(case, pest.PestCase) and record_of(result).kept_draws:
+        with contextlib.closing(Runs(out, case.reading, request.get("cap"))) as runs:
+            periods = pest_report.periods_of(case, pest_report.ensemble_of(result, case, runs))
+    else:
+        periods = periods_of(case, record_of(result))
+    folder.draw(path, result, case, periods)
     print(f"Wrote {path}")
     return 0
 
@@ -300,7 +346,7 @@ def _dispatch(words: Sequence[str]) -> int:
         return _run(arguments, words)
     arguments = parser.parse_args(words)
     if arguments.command == "summary":
-        print(load(folder.result_of(arguments.run)).summary(arguments.rows))
+        print(folder.summary_of(load(folder.result_of(arguments.run)), folder.folder_of(arguments.run), arguments.rows))
         return 0
     return _resume(arguments) if arguments.command == "resume" else _plot(arguments)
 
@@ -316,17 +362,22 @@ def main(words: Sequence[str] | None = None) -> int:
         signal.SIGTERM: lambda *_: signal.raise_signal(signal.SIGINT),
     }
     previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+
+    def tell(kind: str, message: object) -> None:
+        is_control_file = any(map(sources.is_control_file, words))
+        print(f"kzs: {kind}: {in_flags(str(message), is_control_file=is_control_file)}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.filterwarnings("ignore", message="Stopped after")
-            warnings.showwarning = lambda message, *_, **__: print(f"kzs: warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             return _dispatch(words)
     except KeyboardInterrupt:
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError) as error:
-        print(f"kzs: error: {error}{_place_in_users_file(error, words)}", file=sys.stderr)
-        return 2
+        tell("error", f"{error}{_place_in_users_file(error, words)}")
+        return _BAD_INPUT
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

@@ -2,20 +2,25 @@
 
 import itertools
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .._api.result import Result, record_of
 from .._base.files import atomically
 from .._problem.case import Case
+from .._results import poor_fit
 from .._results.fits import Period, periods_of
 from .._results.residuals import CONTRADICTION
 from .._results.tables import write_draws
-from . import pest, scores
+from . import pest_report, pest_runs, scores
+from .advice import in_flags
+from .pest import PestCase
+from .pest_runs import Runs
 
 REQUEST, RESULT, SUMMARY, FIGURE, DRAWS = "run.json", "result.npz", "summary.txt", "figure.png", "draws.csv"
 RESIDUALS = "residuals.png"
-_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, *pest.ENSEMBLES)
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, pest_runs.FILE, *pest_report.FILES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -65,44 +70,55 @@ def result_of(run: Path) -> Path:
     return run / RESULT if run.is_dir() else run
 
 
-def draw(path: Path, result: Result, case: Case | None) -> list[Period]:
-    """Write the figure. Gives the predictions in it."""
+def _figure(path: Path, result: Result, draw: Callable[[Any], None]) -> None:
     # Imported here, and without pyplot, so that the command starts fast and needs no display.
     from matplotlib.figure import Figure
 
+    draw(figure := Figure(layout="constrained"))
+    with atomically(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
+def draw(path: Path, result: Result, case: Case | None, periods: list[Period]) -> None:
     from .._results import drawing
 
-    figure, periods = Figure(layout="constrained"), periods_of(case, record_of(result))
-    drawing.overview(figure, record_of(result), case, periods)
-    with atomically(path) as file:
-        figure.savefig(file, format="png", dpi=110)
-    return periods
+    _figure(path, result, lambda figure: drawing.overview(figure, record_of(result), case, periods))
 
 
-def _draw_residuals(path: Path, period: Period) -> None:
-    from matplotlib.figure import Figure
-
+def _draw_residuals(path: Path, result: Result, period: Period) -> None:
     from .._results import drawing_fits
 
-    figure = Figure(layout="constrained")
-    drawing_fits.residuals(figure, drawing_fits.chosen_fits(period.fits, None))
-    with atomically(path) as file:
-        figure.savefig(file, format="png", dpi=110)
+    if isinstance(period.case, PestCase):
+        _figure(path, result, lambda figure: drawing_fits.ranked_residuals(figure, period.fits))
+    else:
+        _figure(
+            path, result, lambda figure: drawing_fits.residuals(figure, drawing_fits.chosen_fits(period.fits, None))
+        )
 
 
-def report(folder: Path, result: Result, case: Case) -> None:
-    summary = result.summary()
+def summary_of(result: Result, run: Path, rows: int = 20) -> str:
+    return in_flags(result.summary(rows), run, poor_fit.NAMES in record_of(result).findings)
+
+
+def report(folder: Path, result: Result, case: Case, runs: Runs | None = None) -> None:
+    """For a run that was stopped it runs no model, since its user is waiting."""
+    summary, record = summary_of(result, folder), record_of(result)
     print(summary, flush=True)
-    step = write_draws(folder / DRAWS, record_of(result))
-    periods = draw(folder / FIGURE, result, case)
+    step = write_draws(folder / DRAWS, record)
     fit = [case.noise_advice] if case.noise_advice and CONTRADICTION in summary else []
-    fit += (scored := scores.report(periods))
-    if isinstance(case, pest.PestCase) and periods:
-        fit += pest.report(folder, result, case, periods[0].fits[0].predictions)
+    if isinstance(case, PestCase) and runs is not None and record.kept_draws:
+        ensemble = pest_report.ensemble_of(result, case, runs, result.finished)
+        fit += pest_report.report(folder, result, case, ensemble, runs)
+        periods, shows_residuals = pest_report.periods_of(case, ensemble), True
+    else:
+        periods = periods_of(case if result.finished else None, record)
+        fit += (scored := scores.report(periods))
+        shows_residuals = bool(scored) or CONTRADICTION in summary
     with atomically(folder / SUMMARY) as file:
         file.write("\n".join([*case.notes, summary, *fit, ""]).encode())
+    draw(folder / FIGURE, result, case, periods)
     written = [f"{folder / RESULT} (the draws)", f"{folder / DRAWS}" + f" (one draw in {step:,})" * (step > 1)]
-    if periods and (scored or CONTRADICTION in summary):
-        _draw_residuals(folder / RESIDUALS, periods[0])
+    if periods and shows_residuals:
+        _draw_residuals(folder / RESIDUALS, result, periods[0])
         written.append(str(folder / RESIDUALS))
     print(*fit, f"Wrote {', '.join(written)}, {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

@@ -1,7 +1,9 @@
 """Running a batch on an executor, whose workers may die or hang."""
 
+import abc
 import concurrent.futures as futures
 import threading
+import time
 import traceback
 import uuid
 import warnings
@@ -19,9 +21,25 @@ from .worker import Reply, run_cached
 _STOPPED = Failure("The run was stopped.")
 # Told of each run as it ends, by its place in the batch. It may miss some that fail.
 Listener = Callable[[int, Outcome], None]
+Watcher = Callable[[Sequence[Outcome], float], None]
 
 
-class LocalRunner:
+class _Runner(abc.ABC):
+    """`watcher` is told the outcomes and the seconds of each batch that was not stopped."""
+
+    watcher: Watcher | None = None
+
+    def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
+        began, outcomes = time.monotonic(), self._outcomes(batch, stopped, ended)
+        if self.watcher is not None and not stopped.is_set():
+            self.watcher(outcomes, time.monotonic() - began)
+        return outcomes
+
+    @abc.abstractmethod
+    def _outcomes(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]: ...
+
+
+class LocalRunner(_Runner):
     """Runs in this process: one by one, or on a thread pool."""
 
     def __init__(self, function: Simulator, executor: futures.ThreadPoolExecutor | None, timeout: float | None):
@@ -33,7 +51,7 @@ class LocalRunner:
     def refresh(self) -> None:
         """The function itself is run, so there is no copy to go stale."""
 
-    def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
+    def _outcomes(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
         def one(index: int) -> Outcome:
             ended(index, outcome := self._guard.run(lambda function: self._run(function, batch[index], stopped)))
             return outcome
@@ -54,7 +72,7 @@ class LocalRunner:
         return self._timed_threads.run(function, parameters, self.timeout, stopped)
 
 
-class RemoteRunner:
+class RemoteRunner(_Runner):
     """Runs on workers that are sent a copy of the function."""
 
     def __init__(self, function: Simulator, executor: Any, timeout: float | None):
@@ -70,7 +88,7 @@ class RemoteRunner:
         self._payload: Payload = pack(self.function, pools.initializer_for_children(self.executor, self.timeout))
         self._warned_stale: list[str] = []
 
-    def __call__(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
+    def _outcomes(self, batch: Sequence[Any], stopped: threading.Event, ended: Listener) -> list[Outcome]:
         outcomes, _ = self._run_together(self._working_executor(len(batch)), dict(enumerate(batch)), stopped, ended)
         if lost := {index: parameters for index, parameters in enumerate(batch) if index not in outcomes}:
             outcomes |= self._rerun_one_by_one(lost, stopped, ended)

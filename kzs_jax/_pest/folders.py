@@ -10,22 +10,26 @@ import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
-_PREFIX = "kzs-pest-"
+PREFIX = "kzs-pest-"
 _NEVER_COPIED = (".git", "kzs-out")
 
 
 class Folders:
-    """Copies are made as they are needed, used again, and removed when Python ends."""
+    """Copies are made in `scratch` as they are needed, used again, and removed when Python ends."""
 
-    def __init__(self, source: Path):
-        self.source = source
+    def __init__(self, source: Path, scratch: Path | None = None):
+        self.source, self._scratch = source, scratch
         self._idle: queue.SimpleQueue[Path] = queue.SimpleQueue()
         self._copies: list[Path] = []
         weakref.finalize(self, _remove, self._copies)
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        """The copies belong to this process."""
+        return Folders, (self.source,)
+
     def require_room(self, copies: int) -> None:
         size = 0
-        for path in _contents(self.source):
+        for path in contents(self.source):
             with contextlib.suppress(FileNotFoundError):
                 size += path.stat().st_size
         scratch = tempfile.gettempdir()
@@ -56,9 +60,9 @@ class Folders:
                 _remove([folder])
 
     def _new_copy(self) -> Path:
-        copy = Path(tempfile.mkdtemp(prefix=_PREFIX))
+        copy = Path(tempfile.mkdtemp(prefix=PREFIX, dir=self._scratch))
         self._copies.append(copy)
-        for path in _contents(self.source):
+        for path in contents(self.source):
             target = copy / path.relative_to(self.source)
             if path.is_dir():
                 target.mkdir()
@@ -70,17 +74,17 @@ class Folders:
         return copy
 
 
-def _contents(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
+def contents(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
     """Folders before what they hold. Links are followed, since a model could write to the user's files through one."""
     ancestors = (*ancestors, folder.resolve())
     for path in folder.iterdir():
-        if path.name in _NEVER_COPIED or path.name.startswith(_PREFIX) or not os.access(path, os.R_OK):
+        if path.name in _NEVER_COPIED or path.name.startswith(PREFIX) or not os.access(path, os.R_OK):
             continue
         if path.is_file():
             yield path
         elif path.is_dir() and not any(ancestor.is_relative_to(path.resolve()) for ancestor in ancestors):
             yield path
-            yield from _contents(path, ancestors)
+            yield from contents(path, ancestors)
 
 
 def _remove(folders: list[Path]) -> None:

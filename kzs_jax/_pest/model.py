@@ -1,57 +1,19 @@
 """A control file's model as a `forward`."""
 
-import dataclasses
-import tempfile
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._base.extras import optional
 from .._external import ExternalModel
-from .._external.outcomes import Failure, Outcome
+from .._external.host import Host
+from .._external.outcomes import Simulator
 from . import vectors
-from .commands import CannotStart, last_output, run_commands
-from .folders import Folders
-from .inputs import Inputs
-from .observations import Equation
-from .outputs import Outputs
 from .parameters import Parameters
+from .simulation import Simulation
 from .text import listed
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """One run, from the adjustable parameters to the observations and then the prior information."""
-
-    parameters: Parameters
-    inputs: Inputs
-    commands: list[str]
-    outputs: Outputs
-    equations: list[Equation]
-    folders: Folders
-    timeout: float | None
-
-    def __call__(self, adjustable: Float[np.ndarray, " k"]) -> Float[np.ndarray, " data"]:
-        with self.folders.borrowed() as folder, tempfile.TemporaryFile() as log:
-            self.outputs.delete(folder)
-            self.inputs.write(folder, adjustable)
-            try:
-                run_commands(self.commands, folder, log, self.timeout)
-                simulated = self.outputs.read(folder)
-            except (ValueError, TimeoutError) as error:
-                kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
-                raise kind(f"{error} {last_output(log)}") from error
-        transformed = self.parameters.transformed(adjustable)
-        return np.append(simulated, [transformed[each.columns] @ each.factors for each in self.equations])
-
-    def outcome(self, adjustable: Float[np.ndarray, " k"]) -> Outcome:
-        """A traceback would show only this package's lines, so a failure is told without one."""
-        try:
-            return self(adjustable)
-        except (RuntimeError, TimeoutError) as error:
-            return Failure(str(error), isinstance(error.__cause__, CannotStart))
 
 
 class PestModel(eqx.Module):
@@ -63,10 +25,10 @@ class PestModel(eqx.Module):
     _simulation: Simulation = eqx.field(static=True, repr=False)
     _external: ExternalModel = eqx.field(repr=False)
 
-    def __init__(self, simulation: Simulation, observation_names: tuple[str, ...], workers: int):
+    def __init__(self, simulation: Simulation, observation_names: tuple[str, ...], workers: int, scheduler: str | None):
         self.observation_names, self._simulation = observation_names, simulation
-        # Threads are enough, since each only waits for a program.
-        self._external = ExternalModel(simulation.outcome, len(observation_names), ThreadPoolExecutor(workers))
+        function, executor = _placed(simulation, workers, scheduler)
+        self._external = ExternalModel(function, len(observation_names), executor)
 
     @property
     def first_failure(self) -> str | None:
@@ -83,3 +45,19 @@ class PestModel(eqx.Module):
 
 def parameters_of(model: PestModel) -> Parameters:
     return model._simulation.parameters
+
+
+def host_of(model: PestModel) -> Host:
+    """It runs vectors of the adjustable parameters, with nothing to trace or compile."""
+    return model._external._host
+
+
+def _placed(simulation: Simulation, workers: int, scheduler: str | None) -> tuple[Simulator, Executor]:
+    if scheduler is None:
+        simulation.folders.require_room(workers)
+        # Threads are enough, since each only waits for a program.
+        return simulation.outcome, ThreadPoolExecutor(workers)
+    optional("distributed", "dask")
+    from .cluster import connect
+
+    return connect(scheduler, simulation)

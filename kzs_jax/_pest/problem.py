@@ -15,7 +15,7 @@ from .folders import Folders
 from .forecasts import read_forecasts
 from .groups import covariance_files, noise_covariances, preferred_values
 from .inputs import Inputs
-from .model import PestModel, Simulation
+from .model import PestModel
 from .noise import read_noise
 from .observations import (
     Observation,
@@ -30,6 +30,7 @@ from .outputs import Outputs
 from .parameters import Parameters, read_parameters
 from .prior import KINDS, read_prior
 from .sections import Sections
+from .simulation import Simulation
 from .text import listed, words
 
 
@@ -54,6 +55,7 @@ def from_pest(
     timeout: float | None = None,
     prior: str = "normal",
     robust: bool = False,
+    scheduler: str | None = None,
 ) -> Problem:
     """A PEST control file as a problem. Sampling it runs the file's commands, in copies of its folder.
 
@@ -70,15 +72,22 @@ def from_pest(
             is the latter even so. Both are cut at the bounds. "uniform" is flat between them. All are over the log of
             a log-transformed parameter.
         robust: Take the errors to be Student's t with 4 degrees of freedom, so that a few bad observations pull less.
+        scheduler: The address of a Dask scheduler, whose workers then make the runs, in place of `workers`. Each is
+            sent the control file's folder once. It needs the `dask` extra.
     """
-    reading = read_control_file(Path(path), workers, timeout, prior, robust)
+    reading = read_control_file(Path(path), workers, timeout, prior, robust, scheduler)
     for doubt in reading.doubts:
         caution(doubt)
     return reading.problem
 
 
 def read_control_file(
-    path: Path, workers: int = 1, timeout: float | None = None, prior: str = "normal", robust: bool = False
+    path: Path,
+    workers: int = 1,
+    timeout: float | None = None,
+    prior: str = "normal",
+    robust: bool = False,
+    scheduler: str | None = None,
 ) -> Reading:
     workers = require_count(workers, "workers", 1)
     if timeout is not None:
@@ -87,6 +96,10 @@ def read_control_file(
         raise ValueError(f"prior must be {' or '.join(map(repr, KINDS))}, not {prior!r:.60}.")
     if robust not in (True, False):
         raise ValueError(f"robust must be True or False, not {robust!r:.60}.")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler):
+        raise ValueError(f"scheduler must be the address that 'dask scheduler' prints, not {scheduler!r:.60}.")
+    if scheduler is not None and workers > 1:
+        raise ValueError("Give workers= or scheduler=, not both. A cluster makes one run on each of its threads.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a PEST control file.")
     folder = path.parent.resolve()
@@ -106,15 +119,13 @@ def read_control_file(
     files = covariance_files(sections)
     preferred = preferred_values(files, measured + stated, mode, parameters)
     distribution, prior_sds, prior_notes, has_preferred = read_prior(sections, parameters, prior, preferred)
-    folders = Folders(folder)
-    folders.require_room(workers)
 
     data = observations + [equation.datum for equation in equations]
     errors, data = read_noise(
         sections, data, len(observations), noise_covariances(files, measured + stated, mode), robust
     )
-    simulation = Simulation(parameters, inputs, commands, outputs, equations, folders, timeout)
-    model = PestModel(simulation, tuple(each.name for each in data), workers)
+    simulation = Simulation(parameters, inputs, commands, outputs, equations, Folders(folder), timeout)
+    model = PestModel(simulation, tuple(each.name for each in data), workers, scheduler)
     problem = Problem(model, distribution, np.array([each.value for each in data]), errors)
 
     doubts = unused_settings(sections) + prior_notes

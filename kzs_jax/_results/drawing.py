@@ -12,7 +12,7 @@ from .._problem.priors.parameters import with_functions
 from .._problem.problem import Problem
 from . import drawing_fits
 from .batches import over_rows
-from .drawing_fits import literal
+from .drawing_names import wrapped
 from .drawing_rhat import rhat_panel
 from .fits import Period
 from .predictive import pooled_leaves, require_draws, spaced
@@ -72,6 +72,7 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
                 strict=True,
             )
         )
+    longest = max(map(len, chosen))
     axes = figure.subplots(-(-len(chosen) // 5), min(len(chosen), 5), squeeze=False).ravel()
     for axis in axes[len(chosen) :]:
         axis.remove()
@@ -85,7 +86,7 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
         if name in true:
             axis.axvline(true[name], color="k", lw=1)
         axis.set(yticks=[])
-        axis.set_title(literal(name), fontsize=10)
+        axis.set_title(wrapped(name, 26), fontsize=10 if longest <= 20 else 8)
         axis.tick_params(labelsize=8)
         axis.locator_params(axis="x", nbins=3)
     total = len(record.convergence.rhat)

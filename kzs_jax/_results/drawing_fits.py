@@ -9,13 +9,17 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from scipy.special import ndtri
 
 from .._base.coordinates import Coordinate
+from .drawing_names import elided, literal, tick_names, wrapped
 from .fits import Fit
 from .residuals import autocorrelation
 
 _CLOSE_UP = 365
 _MOST_VARIABLES, _MOST_COLUMNS, _MOST_TICKS = 6, 6, 25
 _MOST_LAGS, _MOST_POINTS = 40, 20_000
-_PANEL_HEIGHT = 2.2
+_PANEL_HEIGHT, _INCHES_PER_CHARACTER = 2.2, 0.045
+# The axis of data that have no labels or times. Nothing says that neighbours there are related.
+_UNORDERED = "datum"
+_MOST_RANKED, _MOST_GROUPS = 25, 12
 
 
 class Panel(NamedTuple):
@@ -27,11 +31,6 @@ class Panel(NamedTuple):
     xlabel: str
     ylabel: str
     title: str
-
-
-def literal(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def chosen_fits(fits: list[Fit], variables: Sequence[str] | None) -> list[Fit]:
@@ -53,7 +52,7 @@ def _time_axis(fit: Fit) -> int:
 def _positions(coordinate: Coordinate, size: int) -> tuple[np.ndarray, str]:
     values, name = coordinate.values, coordinate.name or ""
     if values is None:
-        return np.arange(size), name or "datum"
+        return np.arange(size), name or _UNORDERED
     return (values / np.timedelta64(1, "D"), f"{name} (days)") if values.dtype.kind == "m" else (values, name)
 
 
@@ -67,7 +66,7 @@ def _series(fit: Fit, times: Any) -> list[tuple[np.ndarray, np.ndarray, str, str
         fix = f" of {fit.name!r}, as in times={{{fit.name!r}: ...}}" * bool(fit.name)
         raise ValueError(f"times has shape {x.shape}. Give one time for each of the {entries.size} data{fix}.")
     if x is None and not any(c.name or c.values is not None for c in fit.coordinates):
-        return [(entries.ravel(), entries.ravel(), "datum", "")]
+        return [(entries.ravel(), entries.ravel(), _UNORDERED, "")]
     x, xlabel = _positions(fit.coordinates[axis], entries.shape[axis]) if x is None else (x, "")
     others = [coordinate for index, coordinate in enumerate(fit.coordinates) if index != axis]
     rows = np.moveaxis(entries, axis, -1)
@@ -93,10 +92,10 @@ def panels_of(
             title += f"; NSE {scores.nse:.3f}, KGE {scores.kge:.3f}"
         if (columns := fit.data.size // len(series[0][0])) > len(series):
             title += f"; the first {len(series)} of {columns:,} series are drawn"
-        title = ": ".join(filter(None, [period, fit.name, title]))
+        title = ": ".join(filter(None, [period, elided(fit.name, 60), title]))
         for entries, x, xlabel, name in series:
             order = np.arange(len(x)) if x.dtype.kind in "UO" else np.argsort(x, kind="stable")
-            ylabel = "\n".join(filter(None, [fit.name or label, name]))
+            ylabel = "\n".join(wrapped(part, 26, 2) for part in (fit.name or label, name) if part)
             panels.append(Panel(fit, entries[order], x[order], xlabel, ylabel, title))
             title = ""
     if len(panels) == 1 and len(panels[0].x) > 2 * _CLOSE_UP and not period:
@@ -108,7 +107,8 @@ def panels_of(
 
 
 def height_of(panels: list[Panel]) -> float:
-    return 0.6 + _PANEL_HEIGHT * len(panels)
+    named = [tick_names(panel.x.tolist())[0] for panel in panels if panel.x.dtype.kind == "U"]
+    return 0.6 + _PANEL_HEIGHT * len(panels) + _INCHES_PER_CHARACTER * sum(max(map(len, names)) for names in named)
 
 
 def bands(figure: Any, panels: list[Panel]) -> None:
@@ -117,17 +117,21 @@ def bands(figure: Any, panels: list[Panel]) -> None:
         model, new = (band.reshape(3, -1)[:, entries] for band in (fit.model_band, fit.data_band))
         if is_named := x.dtype.kind == "U":
             ticks = np.arange(0, len(x), -(-len(x) // _MOST_TICKS))
-            axis.set_xticks(ticks, list(map(literal, x[ticks])), rotation=30 * (len(x) > 8))
+            names, pattern = tick_names(x.tolist())
+            names, xlabel = [literal(names[tick]) for tick in ticks], " ".join(filter(None, [xlabel, pattern]))
+            is_crowded = len(names) * max(map(len, names)) > 100
+            axis.set_xticks(ticks, names, **({"rotation": 40, "ha": "right", "fontsize": 8} if is_crowded else {}))
             x = np.arange(len(x))
+        is_apart = is_named or xlabel == _UNORDERED or len(x) == 1
         for band, alpha, label in ((new, 0.25, "95% of new observations"), (model, 0.7, "95% of the model")):
-            if is_named or len(x) == 1:
+            if is_apart:
                 width = np.clip(400 / len(x), 1, 12)
                 axis.vlines(x, band[0], band[2], color="C0", alpha=alpha, lw=width, label=label)
             else:
                 axis.fill_between(x, band[0], band[2], color="C0", alpha=alpha, lw=0, label=label)
-        axis.plot(x, model[1], "_" if is_named or len(x) == 1 else "-", color="C0", lw=0.6)
+        axis.plot(x, model[1], "_" if is_apart else "-", color="C0", lw=0.6, ms=np.clip(400 / len(x), 1, 6))
         axis.plot(x, fit.data.ravel()[entries], "k.", ms=np.clip(600 / len(x), 0.7, 5), label="observed")
-        axis.set(xlabel=literal(xlabel), ylabel=literal(ylabel), title=literal(title))
+        axis.set(xlabel=literal(xlabel), ylabel=ylabel, title=literal(title))
         if x.dtype.kind == "M":
             axis.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
         elif len(x) == 1 and not is_named:
@@ -157,6 +161,30 @@ def residuals(figure: Any, fits: list[Fit]) -> None:
         against.set(xlabel="prediction", ylabel=literal(f"residual of {fit.name}" if fit.name else "residual"))
         _autocorrelations(lagged, rows[:: max(1, len(rows) // 20)], _time_axis(fit))
         _quantiles(ranked, rows[:, seen], fit.sound_residuals[sound][:, seen], size)
+
+
+def ranked_residuals(figure: Any, fits: list[Fit]) -> None:
+    """For named data in no order: the largest residuals by name, and the misfit of the worst variables."""
+    names = np.concatenate([fit.coordinates[0].values for fit in fits])
+    low, middle, high = np.quantile(np.hstack([fit.residuals for fit in fits]), [0.05, 0.5, 0.95], axis=0)
+    worst, fits = np.argsort(-np.abs(middle))[:_MOST_RANKED], fits[:_MOST_GROUPS]
+    heights = [1 + 0.2 * len(worst), 1 + 0.2 * len(fits)]
+    figure.set_size_inches(11, sum(heights))
+    by_name, by_group = figure.subplots(2, 1, height_ratios=heights)
+    by_name.axvspan(-2, 2, color="0.92", lw=0)
+    by_name.axvline(0, color="k", lw=0.8)
+    by_name.hlines(range(len(worst)), low[worst], high[worst], lw=3, alpha=0.5)
+    by_name.plot(middle[worst], range(len(worst)), "o", ms=4)
+    by_name.set(
+        title=f"The largest {len(worst)} of {len(names):,} residuals: median and 90% of the draws",
+        xlabel="measured less modelled, in noise sds",
+    )
+    by_group.barh(range(len(fits)), [np.sqrt(np.mean(fit.residuals**2)) for fit in fits], 0.6)
+    by_group.axvline(1, color="k", ls="--", lw=0.8)
+    by_group.set(xlabel="misfit of each group; a good fit has 1")
+    for axis, labels in ((by_name, names[worst]), (by_group, [fit.name for fit in fits])):
+        axis.set_yticks(range(len(labels)), [literal(elided(label, 70)) for label in labels], fontsize=8)
+        axis.set_ylim(len(labels) - 0.4, -0.6)
 
 
 def _autocorrelations(axis: Any, rows: np.ndarray, along: int) -> None:

@@ -310,7 +310,17 @@ def test_bad_tables_are_refused(tmp_path, change, message):
         kzs.from_pest(version_2(tmp_path, change))
 
 
-@pytest.mark.parametrize("setting", [{"workers": 0}, {"timeout": -1}, {"prior": "flat"}, {"robust": "no"}])
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"workers": 0},
+        {"timeout": -1},
+        {"prior": "flat"},
+        {"robust": "no"},
+        {"scheduler": 8786},
+        {"scheduler": "a", "workers": 2},
+    ],
+)
 def test_bad_arguments_are_refused(tmp_path, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         kzs.from_pest(echo_case(tmp_path), **setting)
