@@ -9,7 +9,7 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from .._results.fits import periods_of
 from .._results.plan import Until, make_plan
 from .._results.precision import rounding
 from .._results.verdict import ConvergenceWarning
-from . import folder, pest, pest_report, pest_runs, precision, sources
+from . import folder, outages, pest, pest_report, pest_runs, precision, sources
 from .advice import in_flags
 from .pest_runs import Runs
 
@@ -237,10 +237,13 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
         return _conclude(out, result, case, runs)
 
 
-def _own_runs(out: Path, case: Case, request: dict[str, Any]) -> contextlib.AbstractContextManager[Runs | None]:
+@contextlib.contextmanager
+def _own_runs(out: Path, case: Case | None, request: dict[str, Any]) -> Iterator[Runs | None]:
     if not isinstance(case, pest.PestCase):
-        return contextlib.nullcontext()
-    return contextlib.closing(Runs(out, case.reading, request.get("cap")))
+        yield None
+        return
+    with outages.told_plainly(out), contextlib.closing(Runs(out, case.reading, request.get("cap"))) as runs:
+        yield runs
 
 
 def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -328,11 +331,11 @@ def _plot(arguments: argparse.Namespace) -> int:
     if path.exists() and not arguments.overwrite:
         raise FileExistsError(f"{path} already exists. Choose another --out, or add --overwrite.")
     case, request = _rebuild(out, arguments) if arguments.with_model else (None, {})
-    if isinstance(case, pest.PestCase) and record_of(result).kept_draws:
-        with contextlib.closing(Runs(out, case.reading, request.get("cap"))) as runs:
+    with _own_runs(out, case, request) as runs:
+        if isinstance(case, pest.PestCase) and runs is not None and record_of(result).kept_draws:
             periods = pest_report.periods_of(case, pest_report.ensemble_of(result, case, runs))
-    else:
-        periods = periods_of(case, record_of(result))
+        else:
+            periods = periods_of(case, record_of(result))
     folder.draw(path, result, case, periods)
     print(f"Wrote {path}")
     return 0

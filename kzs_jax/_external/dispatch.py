@@ -13,6 +13,7 @@ import time
 from typing import Any
 
 from .deadlines import POLL_SECONDS
+from .stalls import NO_SCHEDULER
 
 # A run is overdue after this many times the usual, and these seconds more for the messages.
 _OVERDUE_FACTOR, _OVERDUE_SECONDS = 3.0, 1.0
@@ -85,7 +86,7 @@ class Dispatcher(futures.Executor):
                     self._hand_out(threads)
                     self._changed.wait(POLL_SECONDS)
         except Exception as error:  # Dask has no one error for a scheduler that is gone.
-            self._end(f"The Dask scheduler cannot be reached ({error}).")
+            self._end(f"{NO_SCHEDULER} ({error}).")
 
     def _hand_out(self, threads: dict[str, int]) -> None:
         free = collections.Counter(threads) - collections.Counter(each.worker for each in self._tries)
@@ -141,7 +142,7 @@ class Dispatcher(futures.Executor):
             return
         if self._client.status != "running":
             # The parameters are not to blame, so this must not count as a failed run.
-            self._end("The Dask scheduler cannot be reached.")
+            self._end(f"{NO_SCHEDULER}.")
         self._tries.remove(attempt)
         with contextlib.suppress(Exception):
             attempt.remote.cancel()

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from .outcomes import Failure, timed_out
@@ -14,7 +15,15 @@ _SECONDS_BETWEEN_COUNTS = 3.0
 _TIMEOUTS_WITHOUT_WORKERS = 10
 _FIND_WORKERS = "Start some with cluster.scale(n); if they are queued, call client.wait_for_workers(1) first."
 
+NO_SCHEDULER = "The Dask scheduler cannot be reached"
 WORKER_DIED = Failure("A worker process died while it ran the model.")
+
+
+def _has_workers(client: Any) -> bool:
+    try:
+        return bool(client.nthreads())
+    except Exception as error:  # Dask has no one error for a scheduler that is gone.
+        raise BrokenExecutor(f"{NO_SCHEDULER} ({error}).") from error
 
 
 class StallDetector:
@@ -35,7 +44,7 @@ class StallDetector:
         client = dask_client_of(self.executor)
         if client is not None and now - self._counted > _SECONDS_BETWEEN_COUNTS:
             self._counted = now
-            if client.nthreads():
+            if _has_workers(client):
                 self._had_workers = now
             else:
                 self._report_no_workers(now - self._had_workers)

@@ -73,7 +73,7 @@ def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
     assert main(["resume", "kzs-out/mine", "--quiet", "--max-evaluations", "50000", "--target-ess", "2000"]) == 0
     assert kzs.load("kzs-out/mine/result.npz").ess_tail.min() >= 2000 > first.ess_tail.min() >= 300
     assert main(["resume", "kzs-out/mine", "--quiet", "--thoroughness", "3"]) == 0
-    assert "thoroughness=30" in capsys.readouterr().out
+    assert "kzs resume kzs-out/mine --thoroughness 30" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
         (["run", "mine.py", "--sampler", "am", "--target-ess", "10"], "--max-evaluations"),
         (["run", "mine.py", "--target-rhat", "0.5"], "rhat must be above 1"),
         (["run", "mine.py", "--max-evaluations", "10"], "too few"),
-        (["run", "mine.py", "--draws", "100000000000"], "thin="),
+        (["run", "mine.py", "--draws", "100000000000"], "Use --thin "),
         (["run", "hmodel", "--data", "missing.csv"], "missing.csv"),
         (["resume", "."], "no run.json"),
         (["summary", "mine.py"], "not a whole kzs_jax result"),

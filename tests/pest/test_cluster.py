@@ -2,13 +2,14 @@
 
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._cli.outages import told_plainly
 from kzs_jax._external import dispatch
 from kzs_jax._pest.model import host_of
 from pest_cases import echo_case, local_cluster, with_command
@@ -91,6 +92,9 @@ def test_a_lost_scheduler_stops_the_batch_and_fails_no_run(cluster, host, tmp_pa
     batch = ThreadPoolExecutor(1).submit(assert_all_are_run, host)
     wait_until(lambda: runs_under(tmp_path, tmp_path))
     host.runner.executor._client.close()
-    with pytest.raises(BrokenExecutor, match="scheduler cannot be reached"):
+    with (
+        pytest.raises(ConnectionError, match=r"scheduler cannot be reached.*kzs resume out"),
+        told_plainly(Path("out")),
+    ):
         batch.result(timeout=30)
     assert host.first_failure is None

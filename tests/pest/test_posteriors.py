@@ -11,7 +11,7 @@ import pytest
 
 import kzs_jax as kzs
 from kzs_jax._cli import main
-from pest_cases import contents, echo_case, well_case, well_posterior, with_command, with_options
+from pest_cases import contents, echo_case, local_cluster, well_case, well_posterior, with_command, with_options
 from recipes import blocks
 
 SHORT = ["--sampler", "dream-zs", "--chains", "4", "--warmup", "2", "--draws", "5", "--quiet"]
@@ -29,7 +29,9 @@ def table(path):
 
 
 @pytest.mark.slow
-def test_command_writes_matching_ensembles_and_forecasts_and_resumes_elsewhere(tmp_path, monkeypatch, capsys):
+def test_command_writes_matching_ensembles_and_forecasts_and_resumes_elsewhere(
+    tmp_path, tmp_path_factory, monkeypatch, capsys
+):
     before = contents(echo_case(tmp_path, with_options("forecasts(O_VK, o_hk)")).parent)
     assert main(["run", "--workers", "2", "case.pst", "--prior", "uniform", "--out", "results", *SHORT]) == 0
     printed, out = capsys.readouterr().out, tmp_path / "results"
@@ -38,15 +40,22 @@ def test_command_writes_matching_ensembles_and_forecasts_and_resumes_elsewhere(t
     parameters, outputs = table(out / "posterior.par.csv"), table(out / "posterior.obs.csv")
     assert parameters.dtype.names == ("real_name", "rch", "hk", "ss", "vk")
     assert outputs.dtype.names == ("real_name", "o_rch", "o_hk", "o_ss", "o_vk")
-    np.testing.assert_array_equal(parameters["hk"], kzs.load(out / "result.npz").draws["hk"].ravel())
-    np.testing.assert_allclose([parameters["ss"], 4 * parameters["vk"]], [np.full(20, 3), parameters["hk"]])
+    assert parameters["hk"].tolist() == list(dict.fromkeys(kzs.load(out / "result.npz").draws["hk"].ravel().tolist()))
+    np.testing.assert_allclose(
+        [parameters["ss"], 4 * parameters["vk"]], [np.full(len(parameters), 3), parameters["hk"]]
+    )
     np.testing.assert_allclose([outputs["o_rch"], outputs["o_vk"]], [parameters["rch"] / 2 + 10, parameters["vk"]])
     rows = {line.split()[0]: line.split() for line in (out / "summary.txt").read_text().splitlines() if line}
     assert float(rows["o_vk"][1]) == pytest.approx(parameters["vk"].mean()) and "o_ss" not in rows
 
     monkeypatch.chdir(out)
-    assert main(["resume", ".", "--draws", "5", "--workers", "1", "--timeout", "30", "--quiet"]) == 0
-    assert len(table("posterior.par.csv")) == 40 and "Prior: uniform" in kzs.load("result.npz").summary()
+    with local_cluster(tmp_path_factory.mktemp("dask")) as cluster:
+        elsewhere = ["--scheduler", cluster.scheduler_address, "--timeout", "30"]
+        assert main(["resume", ".", "--draws", "5", *elsewhere, "--quiet"]) == 0
+        assert all(worker.state.executed_count for worker in cluster.workers.values())
+    longer = kzs.load("result.npz")
+    assert longer.draws["hk"].size == 40 and "Prior: uniform" in longer.summary()
+    assert sorted(table("posterior.par.csv")["hk"]) == np.unique(longer.draws["hk"]).tolist()
     echo_case(tmp_path, ("11.5 4.0", "11.5 40.0"))
     assert main(["resume", ".", "--draws", "5"]) == 2 and "problem has changed" in capsys.readouterr().err
 
