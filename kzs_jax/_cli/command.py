@@ -256,7 +256,7 @@ def _saving(out: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _start(case: Case, request: dict[str, Any], out: Path, arguments: argparse.Namespace, runs: Runs | None) -> Result:
     if runs is not None:
-        runs.begin(with_estimates=request["sampler"] == _INFER)
+        runs.begin(is_infer=request["sampler"] == _INFER)
     settings, until = request["settings"] | _saving(out, arguments), request["until"] and Until(**request["until"])
     with sources.advising_on(request["source"]):
         if request["sampler"] == _INFER:

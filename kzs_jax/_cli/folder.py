@@ -10,6 +10,7 @@ from .._api.result import Result, record_of
 from .._base.files import atomically
 from .._problem.case import Case
 from .._results import poor_fit
+from .._results.approximate import marked
 from .._results.fits import Period, periods_of
 from .._results.residuals import CONTRADICTION
 from .._results.tables import write_draws
@@ -75,6 +76,7 @@ def _figure(path: Path, result: Result, draw: Callable[[Any], None]) -> None:
     from matplotlib.figure import Figure
 
     draw(figure := Figure(layout="constrained"))
+    marked(figure, record_of(result))
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
 

@@ -47,7 +47,8 @@ def ensemble_of(result: Result, case: PestCase, runs: Runs, may_run: bool = True
     """With as many draws as the cap leaves runs for."""
     parameters, record = parameters_of(case.problem.forward), record_of(result)
     draws = adjustable_draws(parameters, record)
-    best, rows = draws[np.argmax(result.log_posterior)], distinct_rows(draws, REALISATIONS)
+    by_name, rows = result.best, distinct_rows(draws, REALISATIONS)
+    best = np.array([by_name[each.name] for each in parameters.adjustable], float)
     # In this order, the first few are spread over all the chains too.
     rows = rows[np.argsort(np.arange(len(rows)) * _GOLDEN_RATIO % 1)]
     base = [each.initial for each in parameters.adjustable]
@@ -60,7 +61,7 @@ def ensemble_of(result: Result, case: PestCase, runs: Runs, may_run: bool = True
 
     notes = [
         f"The model failed at {name}."
-        for name, row in zip(("PARVAL1", "the best draw"), made, strict=False)
+        for name, row in zip(("PARVAL1", "the best fit"), made, strict=False)
         if np.isnan(row).all()
     ]
     if failed := len(outputs) - len(sound):
@@ -113,14 +114,14 @@ def periods_of(case: PestCase, ensemble: Ensemble) -> list[Period]:
 def report(folder: Path, result: Result, case: PestCase, ensemble: Ensemble, runs: Runs) -> list[str]:
     """Write the files. Gives the lines for the summary."""
     reading, parameters = case.reading, parameters_of(case.problem.forward)
-    data, outputs, is_exact = reading.data, ensemble.outputs, getattr(result, "exact", True)
+    data, outputs, is_exact = reading.data, ensemble.outputs, result.exact
     remark = "" if is_exact else "approximate"
     for name in FILES:
         (folder / name).unlink(missing_ok=True)
     paths = [folder / f"posterior.{kind}.{case.suffix}" for kind in ("par", "obs")]
     write_ensemble(paths[0], list(parameters.every), parameters.completed(ensemble.parameters), is_exact)
     write_par(folder / BEST, parameters, ensemble.best, remark)
-    titles = "at PARVAL1", "at the best draw" + " of an approximate answer" * (not is_exact)
+    titles = "at PARVAL1", "at the best fit" + " of an approximate answer" * (not is_exact)
     for name, row, title in zip(
         (BASE_RESIDUALS, BEST_RESIDUALS), (ensemble.at_base, ensemble.at_best), titles, strict=True
     ):

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 import threading
 import time
 import zipfile
@@ -23,7 +24,7 @@ from . import estimates
 
 FILE = "runs.npz"
 Points = Float[np.ndarray, "runs k"]
-# The base run and the best draw's; and the most that a resumed run spends to see that its model is the same.
+# The base run and the best fit's; and the most that a resumed run spends to see that its model is the same.
 _SINGLE_RUNS, _CHECKING_RUNS = 2, 3
 _ENSEMBLE_SHARE, _LEAST_CAP = 0.2, 10
 _SECONDS_BETWEEN_SAVES = 10
@@ -82,24 +83,31 @@ class Runs:
         with atomically(self._path) as file:
             np.savez(file, cap=self.cap, spent=self.spent, names=self._names, from_prior=self._from_prior, **kept)
 
-    def begin(self, with_estimates: bool) -> None:
-        """Say what it will cost, now and after the first batch. That batch is of prior draws."""
+    def begin(self, is_infer: bool) -> None:
+        """Say what it will cost, now and after the first batch; and then which data the prior does not reach."""
         size, workers = self._reading.problem.size, max(workers_of(self._host.runner.executor), 1)
-        if with_estimates:
+        batches: list[np.ndarray] = []
+        if is_infer:
             print(estimates.estimate(size, workers, self.cap), flush=True)
 
-        def first(outcomes: Sequence[Outcome], seconds: float) -> None:
-            if not (sound := [each for each in outcomes if not isinstance(each, Failure)]):
+        def watch(outcomes: Sequence[Outcome], seconds: float) -> None:
+            if not (sound := [each for each in outcomes if not isinstance(each, Failure)]) and not batches:
                 return
-            self._host.runner.watcher, self._from_prior = None, np.array(sound)
+            batches.append(np.reshape(sound, (len(sound), len(self._reading.data))))
+            self._from_prior, lines = np.vstack(batches), []
             self._save()
-            took = f"The first {len(outcomes):,} runs took {estimates.duration(seconds)}."
-            estimate = estimates.estimate(size, workers, self.cap, seconds / math.ceil(len(outcomes) / workers))
-            for line in [f"{took} {estimate}"] * with_estimates + self.prior_conflict_lines():
+            if is_infer and len(batches) == 1:
+                estimate = estimates.estimate(size, workers, self.cap, seconds / math.ceil(len(outcomes) / workers))
+                lines.append(f"The first {len(outcomes):,} runs took {estimates.duration(seconds)}. {estimate}")
+            # The chains' first points are prior draws, and so is the batch that `infer` makes next.
+            if len(batches) == 1 + is_infer:
+                self._host.runner.watcher = None
+                lines += self.prior_conflict_lines()
+            for line in lines:
                 tqdm.write(line)
-            print(end="", flush=True)
+            sys.stdout.flush()
 
-        self._host.runner.watcher = first
+        self._host.runner.watcher = watch
 
     def carry_on(self, cap: int | None, has_new_goal: bool) -> int | None:
         """Gives the sampler's part of a new cap. `settle` must follow."""
@@ -128,6 +136,7 @@ class Runs:
 
     def outputs(self, points: Points, room: float) -> Float[np.ndarray, "some data"]:
         """Of as many of the first `points` as take no more than `room` new runs. NaN where a run fails."""
+        self._host.runner.watcher = None
         keys: list[str] = []
         missing: dict[str, np.ndarray] = {}
         for point in points:

@@ -144,8 +144,8 @@ class Dispatcher(futures.Executor):
             # The parameters are not to blame, so this must not count as a failed run.
             self._end(f"{NO_SCHEDULER}.")
         self._tries.remove(attempt)
-        with contextlib.suppress(Exception):
-            attempt.remote.cancel()
+        # Unlike `cancel`, this waits for no reply, and the lock is held.
+        attempt.remote.release()
         if not any(each.run is attempt.run for each in self._tries):
             if len(attempt.run.workers) < _MOST_TRIES:
                 self._waiting.appendleft(attempt.run)

@@ -46,7 +46,7 @@ def to_pest(
     path, parameters, record = Path(path), parameters_of(model), record_of(result)
     require_writable(path, overwrite)
     (adjustable,) = spaced([adjustable_draws(parameters, record)], draws)
-    write_ensemble(path, list(parameters.every), parameters.completed(adjustable), getattr(result, "exact", True))
+    write_ensemble(path, list(parameters.every), parameters.completed(adjustable), result.exact)
 
 
 def adjustable_draws(parameters: Parameters, record: Record) -> Float[np.ndarray, "draws k"]:

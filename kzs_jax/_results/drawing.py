@@ -43,13 +43,15 @@ def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) ->
 
 
 def progress(figure: Any, record: Record) -> None:
-    left, right = figure.subplots(1, 2)
+    # An ensemble has no R-hat.
+    left, *right = figure.subplots(1, 1 if record.is_ensemble else 2, squeeze=False)[0]
     runs = record.running_total("evaluations")[1:]
     has_data = record.data is not None
     values = np.asarray(record.trace.misfit if has_data else record.trace.log_density).T[:_MOST_CHAINS]
     shown = np.unique(np.geomspace(1, max(len(runs), 1), _MOST_POINTS).astype(int) - 1)[: len(runs)]
     left.plot(runs[shown], values[:, shown].T, color="C0", alpha=0.35, lw=0.7)
-    left.axvline(record.total("evaluations", record.warmup), color="0.4", ls=":", label="end of warm-up")
+    if not record.is_ensemble:
+        left.axvline(record.total("evaluations", record.warmup), color="0.4", ls=":", label="end of warm-up")
     left.set(xscale="log", xlabel="model runs", ylabel="misfit of each chain" if has_data else "log density")
     if len(runs) and runs[-1] > 4 * runs[0]:
         # Between the powers of ten, labels would run into one another.
@@ -57,8 +59,10 @@ def progress(figure: Any, record: Record) -> None:
     if has_data:
         left.set_yscale("log")
         left.axhline(1, color="k", ls="--", lw=0.8, label="noise level")
-    left.legend(frameon=False)
-    rhat_panel(right, record)
+    if has_data or right:
+        left.legend(frameon=False)
+    for axis in right:
+        rhat_panel(axis, record)
 
 
 def histograms(figure: Any, record: Record, truth: PyTree) -> None:

@@ -37,14 +37,8 @@ def _course(record: Record, lengths: Int[np.ndarray, " points"]) -> Float[np.nda
 
 def rhat_panel(axis: Any, record: Record) -> None:
     axis.set(xlabel="model runs", ylabel=f"{verdict.rhat_name(record)} of the draws so far")
-    if record.is_ensemble or record.kept_draws < verdict.LEAST_DRAWS:
-        axis.text(
-            0.5,
-            0.5,
-            "R-hat needs " + ("exact draws" if record.is_ensemble else "more draws"),
-            ha="center",
-            transform=axis.transAxes,
-        )
+    if record.kept_draws < verdict.LEAST_DRAWS:
+        axis.text(0.5, 0.5, "R-hat needs more draws", ha="center", transform=axis.transAxes)
         return
     lengths = np.unique(np.maximum(np.arange(1, _POINTS + 1) * record.kept_draws // _POINTS, verdict.LEAST_DRAWS // 2))
     runs, limit = (

@@ -79,9 +79,9 @@ def test_the_report_has_its_share_of_the_cap():
 
 
 def test_estimates_give_rounds_and_then_times():
-    assert "3,000 runs (375 times as long as one)" in estimates.estimate(5000, 8, np.inf)
-    later = estimates.estimate(5000, 8, 1000, seconds=60)
-    assert "3,000 runs (6.2 hours)" in later and "The cap is 1,000 runs (2.1 hours), so expect an approximate" in later
+    assert "1,000 runs (125 times as long as one)" in estimates.estimate(5000, 8, np.inf)
+    later = estimates.estimate(5000, 8, 3000, seconds=60)
+    assert "1,000 runs (2.1 hours)" in later and "The cap is 3,000 runs (6.2 hours), so expect an approximate" in later
 
 
 def test_a_resumed_run_keeps_its_prior_and_may_change_its_machines():
