@@ -19,6 +19,7 @@ from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import inspection
 from .._problem.model.target import Cost
 from .._problem.plain_fields import plain_fields
+from .._problem.priors.names import unpacked
 from .._problem.priors.parameters import fixed_names, prior_description
 from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
 from .._results import poor_fit, precision
@@ -47,7 +48,7 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
     problem, (parameters, density) = posterior.problem, posterior.own_units().outputs
     xp = numpy_for(key, posterior.own_units())
     probe, rounding = inspection(posterior, xp.zeros(posterior.size, density.dtype))
-    no_draws = jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameters)
+    no_draws = unpacked(jax.tree.map(lambda leaf: np.zeros((plan.chains, 0, *leaf.shape), leaf.dtype), parameters))
     counts, values = host_zeros(0, np.int32), host_zeros((0, plan.chains), density.dtype)
     trace = Trace(counts, values.astype(bool), values.astype(bool), Cost(*[counts] * 4), values, values)
     # An inferred noise level is known only at the end.

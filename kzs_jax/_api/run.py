@@ -28,6 +28,7 @@ from .._policy.traced import require_room_to_begin, whole_run
 from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import inspection
 from .._problem.plain_fields import plain_fields
+from .._problem.priors.names import unpacked
 from .._problem.problem import Problem
 from .._results.own_units import in_own_units
 from .._results.plan import Goal, make_plan
@@ -146,7 +147,7 @@ def _traced(posterior: Posterior, schedule: Schedule, start: Start, empty: Recor
     whole = whole_run(schedule, start, plan=plan, draws=draws, keep_warmup=keep_warmup)
 
     def by_chain(positions: Any) -> tuple[PyTree, Any]:
-        return in_own_units(posterior.own_units(), positions.swapaxes(0, 1))
+        return unpacked(in_own_units(posterior.own_units(), positions.swapaxes(0, 1)))
 
     parameters, change = by_chain(whole.positions)
     last = take(whole.state.chains, whole.state.chains.log_density.argmax())

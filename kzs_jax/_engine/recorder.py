@@ -12,6 +12,7 @@ from .._base.tally import Tally
 from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._problem.model.target import Cost
+from .._problem.priors.names import unpacked
 from .._results.own_units import in_own_units
 from .._results.plan import Plan
 from .._results.record import Record
@@ -115,6 +116,7 @@ class Recorder:
         is_draw, kept = generation >= plan.warmup, plan.keeps(generation)
         if (kept & (is_draw | (self._warmup_draws is not None))).any():
             parameters, change = take(on_host(in_own_units(self._own_units, segment.rows.positions)), slice(count))
+            parameters = unpacked(parameters)
             self._draws.append(take((parameters, rows.trace.log_density + change), kept & is_draw))
             if self._warmup_draws is not None:
                 self._warmup_draws.append(take(parameters, kept & ~is_draw))

@@ -16,6 +16,7 @@ from .._geometry.model import Model
 from .._methods.pooled import Rows
 from .._problem.model.budget import OutOfRuns
 from .._problem.model.target import Point
+from .._problem.priors.names import unpacked
 from .._results import approximate
 from .._results.record import Approximation, Record
 from .._results.verdict import LEAST_DRAWS
@@ -140,10 +141,10 @@ class EnsembleStage:
             lambda leaf: leaf[: len(leaf) // chains * chains].reshape(chains, -1, *leaf.shape[1:]), parameters
         )
         if runs is None:
-            return Approximation(draws, take(parameters, 0), np.zeros(0), error, notes)
+            return Approximation(*unpacked((draws, take(parameters, 0))), np.zeros(0), error, notes)
         own, changes = in_own_units(self.model, np.asarray(runs.position))
         best = int(np.argmax(runs.log_density + changes))
-        return Approximation(draws, take(own, best), np.asarray(runs.residual[best]), error, notes)
+        return Approximation(*unpacked((draws, take(own, best))), np.asarray(runs.residual[best]), error, notes)
 
     def final(self, record: Record, state: State | None) -> Approximation | None:
         """What stands in for the chains' draws at the end of a call, if anything should."""

@@ -170,7 +170,7 @@ class Posterior:
         return Target(self.evaluator(chains), observed, uniform, derivatives)
 
     def own_units(self) -> Traced:
-        """A position's parameters, and what turns its log density into one over them."""
+        """A position's parameters, to be `unpacked`, and what turns its log density into one over them."""
         return self.remembered(Posterior.trace, _own_units, floats(self.size))
 
     @property

@@ -38,7 +38,7 @@ def _inspection(problem: Problem, position: Array) -> tuple[Array, Array]:
 def _prior_probe(problem: Problem) -> Float[Array, "3 k"]:
     """The parameters at three fixed points, by which a saved run recognises its prior."""
     points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
-    leaves = jax.tree.leaves(parameter_arrays(problem, points))
+    leaves = jax.tree.leaves(parameter_arrays(problem, points, packed=True))
     return jnp.concatenate([leaf.reshape(3, -1) for leaf in leaves], axis=1, dtype=float)
 
 

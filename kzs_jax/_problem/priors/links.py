@@ -13,7 +13,7 @@ from ..._base.trees import named_leaves
 from .base import Prior, is_prior
 from .conditional import Conditional, Fixed, Linked, size
 from .discrete import Categorical, Integer
-from .names import NamedPrior
+from .names import NamedPrior, Packed
 from .sources import as_prior, is_distribution
 
 # A tree's settings are checked at this many prior draws, or as many as hold this many values.
@@ -24,13 +24,13 @@ def priors_in(tree: PyTree) -> list[Prior]:
     return [node for node in jax.tree.leaves(tree, is_leaf=is_prior) if is_prior(node)]
 
 
-def filled(tree: PyTree, values: list[Any]) -> PyTree:
+def filled(tree: PyTree, values: list[Any], packed: bool = False) -> PyTree:
     """The tree that the model expects, from a value for each prior."""
     rest = iter(values)
 
     def parameters(node: Any) -> PyTree:
         if isinstance(node, NamedPrior):
-            return node.as_dict(next(rest))
+            return Packed(next(rest), node.names) if packed else node.as_dict(next(rest))
         return next(rest) if is_prior(node) else node
 
     return jax.tree.map(parameters, tree, is_leaf=is_prior)

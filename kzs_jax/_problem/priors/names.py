@@ -3,13 +3,14 @@
 A dict of scalar priors is traced one entry at a time, and cannot correlate them. This is traced once.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from ..._base.arrays import numpy_for
 from .base import Normal, Prior
@@ -29,6 +30,26 @@ class NamedPrior(Prior):
         # whereas on a CPU it drops an optimization_barrier first.
         copy = jnp.zeros_like(vector).at[np.arange(len(vector))].set(vector, unique_indices=True)
         return dict(zip(sorted(self.names), jnp.unstack(copy), strict=True))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A `NamedPrior`'s dict as one array. A program with thousands of outputs takes minutes to compile."""
+
+    vector: Float[Any, "*batch k"]
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    """With a dict in the place of each `Packed`."""
+
+    def entries(node: Any) -> Any:
+        if not isinstance(node, Packed):
+            return node
+        return dict(zip(sorted(node.names), numpy_for(node.vector).moveaxis(node.vector, -1, 0), strict=True))
+
+    return jax.tree.map(entries, tree, is_leaf=lambda node: isinstance(node, Packed))
 
 
 def is_named(node: Any) -> bool:

@@ -79,25 +79,26 @@ def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
 
 
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
-    """`parameter_arrays` and their `log_prior`, without taking a vector apart only to put it together again."""
+    """`parameter_arrays`, with each named prior's entries `Packed`, and their `log_prior`."""
     priors, values = at_normal(problem.prior, u)
-    return _arrays(problem, values), _log_density(priors, values)
+    return _arrays(problem, values, packed=True), _log_density(priors, values)
 
 
 def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
     return sum((prior.log_density(value) for prior, value in zip(priors, values, strict=True)), jnp.zeros(()))
 
 
-def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"]) -> PyTree:
+def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"], packed: bool = False) -> PyTree:
     """`from_normal` over leading axes, without the tree's functions and plain fields."""
     if u.ndim > 1:
-        return jax.vmap(lambda row: parameter_arrays(problem, row))(u)
-    return _arrays(problem, at_normal(problem.prior, u)[1])
+        return jax.vmap(lambda row: parameter_arrays(problem, row, packed))(u)
+    return _arrays(problem, at_normal(problem.prior, u)[1], packed)
 
 
-def _arrays(problem: HasPrior, values: list[Array]) -> PyTree:
+def _arrays(problem: HasPrior, values: list[Array], packed: bool = False) -> PyTree:
     """`as_parameters`, with None for each leaf that is not inferred."""
-    return filled(jax.tree.map(lambda node: node if is_prior(node) else None, problem.prior, is_leaf=is_prior), values)
+    priors = jax.tree.map(lambda node: node if is_prior(node) else None, problem.prior, is_leaf=is_prior)
+    return filled(priors, values, packed)
 
 
 def parameter_shapes(problem: HasPrior) -> PyTree:
