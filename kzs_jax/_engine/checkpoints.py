@@ -22,6 +22,8 @@ _behind: set[Path] = set()
 # Where runs are dear, a save is due once this many times as long as the last one took has passed.
 # In the middle of a batch it waits at least a second.
 _PAUSE_PER_WRITE = 5
+# A slower save, as of thousands of parameters, keeps to the usual interval.
+_SLOW_WRITE_SECONDS = 0.5
 
 
 def last_write_failed(path: Path) -> bool:
@@ -38,7 +40,8 @@ class Checkpointer:
         self._written, self._took = time.monotonic(), 0.0
 
     def write_if_due(self, record: Callable[[], Record], in_batch: bool = False) -> None:
-        pause = min(self.seconds, _PAUSE_PER_WRITE * self._took) if self.is_eager else self.seconds
+        is_eager = self.is_eager and self._took < _SLOW_WRITE_SECONDS
+        pause = min(self.seconds, _PAUSE_PER_WRITE * self._took) if is_eager else self.seconds
         if self.path is not None and time.monotonic() - self._written >= max(pause, 1.0 * in_batch):
             self.write(record)
 

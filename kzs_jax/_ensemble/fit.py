@@ -11,7 +11,7 @@ from .._base.arrays import take
 from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
 from .line import Features, Line, fitted_line
-from .prior_map import in_own_units
+from .prior_map import parameters_at
 from .runs import Runs
 from .spline import fitted_spline
 
@@ -89,14 +89,14 @@ def fitted(model: Model, points: Point, latest: int, relevance: np.ndarray, of_p
                 return np.resize(mixed, (count, model.k)) + 1e-3 * members.std(axis=0) * fresh(count)
 
             slack = -np.log(spline.power) / 2**0.5
-            return Fit(members, in_own_units(model, members)[0], proposals, relevance, slack, (BENDS,))
+            return Fit(members, parameters_at(model, members), proposals, relevance, slack, (BENDS,))
     if line is None:
-        return Fit(normals, in_own_units(model, normals)[0], fresh, relevance, np.inf, ())
+        return Fit(normals, parameters_at(model, normals), fresh, relevance, np.inf, ())
     observed = np.asarray(model.target.observed)
     posterior, sharper = (line.posterior(observed, random, doubt) for doubt in (1, 0.5))
     members, few = posterior.at(normals), slice(_FEWEST_MEMBERS)
-    parameters = in_own_units(model, members)[0]
-    slack = max(change(take(parameters, few), in_own_units(model, sharper.at(normals[few]))[0]), line.unlearned**0.5)
+    parameters = parameters_at(model, members)
+    slack = max(change(take(parameters, few), parameters_at(model, sharper.at(normals[few]))), line.unlearned**0.5)
     return Fit(
         members,
         parameters,

@@ -18,9 +18,14 @@ from .line import Features
 _GROUP = 64
 
 
-def in_own_units(model: Model, positions: Rows) -> tuple[PyTree, Float[np.ndarray, " points"]]:
-    """The parameters, and what turns the log density of each position into that of its parameters."""
-    return _by_groups(model, _own_units, positions)
+def parameters_at(model: Model, positions: Rows) -> PyTree:
+    """A prior's density can cost more than its map, so it is left out."""
+    return _by_groups(model, functools.partial(_own_units, part=0), positions)
+
+
+def changes_of_units(model: Model, positions: Rows) -> Float[np.ndarray, " points"]:
+    """What turns the log density of each position into that of its parameters."""
+    return _by_groups(model, functools.partial(_own_units, part=1), positions)
 
 
 def prior_features(model: Model) -> list[Features]:
@@ -57,8 +62,8 @@ def _continuous(own_units: Traced, position: Float[Array, " k"]) -> Float[Array,
 
 
 @optimised
-def _own_units(own_units: Traced, _: Array, positions: Array) -> Any:
-    return jax.vmap(own_units)(positions)
+def _own_units(own_units: Traced, _: Array, positions: Array, *, part: int) -> Any:
+    return jax.vmap(own_units)(positions)[part]
 
 
 @optimised

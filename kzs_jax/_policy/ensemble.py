@@ -11,7 +11,7 @@ from .._base.compiling import running_seconds
 from .._engine.loop import Engine, Segment
 from .._ensemble.fit import MOST_SPLINE_PARAMETERS, Fit, change, fitted, member_count
 from .._ensemble.line import Features
-from .._ensemble.prior_map import in_own_units, prior_features
+from .._ensemble.prior_map import changes_of_units, parameters_at, prior_features
 from .._geometry.model import Model
 from .._methods.pooled import Rows
 from .._problem.model.budget import OutOfRuns
@@ -37,6 +37,7 @@ class EnsembleStage:
     def __init__(self, engine: Engine, model: Model):
         self.engine, self.model, self.budget, self.tally = engine, model, engine.budget, engine.journal.tally
         self._fit: Fit | None = None
+        self._changes: dict[int, float] = {}
         self._widest, self._seconds_each = self.tally.widest, 0.0
         self._usual_widest: int | None = None
 
@@ -121,7 +122,7 @@ class EnsembleStage:
         members = self.model.random(13).normal(size=(member_count(self.model), self.model.k))
         return Fit(
             members,
-            in_own_units(self.model, members)[0],
+            parameters_at(self.model, members),
             lambda count: self.model.random(15).normal(size=(count, self.model.k)),
             np.ones(self.model.k),
             math.inf,
@@ -142,9 +143,16 @@ class EnsembleStage:
         )
         if runs is None:
             return Approximation(*unpacked((draws, take(parameters, 0))), np.zeros(0), error, notes)
-        own, changes = in_own_units(self.model, np.asarray(runs.position))
-        best = int(np.argmax(runs.log_density + changes))
-        return Approximation(*unpacked((draws, take(own, best))), np.asarray(runs.residual[best]), error, notes)
+        best = int(np.argmax(runs.log_density + self._changes_at(np.asarray(runs.position))))
+        own = parameters_at(self.model, np.asarray(runs.position[best : best + 1]))
+        return Approximation(*unpacked((draws, take(own, 0))), np.asarray(runs.residual[best]), error, notes)
+
+    def _changes_at(self, positions: np.ndarray) -> np.ndarray:
+        """Each batch asks again for all the runs before it."""
+        keys = [hash(position.tobytes()) for position in positions]
+        if new := [row for row, key in enumerate(keys) if key not in self._changes]:
+            self._changes |= zip((keys[row] for row in new), changes_of_units(self.model, positions[new]), strict=True)
+        return np.array([self._changes[key] for key in keys])
 
     def final(self, record: Record, state: State | None) -> Approximation | None:
         """What stands in for the chains' draws at the end of a call, if anything should."""
@@ -160,4 +168,4 @@ class EnsembleStage:
             return self._of(self._prior().parameters, chains, math.inf, (approximate.OF_PRIOR,))
         history, count = np.asarray(knowledge.history.states), int(knowledge.history.offered)
         recent = history[np.arange(count - min(count, len(history), member_count(self.model)), count) % len(history)]
-        return self._of(in_own_units(self.model, recent)[0], chains, math.inf, (approximate.OF_WARMUP,))
+        return self._of(parameters_at(self.model, recent), chains, math.inf, (approximate.OF_WARMUP,))

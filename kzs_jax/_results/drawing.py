@@ -93,7 +93,7 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
         axis.set_title(wrapped(name, 26), fontsize=10 if longest <= 20 else 8)
         axis.tick_params(labelsize=8)
         axis.locator_params(axis="x", nbins=3)
-    total = len(record.convergence.rhat)
+    total = len(record.labels)
     figure.suptitle(f"Posterior of {len(chosen)} of {total:,} parameters" + (" (line: the truth)" if true else ""))
 
 

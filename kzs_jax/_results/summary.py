@@ -92,11 +92,8 @@ def _verdict(record: Record) -> list[str]:
 def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     if not record.kept_draws:
         return [], []
-    names, columns, (rhat, bulk, tail) = (
-        record.labels,
-        record.columns(record.draws),
-        record.convergence,
-    )
+    names, columns = record.labels, record.columns(record.draws)
+    rhat, bulk, tail = np.full((3, len(names)), np.nan) if record.is_ensemble else record.convergence
     omitted = [f"Shown: the first {rows // 2} of {len(names):,} parameters, then those of worst R-hat."] * (
         len(names) > rows
     )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -59,20 +60,31 @@ def as_spreadsheet_text(name: str) -> str:
     return "'" * (not is_plain) + _INNER_FORMULA.sub("'", name)
 
 
+def _as_text(block: Shaped[np.ndarray, "rows columns"]) -> list[str]:
+    """Python writes a float64 as NumPy does, and sooner. It would give a float32 digits that mean nothing."""
+    return [",".join(map(str, row.tolist() if block.dtype == np.float64 else row.astype(str))) for row in block]
+
+
 def write_draws(path: Path, record: Record) -> int:
     """Gives the step between the draws that are written, which is 1 unless the file would be huge."""
     size = sum(leaf.size for leaf in record.named(record.draws).values())
     step = max(1, -(-size // _MOST_VALUES), -(-record.kept_draws // max(_MOST_ROWS // record.plan.chains, 1)))
     names, blocks, index = _columns(record, step)
+    blocks = [np.hstack(list(alike)) for _, alike in itertools.groupby(blocks, lambda block: block.dtype)]
     own = [
-        next(name + "_" * n for n in range(len(names) + 1) if name + "_" * n not in names) for name in ("chain", "draw")
+        next(name + "_" * n for n in range(len(names) + 1) if name + "_" * n not in names)
+        for name in ("chain", "draw", "answer")
     ]
+    # A file travels without its summary. The mark goes last, so that the other columns keep their places.
+    mark, ending = (own[2:], ",approximate\n") if record.is_ensemble else ([], "\n")
     header = io.StringIO()
-    csv.writer(header, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(map(as_spreadsheet_text, own + names))
+    csv.writer(header, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(
+        map(as_spreadsheet_text, own[:2] + names + mark)
+    )
     with atomically(path) as file:
         # Excel reads a file as UTF-8 only if it is marked.
         file.write(header.getvalue().encode("utf-8" if header.getvalue().isascii() else "utf-8-sig"))
         for start in range(0, index.shape[1], _ROWS_AT_ONCE):
-            cells = np.hstack([block[start : start + _ROWS_AT_ONCE].astype(str) for block in (index.T, *blocks)])
-            file.write("".join(",".join(row) + "\n" for row in cells.tolist()).encode())
+            parts = [_as_text(block[start : start + _ROWS_AT_ONCE]) for block in (index.T, *blocks) if block.size]
+            file.write("".join(",".join(row) + ending for row in zip(*parts, strict=True)).encode())
     return step
