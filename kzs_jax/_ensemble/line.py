@@ -23,6 +23,9 @@ _RIDGES = 10 ** np.arange(-9, 2.1, 0.5)
 # Few errors leave directions out. Their covariance is shrunk to its diagonal as if by so many more.
 _SHRINKING_ERRORS = 5
 _NOISE_ROUNDS = 4
+# Lone parameters are sought so many times, in so many leading patterns of the errors. Each feature's size is this
+# share of all the others' together.
+_LONE_ROUNDS, _PATTERNS, _LONE_SHARE = 3, 3, 0.3
 
 
 class Features(NamedTuple):
@@ -136,10 +139,11 @@ def _outputs(runs: Runs) -> Outputs:
 class _Ridge:
     """Weighted regression on features of the runs, for any ridge."""
 
-    def __init__(self, runs: Runs, features: Features):
+    def __init__(self, runs: Runs, features: Features, inputs: np.ndarray | None = None):
+        """`inputs` are the weighted features, if they are at hand."""
         self.weights = (weights := (1 + runs.distances) ** -1.5) / weights.sum()
         self.roots, self.centre = np.sqrt(self.weights)[:, None], self.weights @ runs.positions
-        self.inputs = inputs = features.of(runs.positions - self.centre) * self.roots
+        self.inputs = inputs = features.of(runs.positions - self.centre) * self.roots if inputs is None else inputs
         is_tall = inputs.shape[0] > inputs.shape[1]
         values, vectors = np.linalg.eigh(inputs.T @ inputs if is_tall else inputs @ inputs.T)
         kept = values > 1e-12 * values[-1]
@@ -160,6 +164,39 @@ class _Ridge:
         return min((np.log(0.3 + weights @ self.errors(outputs, one) ** 2).sum(), one) for one in ridges)
 
 
+def _with_lone_parameters(runs: Runs, features: Features, outputs: Outputs) -> tuple[Features, _Ridge, float]:
+    """The regression and its ridge, with a feature of its own for each coordinate that plainly explains its errors.
+
+    A few parameters may matter as much as a whole field, as recharge does beside a conductivity in every cell.
+    Features that favour the field's broad patterns never learn them.
+    """
+    regression = plain = _Ridge(runs, features)
+    (loss, ridge), (count, k) = regression.best(outputs, runs.error_weights), runs.positions.shape
+    if k <= count:
+        return features, regression, ridge
+    centred, width = (runs.positions - plain.centre) * plain.roots, plain.inputs.shape[1]
+    scale, lone = _LONE_SHARE * float(np.linalg.norm(plain.inputs)), np.zeros(0, int)
+    for _ in range(_LONE_ROUNDS):
+        patterns = np.linalg.svd(regression.errors(outputs, ridge) * plain.roots, full_matrices=False)[0][:, :_PATTERNS]
+        scores = np.abs(centred.T @ patterns) / np.sqrt(centred.T**2 @ patterns**2 + 1e-300)
+        best = np.argsort(-scores.max(axis=1))[: count // 20]
+        # Among so many coordinates, chance alone reaches about this score.
+        more = np.union1d(lone, best[scores[best].max(axis=1) > np.sqrt(2 * np.log(k * _PATTERNS))])
+        if len(more) == len(lone):
+            break
+        trial = _Ridge(runs, features, np.hstack([plain.inputs, scale * centred[:, more]]))
+        if (found := trial.best(outputs, runs.error_weights))[0] >= loss:
+            break
+        regression, (loss, ridge), lone = trial, found, more
+
+    def back(rows: np.ndarray) -> Rows:
+        positions = np.array(features.back(rows[:, :width]))
+        positions[:, lone] += scale * rows[:, width:]
+        return positions
+
+    return Features(lambda rows: np.hstack([features.of(rows), scale * rows[:, lone]]), back), regression, ridge
+
+
 def fitted_line(runs: Runs, choices: Sequence[Features]) -> Line:
     """With whichever of these features foretells the left-out runs best."""
     order = np.argsort(np.where(runs.is_latest, np.minimum(runs.distances, 1), runs.distances))
@@ -169,8 +206,7 @@ def fitted_line(runs: Runs, choices: Sequence[Features]) -> Line:
     leading = outputs @ components.T
     losses = [_Ridge(few, one).best(leading[:_MOST_CHOOSING], few.error_weights) for one in choices if len(choices) > 1]
     features = choices[min(range(len(losses)), key=losses.__getitem__, default=0)]
-    regression = _Ridge(runs, features)
-    ridge = regression.best(leading, runs.error_weights)[1]
+    features, regression, ridge = _with_lone_parameters(runs, features, leading)
     coefficients = regression.projected(outputs) / (regression.values + ridge)[:, None]
     freedom = float(np.sum(regression.values / (regression.values + ridge)))
     right, triangle = np.linalg.qr(coefficients.T)
