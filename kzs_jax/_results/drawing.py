@@ -49,10 +49,12 @@ def progress(figure: Any, record: Record) -> None:
     has_data = record.data is not None
     values = np.asarray(record.trace.misfit if has_data else record.trace.log_density).T[:_MOST_CHAINS]
     shown = np.unique(np.geomspace(1, max(len(runs), 1), _MOST_POINTS).astype(int) - 1)[: len(runs)]
-    left.plot(runs[shown], values[:, shown].T, color="C0", alpha=0.35, lw=0.7)
+    # The runs of one batch of an ensemble have no ties to those of the next.
+    left.plot(runs[shown], values[:, shown].T, "." if record.is_ensemble else "-", color="C0", alpha=0.35, lw=0.7)
     if not record.is_ensemble:
         left.axvline(record.total("evaluations", record.warmup), color="0.4", ls=":", label="end of warm-up")
-    left.set(xscale="log", xlabel="model runs", ylabel="misfit of each chain" if has_data else "log density")
+    scale, of_what = ("linear", "some runs") if record.is_ensemble else ("log", "each chain")
+    left.set(xscale=scale, xlabel="model runs", ylabel=f"misfit of {of_what}" if has_data else "log density")
     if len(runs) and runs[-1] > 4 * runs[0]:
         # Between the powers of ten, labels would run into one another.
         left.tick_params(axis="x", which="minor", labelbottom=False)
