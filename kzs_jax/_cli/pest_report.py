@@ -58,10 +58,14 @@ def ensemble_of(result: Result, case: PestCase, runs: Runs, may_run: bool = True
     (at_base, at_best), outputs = np.vstack([made, np.full((2, made.shape[1]), np.nan)])[:2], made[2:]
     sound = np.flatnonzero(np.isfinite(outputs).any(axis=1))
     sound = sound[np.argsort(rows[sound])]
+    # Among thousands of parameters, the prior's part of the density all but decides which point is `result.best`.
+    if sound.size:
+        winner = np.nanargmin(_squared_errors(case, made[1:]))
+        best, at_best = (best, at_best) if not winner else (draws[rows[winner - 1]], outputs[winner - 1])
 
     notes = [
         f"The model failed at {name}."
-        for name, row in zip(("PARVAL1", "the best fit"), made, strict=False)
+        for name, row in zip(("PARVAL1", "the most probable point"), made, strict=False)
         if np.isnan(row).all()
     ]
     if failed := len(outputs) - len(sound):
@@ -73,6 +77,13 @@ def ensemble_of(result: Result, case: PestCase, runs: Runs, may_run: bool = True
     total = result.evaluations + runs.spent
     notes.append(f"Model runs in all: {total:,}" + (f", of a cap of {runs.cap:,.0f}." if runs.cap < math.inf else "."))
     return Ensemble(draws[rows[sound] if sound.size else np.sort(rows)], outputs[sound], best, at_base, at_best, notes)
+
+
+def _squared_errors(case: PestCase, outputs: Float[np.ndarray, "runs data"]) -> Float[np.ndarray, " runs"]:
+    """Phi, but with any covariance or robust noise."""
+    problem = case.problem
+    residuals = jax.jit(jax.vmap(lambda row: problem.noise.errors(None, row, problem.data).residual))(outputs)
+    return np.sum(np.square(np.asarray(residuals)), axis=1)
 
 
 def groups_of(data: list[Observation]) -> dict[str, Int[np.ndarray, " members"]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import kzs_jax as kzs
 from bench.modflow.__main__ import table
@@ -59,12 +60,15 @@ def test_every_file_is_written_and_marked_and_no_run_goes_past_the_cap(tmp_path,
     assert len(parameters) >= 8 and not parameters.duplicated().any()
     np.testing.assert_allclose(outputs["o_hk"], parameters["hk"])
     best = pyemu.pst_utils.read_parfile(str(out / "best.par"))
-    np.testing.assert_allclose(best["parval1"], [result.best["rch"], result.best["hk"], 3, result.best["hk"] / 4])
+    tried = np.vstack([parameters[["rch", "hk"]], [result.best["rch"], result.best["hk"]]])
+    errors = [(tried[:, 0] / 2 - 1.5) * 4, (tried[:, 1] - 20) / 2, (2 * np.log10(tried[:, 1]) - tried[:, 0] - 0.5) * 10]
+    rch, hk = tried[stats.t.logpdf(errors, 4).sum(axis=0).argmax()]
+    np.testing.assert_allclose(best["parval1"], [rch, hk, 3, hk / 4])
     base = pyemu.pst_utils.read_resfile(str(out / "base.rei"))
     np.testing.assert_allclose(base[["modelled", "residual", "weight"]][:3], [[11, 0.5, 4], [10, 10, 0.5], [6, 3, 10]])
     residuals, misfits = rows(out / "residuals.csv"), rows(out / "misfit.csv")
     assert float(residuals["o_hk"]["residual"]) == pytest.approx(20 - outputs["o_hk"].mean())
-    assert float(residuals["o_hk"]["best"]) == pytest.approx(result.best["hk"])
+    assert float(residuals["o_hk"]["best"]) == pytest.approx(hk)
     assert [float(misfits[group]["phi_base"]) for group in ("'=odd", "heads")] == [900, 29]
 
     made = Path("count").read_text()
