@@ -8,6 +8,7 @@ import time
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -79,7 +80,7 @@ class Runs:
             raise ValueError(f"{self._path} is damaged ({error}). Delete it, and its runs are made again.") from error
 
     def _save(self) -> None:
-        kept = {"keys": np.array(list(self._kept), str), "outputs": np.array(list(self._kept.values()))}
+        kept: dict[str, Any] = {"keys": np.array(list(self._kept), str), "outputs": np.array(list(self._kept.values()))}
         with atomically(self._path) as file:
             np.savez(file, cap=self.cap, spent=self.spent, names=self._names, from_prior=self._from_prior, **kept)
 
@@ -171,7 +172,8 @@ class Runs:
 
     def close(self) -> None:
         self._host.runner.watcher = None
-        self._host.runner.executor.shutdown(wait=False)
+        if (executor := self._host.runner.executor) is not None:
+            executor.shutdown(wait=False)
 
 
 def _digest(content: bytes) -> str:

@@ -33,7 +33,10 @@ class InequalityNoise(Noise):
     noise: Noise
     low: Data
     high: Data
-    _axes: SettingAxes = eqx.field(static=True, repr=False, default=())
+    _axes: SettingAxes = eqx.field(static=True, repr=False)
+
+    def __init__(self, noise: Noise, low: Data, high: Data):
+        self.noise, self.low, self.high, self._axes = noise, low, high, ()
 
     @property
     def _settings(self) -> dict[str, Any]:

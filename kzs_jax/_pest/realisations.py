@@ -74,7 +74,7 @@ def _read_csv(path: Path) -> Matrix:
     # A spreadsheet may have saved it with semicolons or tabs.
     separator = max(",;\t", key=lines[0][1].count)
     cells = csv.reader((line for _, line in lines), delimiter=separator, skipinitialspace=True)
-    header, rows, values = [name.strip().lower() for name in next(cells)], [], []
+    header, rows, values = [name.strip().lower() for name in next(cells)], list[str](), []
     for (place, _), row in zip(lines[1:], cells, strict=False):
         # An empty first heading is lost with the blanks, if tabs part the cells.
         if not rows and separator == "\t" and len(row) == len(header) + 1:

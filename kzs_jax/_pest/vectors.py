@@ -17,7 +17,10 @@ _sources: dict[int, tuple[Array, list[weakref.ref]]] = {}
 def remember(vector: Array, entries: Sequence[Array]) -> None:
     if isinstance(entries[0], jax.core.Tracer):
         key = id(entries[0])
-        references = [weakref.ref(entries[0], lambda _: _sources.pop(key, None)), *map(weakref.ref, entries[1:])]
+        references: list[Any] = [
+            weakref.ref(entries[0], lambda _: _sources.pop(key, None)),
+            *map(weakref.ref, entries[1:]),
+        ]
         _sources[key] = vector, references
 
 

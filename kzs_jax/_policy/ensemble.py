@@ -142,10 +142,10 @@ class EnsembleStage:
             lambda leaf: leaf[: len(leaf) // chains * chains].reshape(chains, -1, *leaf.shape[1:]), parameters
         )
         if runs is None:
-            return Approximation(*unpacked((draws, take(parameters, 0))), np.zeros(0), error, notes)
+            return Approximation(unpacked(draws), unpacked(take(parameters, 0)), np.zeros(0), error, notes)
         best = int(np.argmax(runs.log_density + self._changes_at(np.asarray(runs.position))))
         own = parameters_at(self.model, np.asarray(runs.position[best : best + 1]))
-        return Approximation(*unpacked((draws, take(own, 0))), np.asarray(runs.residual[best]), error, notes)
+        return Approximation(unpacked(draws), unpacked(take(own, 0)), np.asarray(runs.residual[best]), error, notes)
 
     def _changes_at(self, positions: np.ndarray) -> np.ndarray:
         """Each batch asks again for all the runs before it."""
