@@ -15,6 +15,7 @@ _FLAGS = {
     r"\bKalmanHMC\(\)": "--sampler kalman-hmc",
     r"\b(longer|lower) warmup\b": r"\1 --warmup",
     r"\bmax_evaluations=([\d,]*\d)": r"--max-evaluations \1",
+    r"(?:Until's )?\bmax_evaluations must": "--max-evaluations must",
     r"\bthin=(\d+)": r"--thin \1",
     r'Call jax\.config\.update\("jax_enable_x64", True\) before building the problem': "Run it with --float64",
 }

@@ -86,7 +86,7 @@ def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
         (["run", "mine.py", "--chains", "0"], "chains must be"),
         (["run", "mine.py", "--sampler", "am", "--target-ess", "10"], "--max-evaluations"),
         (["run", "mine.py", "--target-rhat", "0.5"], "rhat must be above 1"),
-        (["run", "mine.py", "--max-evaluations", "10"], "too few"),
+        (["run", "mine.py", "--max-evaluations", "0"], "--max-evaluations must be"),
         (["run", "mine.py", "--draws", "100000000000"], "Use --thin "),
         (["run", "hmodel", "--data", "missing.csv"], "missing.csv"),
         (["resume", "."], "no run.json"),

@@ -45,10 +45,11 @@ def test_the_command_prints_the_columns_before_it_samples(write, tmp_path, monke
 
 
 def test_the_summary_keeps_the_notes(tmp_path, monkeypatch):
-    monkeypatch.setattr(folder, "draw", lambda *_: [])
-    monkeypatch.setattr(folder, "record_of", lambda _: None)
+    monkeypatch.setattr(folder, "draw", lambda *_: None)
+    monkeypatch.setattr(folder, "periods_of", lambda *_: [])
+    monkeypatch.setattr(folder, "record_of", lambda _: types.SimpleNamespace(findings={}))
     monkeypatch.setattr(folder, "write_draws", lambda *_: 1)
-    result = types.SimpleNamespace(summary=lambda: "Converged")
+    result = types.SimpleNamespace(summary=lambda rows: "Converged", finished=True)
     folder.report(tmp_path, result, kzs.Case(None, notes=("first", "second")))
     assert (tmp_path / "summary.txt").read_text() == "first\nsecond\nConverged\n"
 
