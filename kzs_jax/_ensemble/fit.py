@@ -71,7 +71,7 @@ def fitted(model: Model, points: Point, latest: int, relevance: np.ndarray, of_p
 
     if model.has_residuals and len(runs.positions) > 3:
         line = fitted_line(
-            runs, [Features.scaled(1.0), *of_prior, *[Features.scaled(relevance)] * bool(np.ptp(relevance))]
+            runs, [Features.scaled(1.0), *of_prior, *[Features.scaled(relevance)] * bool(np.ptp(relevance))], relevance
         )
     is_straight = line is not None and np.abs(line.errors).max() < _STRAIGHT
     if not is_straight and model.k <= min(MOST_SPLINE_PARAMETERS, len(runs.positions) / _RUNS_EACH - 1):

@@ -26,6 +26,8 @@ _NOISE_ROUNDS = 4
 # Lone parameters are sought so many times, in so many leading patterns of the errors. Each feature's size is this
 # share of all the others' together.
 _LONE_ROUNDS, _PATTERNS, _LONE_SHARE = 3, 3, 0.3
+# In multiples of the mean.
+_LONE_RELEVANCE = 8.0
 
 
 class Features(NamedTuple):
@@ -164,11 +166,14 @@ class _Ridge:
         return min((np.log(0.3 + weights @ self.errors(outputs, one) ** 2).sum(), one) for one in ridges)
 
 
-def _with_lone_parameters(runs: Runs, features: Features, outputs: Outputs) -> tuple[Features, _Ridge, float]:
+def _with_lone_parameters(
+    runs: Runs, features: Features, outputs: Outputs, relevance: Float[np.ndarray, " k"] | None
+) -> tuple[Features, _Ridge, float]:
     """The regression and its ridge, with a feature of its own for each coordinate that plainly explains its errors.
 
     A few parameters may matter as much as a whole field, as recharge does beside a conductivity in every cell.
-    Features that favour the field's broad patterns never learn them.
+    Features that favour the field's broad patterns never learn them. Once the runs fit the data, such a parameter
+    trades off against the field and no longer stands out, so those of high `relevance` in the last fit are tried first.
     """
     regression = plain = _Ridge(runs, features)
     (loss, ridge), (count, k) = regression.best(outputs, runs.error_weights), runs.positions.shape
@@ -176,18 +181,23 @@ def _with_lone_parameters(runs: Runs, features: Features, outputs: Outputs) -> t
         return features, regression, ridge
     centred, width = (runs.positions - plain.centre) * plain.roots, plain.inputs.shape[1]
     scale, lone = _LONE_SHARE * float(np.linalg.norm(plain.inputs)), np.zeros(0, int)
-    for _ in range(_LONE_ROUNDS):
-        patterns = np.linalg.svd(regression.errors(outputs, ridge) * plain.roots, full_matrices=False)[0][:, :_PATTERNS]
-        scores = np.abs(centred.T @ patterns) / np.sqrt(centred.T**2 @ patterns**2 + 1e-300)
-        best = np.argsort(-scores.max(axis=1))[: count // 20]
-        # Among so many coordinates, chance alone reaches about this score.
-        more = np.union1d(lone, best[scores[best].max(axis=1) > np.sqrt(2 * np.log(k * _PATTERNS))])
-        if len(more) == len(lone):
-            break
+    for is_carried in [True] * (relevance is not None) + [False] * _LONE_ROUNDS:
+        if relevance is not None and is_carried:
+            scores, least = relevance, _LONE_RELEVANCE
+        else:
+            errors = regression.errors(outputs, ridge) * plain.roots
+            patterns = np.linalg.svd(errors, full_matrices=False)[0][:, :_PATTERNS]
+            scores = np.max(np.abs(centred.T @ patterns) / np.sqrt(centred.T**2 @ patterns**2 + 1e-300), axis=1)
+            # Among so many coordinates, chance alone reaches about this score.
+            least = np.sqrt(2 * np.log(k * _PATTERNS))
+        best = np.argsort(-scores)[: count // 20]
+        if len(more := np.union1d(lone, best[scores[best] > least])) == len(lone):
+            continue
         trial = _Ridge(runs, features, np.hstack([plain.inputs, scale * centred[:, more]]))
-        if (found := trial.best(outputs, runs.error_weights))[0] >= loss:
+        if (found := trial.best(outputs, runs.error_weights))[0] < loss:
+            regression, (loss, ridge), lone = trial, found, more
+        elif not is_carried:
             break
-        regression, (loss, ridge), lone = trial, found, more
 
     def back(rows: np.ndarray) -> Rows:
         positions = np.array(features.back(rows[:, :width]))
@@ -197,7 +207,7 @@ def _with_lone_parameters(runs: Runs, features: Features, outputs: Outputs) -> t
     return Features(lambda rows: np.hstack([features.of(rows), scale * rows[:, lone]]), back), regression, ridge
 
 
-def fitted_line(runs: Runs, choices: Sequence[Features]) -> Line:
+def fitted_line(runs: Runs, choices: Sequence[Features], relevance: Float[np.ndarray, " k"] | None = None) -> Line:
     """With whichever of these features foretells the left-out runs best."""
     order = np.argsort(np.where(runs.is_latest, np.minimum(runs.distances, 1), runs.distances))
     few, runs = take(runs, order[:_MOST_CHOOSING]), take(runs, order[:_MOST_FITTED])
@@ -206,7 +216,7 @@ def fitted_line(runs: Runs, choices: Sequence[Features]) -> Line:
     leading = outputs @ components.T
     losses = [_Ridge(few, one).best(leading[:_MOST_CHOOSING], few.error_weights) for one in choices if len(choices) > 1]
     features = choices[min(range(len(losses)), key=losses.__getitem__, default=0)]
-    features, regression, ridge = _with_lone_parameters(runs, features, leading)
+    features, regression, ridge = _with_lone_parameters(runs, features, leading, relevance)
     coefficients = regression.projected(outputs) / (regression.values + ridge)[:, None]
     freedom = float(np.sum(regression.values / (regression.values + ridge)))
     right, triangle = np.linalg.qr(coefficients.T)
