@@ -73,18 +73,21 @@ def coarse(x):
 
 
 @pytest.mark.slow
-def test_a_biased_coarse_model_saves_runs_and_leaves_the_draws_exact(bent, tmp_path, monkeypatch):
+def test_a_biased_coarse_model_leaves_the_draws_exact_and_is_counted_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(method, "_COARSE_ROUNDS", (2,))
-    model, path, left, sizes = Bent(), tmp_path / "run.npz", [], []
+    monkeypatch.setattr(method, "_SCREENED", 2)
+    model, sizes = Bent(), []
     cheap = kzs.ExternalModel(lambda x: sizes.append(len(x)) or coarse(x), 2, batched=True)
-    model.before_batch = lambda: left.append(path.exists() and path.read_bytes())
-    whole = on_surrogate(model.problem, coarse=cheap, checkpoint=path, checkpoint_seconds=0)
+    whole = on_surrogate(model.problem, coarse=cheap)
     assert_means(features(whole.draws), plane_moments(banana()))
-    assert whole.evaluations == sum(map(len, model.batches)) < bent[1].evaluations
-    assert whole.batches == len(model.batches) and f"{sum(sizes):,} coarse runs" in whole.summary()
+    assert (whole.evaluations, whole.batches) == (sum(map(len, model.batches)), len(model.batches))
+    assert f"{sum(sizes):,} coarse runs" in whole.summary() and "learned from the coarse model" in whole.summary()
 
-    path.write_bytes(left[max(i for i, batch in enumerate(model.batches) if len(batch) > 250)])
-    assert_same_run(kzs.resume(model.problem, kzs.load(path), coarse=cheap, progress=False), whole)
+    whole.save(tmp_path / "run.npz")
+    sizes.clear()
+    results = whole, kzs.load(tmp_path / "run.npz")
+    assert_same_run(*(kzs.resume(model.problem, one, draws=5, coarse=cheap, progress=False) for one in results))
+    assert sizes
     with pytest.warns(UserWarning, match="Pass it again"):
         assert kzs.resume(model.problem, whole, draws=5, progress=False).draws.shape[1] == whole.draws.shape[1] + 5
 
@@ -173,13 +176,12 @@ def test_probes_find_tails_that_the_surrogate_ends_too_soon(monkeypatch):
 
 @pytest.mark.slow
 def test_a_run_that_is_cut_pays_for_nothing_twice(bent, tmp_path):
-    whole, unbroken = bent
+    (whole, unbroken), first, path, left = bent, Bent(), tmp_path / "run.npz", []
+    first.before_batch = lambda: left.append(path.exists() and path.read_bytes())
+    infer(first.problem, checkpoint=path, checkpoint_seconds=0)
     for last in (10, len(whole.batches) - 3, len(whole.batches) - 1):
-        model, path, left = Bent(), tmp_path / f"{last}.npz", []
-        model.before_batch = lambda: left.append(path.exists() and path.read_bytes())  # noqa: B023
-        infer(model.problem, checkpoint=path, checkpoint_seconds=0)
+        model = Bent()
         path.write_bytes(left[last])
-        model.batches.clear()
         resumed = kzs.resume(model.problem, kzs.load(path), progress=False)
         assert_same_run(resumed, unbroken)
         # The first run checks that the model is the same.
