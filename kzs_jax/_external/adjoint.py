@@ -40,7 +40,7 @@ class Adjoint:
             for path, leaf in jax.tree.leaves_with_path(parameters)
             if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == float
         }
-        rows = {(): ()} if is_product else self.shapes
+        rows: dict[Place, tuple[int, ...]] = {(): ()} if is_product else self.shapes
         if is_product:
             # A copy, because an adjoint may write to its input.
             parts = [part.copy()[()] for part in split(weights, list(self.shapes.values()))]

@@ -124,7 +124,8 @@ def _by_coarse_slopes(model: Model, points: Point, anchors: Rows, rounds: int, t
     """The model judges every step. Those that the coarse slopes leave short of a fit go on with the model's own."""
     own = optimiser_of(model)
     points = descend(model, points, anchors, rounds, tempered, False, own._replace(lineariser=model.coarse), runs)
-    if not (rows := np.flatnonzero(np.sum(points.residual**2, axis=1) > chi_square_limit(own.observed))).size:
+    rows: Any = np.flatnonzero(np.sum(points.residual**2, axis=1) > chi_square_limit(own.observed))
+    if not rows.size:
         return points
     tempered = np.broadcast_to(tempered, len(anchors))[rows]
     return put(points, rows, descend(model, take(points, rows), anchors[rows], rounds, tempered, False, own, runs))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..._base.arrays import host_array, select, take
 from ..._geometry.coarse import Coarse
@@ -63,10 +63,10 @@ class Corrected(NamedTuple):
             found[rows] = _log_likelihoods(outputs + bends @ self.error.gains[mode]) + self.fine.levels[mode]
         return found
 
-    def _outputs(self, points: Point, mode: Int[np.ndarray, ""] | int) -> tuple[np.ndarray, np.ndarray]:
+    def _outputs(self, points: Point, mode: int) -> tuple[np.ndarray, np.ndarray]:
         tangent = take(self.fine.tangents, mode)
         readings = (features(points) - self.fine.origins[mode]) @ self.fine.bases[mode]
-        bends = readings - (self.fine.transform.entered(points.position)[0] - tangent.peak) @ tangent.slopes
+        bends = readings - (self.fine.transform.entered(np.asarray(points.position))[0] - tangent.peak) @ tangent.slopes
         outputs = _with_t(readings, points.log_likelihood - self.fine.levels[mode])
         return outputs, np.column_stack([bends, np.ones(len(bends))])
 

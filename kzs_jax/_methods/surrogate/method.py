@@ -230,7 +230,7 @@ def _paths(
     turns, positions, diverged = random.integers(count + 1, size=width), [starts], []
     for number in range(count):
         walked = step(surrogate, np.where((turns == number)[:, None], starts, positions[-1]), random)
-        positions.append(walked.points.position)
+        positions.append(np.asarray(walked.points.position))
         diverged.append(walked.diverged)
     return np.concatenate(positions), path_order(turns, count) * width + np.arange(width)[:, None], np.stack(diverged)
 
@@ -248,13 +248,13 @@ def draw(
     With a `screen`, the paths are longer, and it picks the points of them at which the model is run.
     """
     surrogate, width, ahead = jax.device_put(fit.surrogate), len(chains.position), fit.probes
-    power, end = float(surrogate.power), (count + 1) * width
+    power, starts, end = float(surrogate.power), np.asarray(chains.position), (count + 1) * width
 
     def foretold(positions: Positions) -> Values:
         groups = in_groups(padded(positions, width), width)
         return np.concatenate([log_likelihoods(surrogate, group) for group in groups])[: len(positions)]
 
-    positions, paths, diverged = _paths(surrogate, chains.position, count * (_SCREENED if screen else 1), random)
+    positions, paths, diverged = _paths(surrogate, starts, count * (_SCREENED if screen else 1), random)
     log_chances = np.zeros(end + len(ahead))
     if screen:
         estimates, rows = screen.log_likelihoods(positions) - power * foretold(positions), np.zeros(end, int)

@@ -66,7 +66,7 @@ def _on_host(*parts: Any) -> Surrogate:
     return Surrogate(*map(host_array, parts))
 
 
-def _line(centre: np.ndarray, slopes: Float[np.ndarray, "k outputs"]) -> Surrogate:
+def _line(centre: Float[Any, " k"], slopes: Float[Any, "k outputs"]) -> Surrogate:
     k, outputs = slopes.shape
     return _on_host(
         centre, np.zeros(outputs), slopes, np.zeros((k, WIDTH)), np.zeros(WIDTH), np.zeros((WIDTH, outputs))
