@@ -1,5 +1,6 @@
 """An outside model's own derivatives: right under JAX's transformations, counted, and harmless if they are wrong."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -120,9 +121,8 @@ def test_an_adjoint_that_is_wrong_or_fails_leaves_the_draws_exact():
 
 @pytest.mark.slow
 def test_a_wrong_adjoint_is_named():
-    with pytest.warns(UserWarning) as caught:
-        Bent("vjp", lambda slopes, _: 0.9 * slopes).infer(max_evaluations=1000, ess=1)
-    assert any("disagrees with its finite differences, by about 10%" in str(one.message) for one in caught)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="differences, by about 10%"):
+        Bent("vjp", lambda slopes, _: 0.9 * slopes).infer()
     with pytest.raises(ValueError, match="wrong sign"):
         Bent("vjp", lambda slopes, _: -slopes).infer(derivatives=True)
     with pytest.raises(ValueError, match=r"vjp returned shape \(8, 3\), where \(8, 2\) belongs"):

@@ -107,7 +107,8 @@ def learned(tangent: Plane, examples: Examples, random: np.random.Generator, bas
     inputs, errors = scaling.inputs(offsets), (targets - offsets @ slopes) * importance
     level, line, size, network = average(errors), 0 * slopes, 0, _line(centre, 0 * slopes)
     # Fewer runs than this would be learned by heart, and show only how far the model lies from its tangent on average.
-    if len(weights) > _FEWEST_EXAMPLES + 2 * min(len(centre), _MOST_INPUTS):
+    # A base is harder to improve on.
+    if len(weights) > _FEWEST_EXAMPLES + (2 if base is None else 8) * min(len(centre), _MOST_INPUTS):
         # The network has a line of its own, which serves where this one's k × k matrix would be too large.
         line = _ridge(inputs, errors - level, weights) if len(centre) <= _MOST_SOLVED else line
         errors -= level + inputs @ line
