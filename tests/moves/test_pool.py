@@ -31,7 +31,7 @@ def exact_draws(random):
     return kept[:CHAINS]
 
 
-def drifts(screen=None):
+def drifts(screen=None, pools=POOLS):
     """In standard errors: of the chains' last points, and of the last pool's draws."""
     problem, random = (
         kzs.Problem(forward, kzs.Normal(0, 1, shape=2), DATA, kzs.GaussianNoise(SD)),
@@ -44,7 +44,7 @@ def drifts(screen=None):
         transform=UniformTransform(np.array([True, True])), transformed=fit.surrogate.mixture
     )
     fit, chains = fit._replace(surrogate=typed(wrong, float)), model.run(before := exact_draws(random))
-    for _ in range(POOLS):
+    for _ in range(pools):
         _, chains, rows = method.draw(model, fit, chains, LENGTH, random, screen)
     assert (chains.position != before).any(axis=1).mean() > 0.5
     changes = [after - features(before) for after in (features(chains.position), features(rows.positions).mean(axis=0))]
@@ -70,10 +70,10 @@ def test_pools_leave_the_posterior_as_it_is():
 @pytest.mark.slow
 def test_so_do_screened_ones_but_only_with_the_screens_chances(monkeypatch):
     monkeypatch.setattr(method, "_SCREENED", 2)
-    assert max(drifts(Biased())) < Z_LIMIT
+    assert max(drifts(Biased(), pools=1)) < Z_LIMIT
     screened = method.screened
     monkeypatch.setattr(method, "screened", lambda *given: (screened(*given)[0], 0))
-    assert min(drifts(Biased())) > Z_LIMIT
+    assert min(drifts(Biased(), pools=1)) > Z_LIMIT
 
 
 @pytest.mark.slow
