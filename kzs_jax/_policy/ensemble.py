@@ -145,7 +145,9 @@ class EnsembleStage:
             return Approximation(unpacked(draws), unpacked(take(parameters, 0)), np.zeros(0), error, notes)
         best = int(np.argmax(runs.log_density + self._changes_at(np.asarray(runs.position))))
         own = parameters_at(self.model, np.asarray(runs.position[best : best + 1]))
-        return Approximation(unpacked(draws), unpacked(take(own, 0)), np.asarray(runs.residual[best]), error, notes)
+        # Among many parameters the prior decides which run is best, so another shows how well the data can be fitted.
+        residual = np.asarray(runs.residual[np.argmin(runs.misfit)])
+        return Approximation(unpacked(draws), unpacked(take(own, 0)), residual, error, notes)
 
     def _changes_at(self, positions: np.ndarray) -> np.ndarray:
         """Each batch asks again for all the runs before it."""

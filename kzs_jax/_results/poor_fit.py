@@ -31,7 +31,7 @@ def warning(record: Record) -> list[str]:
 
 
 def _last_residuals(record: Record) -> np.ndarray:
-    """The chains', or those of an ensemble's best run."""
+    """The chains', or those of an ensemble's best fit."""
     if record.is_ensemble and record.approximation is not None:
         return np.asarray(record.approximation.residual, float)[None]
     return np.asarray(record.state["chains.residual"])[np.isfinite(record.state["chains.log_density"])]

@@ -61,7 +61,8 @@ class Approximation:
     """An ensemble that may stand in for the chains' draws.
 
     Attributes:
-        best, residual: Of the best point at which the model was run.
+        best: The run of highest posterior density.
+        residual: Of the run of least misfit.
         error: Of a typical parameter's mean or sd, in posterior sds, as far as it can be told.
         notes: For the summary.
     """
