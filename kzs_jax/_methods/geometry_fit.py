@@ -95,7 +95,7 @@ def _refitted(context: Context, number: int | None) -> Context:
             own = own if len(own) > model.chains else np.concatenate([own, members])
             chains = model.run(own[np.resize(np.arange(len(own))[::-1], model.chains)])
             before = knowledge.geometry and take(knowledge.geometry, mode)
-            found.append((*_of_mode(context, before, own, chains, number), own.mean(axis=0)))
+            found.append((*_of_mode(context, before, own, chains, number), _centre(own, modes.peaks[mode])))
         geometry, (roughness, *_), centres = stacked(found)
         if model.k > MOST_PARAMETERS and knowledge.mixture is not None:
             directions, strengths = (np.asarray(leaf, float) for leaf in geometry.metric)
@@ -104,6 +104,19 @@ def _refitted(context: Context, number: int | None) -> Context:
     if number is not None:
         knowledge = knowledge._replace(fits=np.asarray(number + 1), roughness=np.asarray(float(roughness)))
     return context._replace(knowledge=knowledge._replace(geometry=geometry))
+
+
+def _centre(states: Rows, peak: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """Their mean, shrunk to the peak as far as its two halves disagree.
+
+    The mean of a few states is off by about an sd in every direction. No jump to it would be accepted, so the mode
+    would never gain more states.
+    """
+    offsets = states[np.sort(np.unique(states, axis=0, return_index=True)[1])] - peak
+    if len(offsets) < 2:
+        return np.asarray(peak, float)
+    mean, (first, second) = offsets.mean(axis=0), (half.mean(axis=0) for half in np.array_split(offsets, 2))
+    return peak + np.clip(first @ second / (mean @ mean + 1e-300), 0, 1) * mean
 
 
 def _of_mode(
