@@ -50,7 +50,11 @@ def connected(model: Model, first: Point, second: Point, dip: float | None = Non
         if not (open_ := np.flatnonzero(~level & ~between.failed[: len(rows)])).size:
             break
         first, second, ways, rows, middle = take((first, second, ways, rows, between), open_)
-        middle = descend(model, middle, np.asarray(middle.position), _ROUNDS)
+        anchors = np.asarray(middle.position)
+        if dip:
+            # Peaks feel the prior's pull. A middle that felt none would gain in every other direction, and hide a dip.
+            anchors = ways * (np.sum(anchors * ways, axis=1) / np.maximum(np.sum(ways**2, axis=1), 1e-30))[:, None]
+        middle = descend(model, middle, anchors, _ROUNDS)
         to_first, to_second = (np.linalg.norm(middle.position - end.position, axis=1) for end in (first, second))
         shrinks = np.maximum(to_first, to_second) < _STUCK * np.linalg.norm(ways, axis=1)
         first, second = select(to_first > to_second, (first, middle), (middle, second))

@@ -5,8 +5,8 @@ From a draw in each heavy mode it goes four steps:
 1. Fresh prior draws show the directions in which the model is not straight. Another mode must lie along those.
 2. It scans lines across the prior along them, and scatters points over the slice that they span.
 3. The local peaks among those points descend within the slice.
-4. An end that holds some mass, and that a dip parts from every draw, climbs to its own peak. That is a lost mode,
-   unless a valley joins it to the peak of the nearest draw.
+4. An end that holds some mass, and that a dip or a gap parts from the draws, climbs to its own peak. That is a lost
+   mode, unless a valley joins it to the peak of the nearest draw.
 
 A harder look also follows particles that were tempered from the prior. A mode that is found is looked out from in turn.
 """
@@ -39,6 +39,10 @@ _LOG_FAINT = np.log(MATTERS / 10)
 # Chains cross a dip of this much log density unaided. It is sought at these shares of the way to the draws. The last
 # lies beyond them, since draws may reach to the bottom of a dip and no further.
 _DIP, _SHARES = 1.0, np.array([0.14, 0.39, 0.68, 1, 1.9])
+# A point is outside the draws if its nearest is this many times as far from it as from its own.
+_OUTSIDE = 2
+# In local sds.
+_SAME_PEAK = 0.5
 
 
 class ModeCheck(NamedTuple):
@@ -252,9 +256,14 @@ class _Look:
         return int(np.where(np.isin(np.arange(len(squares)), passed), np.inf, squares).argmin())
 
     def _are_apart(self, view: Slice, ends: Point, metric: Any = None) -> Bool[np.ndarray, " points"]:
-        """Whether the density dips on the way from each to the nearest known point, as the slice shows it."""
+        """Whether each lies outside the draws, or the density dips on its way to the nearest known point."""
         known = view.coordinates(self.known)
-        nearest = np.stack([known[self._nearest(_squares(known - end, metric))] for end in ends.position])
+        closest = np.array([self._nearest(_squares(known - end, metric)) for end in ends.position])
+        nearest = known[closest]
+        # The way round a bent ridge may hide its dip, but chains that crossed would have left draws near the end.
+        spacings = [_squares(known[self._nearest(_squares(known - x, metric))][None] - x, metric)[0] for x in nearest]
+        is_outside = _squares(nearest - ends.position, metric) > _OUTSIDE**2 * np.array(spacings)
+        is_outside &= (closest < self.draws) & (self.draws * MATTERS >= 1)
         ways = nearest + (1 - _SHARES)[:, None, None] * (ends.position - nearest)
         # Several ways may lead to one known point.
         distinct, rows = np.unique(ways.reshape(-1, view.k), axis=0, return_inverse=True)
@@ -264,7 +273,7 @@ class _Look:
         rims = np.minimum(np.maximum.accumulate(both), np.maximum.accumulate(both[::-1])[::-1])
         dips, heights = (both < rims - _DIP).any(axis=(0, 2)), both[..., 0]
         # A known point that falls far below the end, once it is moved into the slice, says nothing of the end.
-        return np.asarray(dips | (heights[-2] < heights[0] + _LOG_FAINT - view.k))
+        return np.asarray(dips | is_outside | (heights[-2] < heights[0] + _LOG_FAINT - view.k))
 
     def _climb(self, view: Slice, end: Point, log_mass: float) -> None:
         model, position = self.model, view.positions(end.position)
@@ -279,7 +288,9 @@ class _Look:
         neighbour = np.where(model.smooth, neighbour, position[0])
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
-        if not connected(model, peak, other, dip=_DIP)[0]:
+        # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's.
+        is_new = _squares(self.known[self.draws :] - peak.position, metric).min(initial=np.inf) > _SAME_PEAK**2
+        if is_new and not connected(model, peak, other, dip=_DIP)[0]:
             self.lost.append((peak, float(local.log_masses[0]) - log_mass, local.points))
         self.known = np.concatenate([self.known, position, peak.position])
 
