@@ -4,6 +4,7 @@ from pathlib import Path
 
 import quick_compiles
 from bench.published import PUBLISHED
+from long_tests import LONG
 
 # Most of this suite's time is compiling.
 os.environ.setdefault("XLA_FLAGS", quick_compiles.FLAGS)
@@ -22,6 +23,11 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 
 TESTS = Path(__file__).parent
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.endswith(LONG):
+        item.add_marker("long")
 
 
 @pytest.fixture(scope="session", autouse=True)

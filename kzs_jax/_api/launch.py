@@ -23,6 +23,7 @@ from .._problem.priors.names import unpacked
 from .._problem.priors.parameters import fixed_names, prior_description
 from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
 from .._results import poor_fit, precision
+from .._results.approximate import is_exact
 from .._results.plan import Goal, Plan
 from .._results.record import Record
 from .._results.verdict import ConvergenceWarning, plainly_unconverged
@@ -39,7 +40,7 @@ def concluded(posterior: Posterior, record: Record, engine_of: Callable[[Record]
         why = "Stopped" if limit.left else f"The limit of {limit.seconds:g} seconds was reached"
         caution(f"{why} after {record.generations:,} generations. kzs.resume(problem, result) carries on.")
     elif plainly_unconverged(record):
-        state = "The answer is approximate" if record.approximation else "The chains have not converged"
+        state = "The chains have not converged" + ", so the answer is approximate" * (not is_exact(record))
         caution(f"{state}. result.summary() says why, and what to try next.", ConvergenceWarning)
     return Result(record, plain_fields(posterior.problem))
 

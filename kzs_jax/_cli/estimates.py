@@ -2,10 +2,10 @@
 
 import math
 
+from .._policy.ensemble import usual_runs
+
 # A line through the hmodel's 7 parameters and the aquifer's 120, in docs/benchmarks.md. Harder problems take more.
-_CONVERGED_RUNS, _CONVERGED_RUNS_PER_PARAMETER = 4000, 70
-# What `infer` spends on an ensemble before it goes on.
-_ENSEMBLE_RUNS_PER_PARAMETER, _FEWEST_RUNS, _MOST_RUNS = 4, 80, 1000
+_CONVERGED_RUNS, _CONVERGED_RUNS_PER_PARAMETER = 4000, 100
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
@@ -26,7 +26,7 @@ def estimate(parameters: int, workers: int, cap: float, seconds: float | None = 
         time = f"{rounds:,} times as long as one" if seconds is None else duration(rounds * seconds)
         return f"{runs:,.0f} runs ({time})"
 
-    ensemble = min(max(_ENSEMBLE_RUNS_PER_PARAMETER * parameters, _FEWEST_RUNS), _MOST_RUNS)
+    ensemble = usual_runs(parameters)
     converged = _rounded(_CONVERGED_RUNS + _CONVERGED_RUNS_PER_PARAMETER * parameters)
     text = (
         f"With {workers:,} at a time, an approximate ensemble should take about {cost(ensemble)}, and a converged "

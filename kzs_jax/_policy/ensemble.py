@@ -33,6 +33,10 @@ _RUNS_EACH, _USUAL_RUNS = 4, (80, 1000)
 _ROUGH = 1.0
 
 
+def usual_runs(k: int) -> int:
+    return int(np.clip(_RUNS_EACH * k, *_USUAL_RUNS))
+
+
 class EnsembleStage:
     def __init__(self, engine: Engine, model: Model):
         self.engine, self.model, self.budget, self.tally = engine, model, engine.budget, engine.journal.tally
@@ -51,7 +55,7 @@ class EnsembleStage:
         room = min(budget.cap, budget.runs + in_time if math.isfinite(budget.limit.seconds) else math.inf)
         exact = _EXACT_RUNS + _EXACT_RUNS_EACH * model.k
         exact = exact if model.is_derivative_free else min(exact, _EXACT_WITH_DERIVATIVES)
-        usual = model.is_derivative_free * np.clip(_RUNS_EACH * model.k, *_USUAL_RUNS)
+        usual = model.is_derivative_free * usual_runs(model.k)
         runs = room if room - max(budget.runs, usual) < exact else usual
         return int(min(runs, _MOST_RUNS, 4 * MOST_VALUES // (model.k + model.posterior.rows)))
 
@@ -79,11 +83,15 @@ class EnsembleStage:
         state = state._replace(generation=int32(int(state.generation) + 1), ensemble=ensemble)
         return Segment(state, Rows.idle(sound, 1), 1)
 
+    @functools.cached_property
+    def _limit(self) -> int:
+        """On the runs at once, or zero. `resume` and a want of memory set theirs after this stage is made."""
+        given = self.tally.widest if self.tally.widest != self._widest else self.engine.recorder.findings.get(BATCH)
+        return int(given or 0)
+
     def _shape(self, wanted: int) -> tuple[int, int]:
         """The width of the model's calls, and the runs in the batch. Unless a limit was given, all go at once."""
-        model, tally = self.model, self.tally
-        is_limited = self._usual_widest is None and tally.widest != self._widest
-        most = int(tally.widest or 1) if is_limited else int(self.engine.recorder.findings.get(BATCH, max(wanted, 1)))
+        model, most = self.model, self._limit or max(wanted, 1)
         # A JAX model would be compiled anew for another width. That pays only if the ensemble is all that is to come.
         if not model.is_outside and self.planned() < self.budget.cap / 2 and most >= model.chains <= wanted:
             most = model.chains

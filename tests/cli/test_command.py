@@ -47,6 +47,7 @@ def in_a_users_folder(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
     assert main(["run", "mine.py:problem", *SHORT]) == 0
     printed, out = capsys.readouterr().out, Path("kzs-out/mine")
@@ -65,6 +66,7 @@ def test_own_problem_is_run_summarised_drawn_and_extended(capsys):
     np.testing.assert_allclose(kzs.load("kzs-out/mine-2/result.npz").data, [0.6, 0.2])
 
 
+@pytest.mark.slow
 def test_command_infers_unless_it_is_given_a_sampler_or_a_length(capsys):
     assert main(["run", "mine.py", "--quiet", "--target-ess", "300"]) == 0
     assert "Moves: mixture" in capsys.readouterr().out

@@ -32,6 +32,7 @@ def fit(problem):
     return sample(problem, kzs.DreamZS(), draws=1000)
 
 
+@pytest.mark.slow
 def test_report_scores_each_period_and_warns_of_correlation(tmp_path):
     data = {"calibration": WAVE + 0.1 * CORRELATED, "validation": 1.05 * WAVE + 0.2 * WHITE}
     data["validation"][:50] = np.nan

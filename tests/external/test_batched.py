@@ -16,6 +16,7 @@ PRIOR = {"a": kzs.Normal(0, 1), "b": kzs.Normal(0, 1)}
 POINTS = np.arange(10.0).reshape(5, 2)
 
 
+@pytest.mark.slow
 def test_it_gets_no_padding_and_gives_the_draws_of_single_runs():
     sizes = []
 

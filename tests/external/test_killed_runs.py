@@ -13,6 +13,7 @@ CHAINS = 4
 WIDEST_BATCH = {"start": CHAINS, "_search": 3 * CHAINS, "_fit": 3 * CHAINS, "_tune": CHAINS}
 
 
+@pytest.mark.slow
 def test_kill_in_any_stage_loses_only_the_batch_under_way(tmp_path, monkeypatch):
     path, stages, calls = tmp_path / "run.npz", ["start"], []
 
@@ -44,6 +45,7 @@ def test_kill_in_any_stage_loses_only_the_batch_under_way(tmp_path, monkeypatch)
             assert 0 <= len(calls) - (total - number) - (stage != "start") < width, stage
 
 
+@pytest.mark.slow
 def test_infer_keeps_each_run_of_a_batch_that_is_interrupted(tmp_path):
     path, calls, last = tmp_path / "run.npz", [], []
 

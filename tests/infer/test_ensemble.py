@@ -71,9 +71,9 @@ def test_a_correlated_prior_is_used_and_more_runs_carry_the_ensemble_on(tmp_path
     loaded = kzs.load(tmp_path / "run.npz")
     assert loaded.summary() == first.summary() and not loaded.exact
     np.testing.assert_array_equal(loaded.draws, first.draws)
-    more = kzs.resume(problem, loaded, until=kzs.Until(120), progress=False)
+    more = kzs.resume(problem, loaded, until=kzs.Until(120), batch=5, progress=False)
     # One run shows that the problem is the same.
-    assert sum(sizes) - 1 == more.evaluations == 120
+    assert sum(sizes) - 1 == more.evaluations == 120 and max(sizes[-15:]) == 5
     said = [record_of(result).approximation.error for result in (first, more)]
     assert judged(more, reference).error < 0.1 < judged(first, reference).error and said[1] < said[0] / 3
 

@@ -54,6 +54,7 @@ def test_a_curved_posterior_takes_few_batches_that_are_all_counted(bent):
     assert "surrogate learned from" in result.summary()
 
 
+@pytest.mark.slow
 def test_more_draws_do_not_depend_on_where_the_run_is_cut(bent, tmp_path):
     model, begun = Bent(), bent[1]
     kzs.resume(model.problem, begun, draws=7, progress=False).save(tmp_path / "part.npz")

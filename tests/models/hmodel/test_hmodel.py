@@ -195,6 +195,7 @@ def with_gradient(model, params):
     return discharge, pull_back(discharge)[0]
 
 
+@pytest.mark.slow
 def test_no_loop_goes_over_the_days_on_an_accelerator(model):
     reading = read(jax.vmap(with_gradient, (None, 0)), model, CORNERS)
     # The one open loop is Newton's method for the soil.

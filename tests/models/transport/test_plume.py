@@ -284,6 +284,7 @@ def with_derivatives(plume):
     return function
 
 
+@pytest.mark.slow
 def test_no_loop_selects_over_a_buffer_on_an_accelerator():
     plume, fields = Plume(**SMALL | {"max_terms": 6000}), np.stack([small_inputs()[0]] * 3)
     one_field = fields.nbytes
