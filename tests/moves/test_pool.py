@@ -87,5 +87,7 @@ def test_they_do_not_without_the_true_models_weights(function, drift, monkeypatc
 @pytest.mark.slow
 def test_nor_without_the_transforms_correction(monkeypatch):
     monkeypatch.setattr(UniformTransform, "log_stretch", lambda self, u: 0.0)
+    # Those jumps would mend much of the harm.
+    monkeypatch.setattr(moves, "_MOST_FOR_PRIOR_JUMPS", 0)
     monkeypatch.setattr(tuning, "walk", jax.jit(lambda *given: moves.walk.__wrapped__(*given)))
     assert min(drifts()) > Z_LIMIT

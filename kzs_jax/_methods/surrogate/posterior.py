@@ -22,6 +22,8 @@ MOST_STEPS = 64
 _PATH_FACTORS = (0.6, 1.6)
 # This share of the paths has steps up to this much shorter, to free a chain from a narrow place.
 _CAREFUL_SHARE, _MOST_CARE = 0.25, 8
+# Paths that suit a peak hardly explore a low plateau around it. Jumps from the prior do, with few enough parameters.
+_MOST_FOR_PRIOR_JUMPS = 4
 
 
 class Pull(NamedTuple):
@@ -92,6 +94,10 @@ def walk(surrogate: SurrogatePosterior, key: KeyWords, positions: Positions) -> 
     """One step. Each sweep is jumps, a Hamiltonian move and the jumps again, and so reads the same backwards."""
     count, k = positions.shape
     jumps = [(surrogate.mixture, UniformTransform(surrogate.transform.flat[:0]))] * (len(surrogate.levels) > 1)
+    if k <= _MOST_FOR_PRIOR_JUMPS:
+        one = take(surrogate.mixture, slice(1))
+        prior = one._replace(centres=0 * one.centres, sds=jnp.ones_like(one.sds))
+        jumps.append((prior, UniformTransform(surrogate.transform.flat[:0])))
     jumps += [] if surrogate.transformed is None else [(surrogate.transformed, surrogate.transform)]
 
     def sweep(number: Array, before: Walked) -> Walked:
