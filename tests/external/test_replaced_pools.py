@@ -1,5 +1,6 @@
 """The pool that takes over once the user's has broken."""
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -73,9 +74,19 @@ def test_it_grows_with_the_batch_up_to_max_workers_and_ends_with_the_model():
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "terminate"])
 def test_worker_lost_between_batches_fails_no_run(sent):
-    model = after_a_death(lambda _: os.getpid(), 1)
+    def listening(_):
+        # A worker may inherit an ignored or a blocked SIGINT.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        return os.getpid()
+
+    model = after_a_death(listening, 1)
     worker = int(run(model, 0)[0])
-    os.kill(worker, sent)
+    # Python drops an interrupt that lands in a garbage collection, as one just after a run may.
+    with contextlib.suppress(ProcessLookupError):
+        for _ in range(10):
+            time.sleep(0.3)
+            os.kill(worker, sent)
     assert have_ended([worker]) and np.isfinite(run(model, 0, 1)).all()
 
 
