@@ -22,6 +22,7 @@ from ._problem.priors.base import LogNormal, LogUniform, MultivariateNormal, Nor
 from ._problem.priors.conditional import Conditional, Fixed
 from ._problem.priors.discrete import Categorical, Integer
 from ._problem.priors.families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
+from ._problem.priors.field import GaussianField
 from ._problem.problem import Problem
 from ._results.plan import Until
 from ._results.predictive import prior_predictive
@@ -46,6 +47,7 @@ __all__ = [
     "ExternalModel",
     "Fixed",
     "Gamma",
+    "GaussianField",
     "GaussianNoise",
     "GeneralisedNoise",
     "HeadStart",

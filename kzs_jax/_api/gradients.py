@@ -154,7 +154,7 @@ def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **
 def _bridged(coordinates: Traced, density: Traced, leaves: list[Array], key: PRNGKeyArray, chains: int) -> Estimate:
     (k,) = coordinates.outputs.shape
     share_key, key = jax.random.split(key)
-    # A whole number's coordinate may be anywhere in that value's stretch.
+    # The draws do not say where a whole number's coordinate is in its stretch, or what a field's padding holds.
     u = _finite(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
     return bridge(functools.partial(_map_rows, density), u.reshape(chains, -1, k), key)
 

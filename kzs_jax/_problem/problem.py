@@ -19,6 +19,7 @@ from .data.layout import Labels, Layout, Variable
 from .data.tree import is_noise, read_variables
 from .noise.base import HALF_LOG_TWO_PI, Errors, Noise
 from .noise.settings import Data
+from .priors.field_tree import with_settings_apart
 from .priors.names import spelt_out
 from .priors.parameters import from_normal, priors_of, size_of, to_normal
 from .priors.tree import as_prior_tree, is_distribution
@@ -67,6 +68,7 @@ class Problem(eqx.Module):
         *,
         log_likelihood: Callable[[PyTree], ArrayLike] | None = None,
     ):
+        prior = with_settings_apart(prior)
         self.prior = as_prior_tree(prior)
         self._names = tuple(names_as_written(spelt_out(prior), is_distribution))
         if not self.size:
@@ -91,7 +93,7 @@ class Problem(eqx.Module):
     def size(self) -> int:
         """k, the number of standard normal coordinates: one for each scalar parameter.
 
-        A `Fixed` has none, and a `Dirichlet` one fewer than its shares.
+        A `Fixed` has none, and a `Dirichlet` one fewer than its shares, and a `GaussianField` more than its cells.
         """
         return size_of(self)
 

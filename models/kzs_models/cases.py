@@ -1,4 +1,4 @@
-"""The paper's case studies and a linear benchmark, each with observations generated from a known truth.
+"""The paper's case studies and some benchmarks, each with observations generated from a known truth.
 
 `seed` sets the noise, and the truth too where the paper does not list it. Each gives a `Case`, and is also
 `kzs run NAME`.
@@ -23,10 +23,21 @@ from ._cases.plume import (
     PlumeModel,
 )
 from ._cases.synthetic import observed_with_noise
+from ._cases.unknown_field import unknown_field
 from ._flow.aquifer import LAYERS, AquiferModel
 from ._model import Model
 
-__all__ = ["aquifer", "aristoff_bangerth", "bimodal_source", "hmodel", "linear", "plume", "ring", "sphere"]
+__all__ = [
+    "aquifer",
+    "aristoff_bangerth",
+    "bimodal_source",
+    "hmodel",
+    "linear",
+    "plume",
+    "ring",
+    "sphere",
+    "unknown_field",
+]
 
 
 def aquifer(seed: int = 0, *, terms: int = 120) -> kzs.Case:

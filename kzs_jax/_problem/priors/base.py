@@ -82,6 +82,14 @@ class Prior(eqx.Module):
     def log_density(self, value: Values) -> Float[Array, ""]:
         """Normalised, in the parameters' own units. Finite on a bound, and minus infinity beyond it."""
 
+    def _log_density_at(self, u: Values, value: Values) -> Float[Array, ""]:
+        """For a draw whose coordinates are at hand too."""
+        return self.log_density(value)
+
+    def _across(self, value: Values, share: ArrayLike) -> Values:
+        """Where many coordinates give one value, uniform shares draw among them. There is a share for each."""
+        return self.to_normal(value)
+
 
 class FixedSupportPrior(Prior):
     """A prior whose settings do not move its support, so its density is differentiable in them."""
@@ -256,7 +264,7 @@ class TruncatedNormal(Prior):
 
 
 class MultivariateNormal(FixedSupportPrior):
-    """A vector of jointly normal parameters. It holds a k × k matrix, so for a large field use KL terms."""
+    """A vector of jointly normal parameters. It holds a k × k matrix, so for a grid use `GaussianField`."""
 
     mean: Array
     factor: Float[Array, "k k"]

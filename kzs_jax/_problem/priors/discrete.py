@@ -33,9 +33,9 @@ class Discrete(FixedSupportPrior):
         return value.astype(int)
 
     def to_normal(self, value: Values) -> Values:
-        return self.across(value, 0.5)
+        return self._across(value, 0.5)
 
-    def across(self, value: Values, share: ArrayLike) -> Values:
+    def _across(self, value: Values, share: ArrayLike) -> Values:
         """The coordinate that is this share of the way through the value's mass."""
         below, own, above = self._masses(value)
         return jnp.where(own > 0, normal_between(below + share * own, above + (1 - share) * own), jnp.nan)

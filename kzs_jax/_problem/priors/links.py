@@ -72,15 +72,21 @@ def in_turn(tree: PyTree, value_of: Callable[[int, Prior], Array]) -> tuple[list
     return priors, values
 
 
+def pieces_of(priors: list[Prior], u: Float[Array, " k"]) -> list[Array]:
+    """Each prior's coordinates, in their shape."""
+    pieces = jnp.split(u, np.cumsum([size(prior) for prior in priors])[:-1].tolist())
+    return [piece.reshape(prior.normal_shape) for prior, piece in zip(priors, pieces, strict=True)]
+
+
 def at_normal(tree: PyTree, u: Float[Array, " k"]) -> tuple[list[Prior], list[Array]]:
-    pieces = jnp.split(u, np.cumsum([size(prior) for prior in priors_in(tree)])[:-1].tolist())
+    pieces = pieces_of(priors_in(tree), u)
 
     def value_of(number: int, prior: Prior) -> Array:
-        value = prior.from_normal(pieces[number].reshape(prior.normal_shape))
+        value = prior.from_normal(pieces[number])
         if number not in links or not jnp.issubdtype(value.dtype, jnp.floating):
             return value
         # No check can see settings that are traced. Where they are impossible, the model's run should fail.
-        return jnp.where(jnp.isnan(jax.lax.stop_gradient(prior.log_density(value))), jnp.nan, value)
+        return jnp.where(jnp.isnan(jax.lax.stop_gradient(prior._log_density_at(pieces[number], value))), jnp.nan, value)
 
     links = {number for number, prior in enumerate(priors_in(tree)) if isinstance(prior, Linked)}
     return in_turn(tree, value_of)
@@ -154,10 +160,11 @@ def _checked(tree: PyTree, names: list[str]) -> list[Prior]:
     k = sum(map(size, priors))
 
     def look(u: Array) -> dict[int, tuple[Array, Array]]:
-        given, values = at_normal(tree, u)
+        (given, values), pieces = at_normal(tree, u), pieces_of(priors, u)
         return {
             number: (
-                jnp.isfinite(given[number].log_density(values[number])) & jnp.isfinite(values[number]).all(),
+                jnp.isfinite(given[number]._log_density_at(pieces[number], values[number]))
+                & jnp.isfinite(values[number]).all(),
                 _choices(given[number]),
             )
             for number in links

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from ..._base.reading import float_type
 from .base import Prior
 from .conditional import Fixed, kind_of, size
-from .discrete import Discrete
-from .links import at_normal, filled, in_turn, priors_in
+from .links import at_normal, filled, in_turn, pieces_of, priors_in
 from .names import NamedPrior, spelt_out
 from .tree import is_prior
 from .values import named_priors, values_of
@@ -30,7 +29,7 @@ def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
 
 
 def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] | None = None) -> Float[Array, " k"]:
-    """A whole number has a stretch of coordinates. `shares` says how far through each to go; by default half."""
+    """Many coordinates give one whole number, or one field. `shares` chooses among them; by default the middle."""
     pieces = coordinates(problem.prior, values_of(problem.prior, parameters, stacked=True), shares)
     return jnp.concatenate(pieces)
 
@@ -39,8 +38,8 @@ def coordinates(tree: PyTree, values: list[Array], shares: Float[Array, " k"] | 
     """A flat array for each prior."""
     pieces, start = [], 0
     for prior, value in zip(*_given(tree, values), strict=True):
-        if shares is not None and isinstance(prior, Discrete):
-            pieces.append(prior.across(value, shares[start : start + size(prior)].reshape(prior.shape)).ravel())
+        if shares is not None:
+            pieces.append(prior._across(value, shares[start : start + size(prior)].reshape(prior.normal_shape)).ravel())
         else:
             pieces.append(prior.to_normal(value).ravel())
         start += size(prior)
@@ -75,17 +74,15 @@ def prior_description(problem: HasPrior) -> str:
 
 def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    return _log_density(*_given(problem.prior, values_of(problem.prior, parameters)))
+    pairs = zip(*_given(problem.prior, values_of(problem.prior, parameters)), strict=True)
+    return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
 
 
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     """`parameter_arrays`, with each named prior's entries `Packed`, and their `log_prior`."""
     priors, values = at_normal(problem.prior, u)
-    return _arrays(problem, values, packed=True), _log_density(priors, values)
-
-
-def _log_density(priors: list[Prior], values: list[Array]) -> Float[Array, ""]:
-    return sum((prior.log_density(value) for prior, value in zip(priors, values, strict=True)), jnp.zeros(()))
+    densities = (prior._log_density_at(*at) for prior, *at in zip(priors, pieces_of(priors, u), values, strict=True))
+    return _arrays(problem, values, packed=True), sum(densities, jnp.zeros(()))
 
 
 def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"], packed: bool = False) -> PyTree:
