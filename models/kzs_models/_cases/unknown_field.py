@@ -1,5 +1,6 @@
 """An aquifer with a conductivity for every cell, whose variance, correlation length and noise are unknown too."""
 
+import functools
 import math
 from numbers import Integral
 
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 import kzs_jax as kzs
 
-from .._flow.steady import SteadyFlow
+from .._flow.steady import SteadyFlow, for_rough_fields
 from .._model import Model
 from .synthetic import as_arrays, simulate
 
@@ -47,7 +48,7 @@ def _model(side: int, rng: np.random.Generator) -> _WellHeads:
     north, east = rng.uniform(size=(2, _WELLS))
     # A well in the first or last column would only measure the fixed head.
     wells = (north * side).astype(np.int32) * side + 1 + (east * (side - 2)).astype(np.int32)
-    return _WellHeads(flow, jax.device_put(wells))
+    return _WellHeads(for_rough_fields(flow), jax.device_put(wells))
 
 
 def unknown_field(seed: int = 0, *, cells: int = 10_000) -> kzs.Case:
@@ -60,9 +61,7 @@ def unknown_field(seed: int = 0, *, cells: int = 10_000) -> kzs.Case:
         raise ValueError(f"cells must be a square number of at least {_SMALLEST_SIDE**2}, such as 2500, not {cells!r}.")
     side, rng = math.isqrt(cells), np.random.default_rng(seed)
 
-    def field(**settings: object) -> kzs.GaussianField:
-        return kzs.GaussianField((side, side), spacing=_WIDTH / side, mean=_MEAN_LOG_K, **settings)  # type: ignore
-
+    field = functools.partial(kzs.GaussianField, (side, side), spacing=_WIDTH / side, mean=_MEAN_LOG_K)
     settings = {"variance": _TRUE_VARIANCE, "corr_length": _TRUE_LENGTH}
     model, true_field = _model(side, rng), field(**settings)
     values = simulate(true_field.from_normal, as_arrays(rng.normal(size=true_field.normal_shape)))

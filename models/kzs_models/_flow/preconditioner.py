@@ -91,7 +91,12 @@ class SmoothModes(eqx.Module):
         self.to_section, self.from_section = jnp.asarray(section), jnp.asarray(section.T)
         self.gain = jnp.asarray(gain.reshape(len(gain), -1))
 
-    def __call__(self, residual: Vector) -> Vector:
+    def __call__(self, residual: Vector, weights: Vector | None = None) -> Vector:
+        """`weights` change the scaling for the smooth modes alone."""
+        smooth = self._smooth(residual) if weights is None else weights * self._smooth(weights * residual)
+        return self.inverse_diagonal * residual + smooth
+
+    def _smooth(self, residual: Vector) -> Vector:
         modes, section = len(self.gain), len(self.to_section)
         # The black cells of two successive cross-sections fill one: first its even places, then its odd.
         even = jnp.arange(section) <= section // 2
@@ -99,7 +104,7 @@ class SmoothModes(eqx.Module):
         u = _matmul(jnp.where(even, u[:modes], u[modes:]), self.to_section)
         u = _matmul(self.gain * u, self.from_section)
         u = _matmul(self.from_long, jnp.where(jnp.stack([even, ~even])[:, None], u, 0).reshape(-1, section))
-        return self.inverse_diagonal * residual + u.ravel()
+        return u.ravel()
 
 
 def _axis_operator(xp: Any, width: Any, length: Any) -> Any:

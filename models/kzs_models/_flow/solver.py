@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .blur import Blur
 from .checkerboard import Checkerboard, Faces, Vector
 from .preconditioner import SmoothModes
 from .stencil import Conductances, Grid
@@ -29,6 +30,8 @@ class FlowSolver(eqx.Module):
     free: Bool[Array, "layer row col"]
     tolerance: float = eqx.field(static=True)
     max_iterations: Int[Array, ""]
+    blur: Blur | None = None
+    """Scales the smooth modes by a local mean of the conductivity, lest they take on each cell's roughness."""
 
     def __call__(self, conductance: Conductances, inflow: Grid, start: Grid) -> Grid:
         """Heads whose outflow is `inflow` in the free cells and that equal `start` in the others, or NaN."""
@@ -58,6 +61,10 @@ def _solve(
     black_scale, red_scale, contrast = _unit_diagonal_scales(black_faces, red_faces, free)
     smooth_modes = jax.tree.map(lambda leaf: leaf.astype(start.dtype), solver.smooth_modes)
     black_scale *= jnp.sqrt(smooth_modes.diagonal)
+    weights = None
+    if solver.blur is not None:
+        blurred = solver.board.split(solver.blur(solver.board.join(black_faces.total(), red_faces.total())))[0]
+        weights = jnp.where(free[0], lax.rsqrt(blurred) / black_scale, 0)
     precision = np.finfo(start.dtype)
     tolerance = max(solver.tolerance, 10 * float(precision.eps))
     # The share of a correction that may be rounding error. In float64 one round is nearly always enough.
@@ -87,7 +94,7 @@ def _solve(
         first_residual = jnp.where(state.rounds == 0, size, state.first_residual)
         black, iterations_left, solved = _conjugate_gradients(
             reduced_operator,
-            smooth_modes,
+            lambda residual: smooth_modes(residual, weights),
             (black_residual + to_black(red_residual)) / size,
             # A lens of gravel in clay can be far off while its residual is smaller by the contrast.
             tolerance / contrast * (first_residual / size),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._model import Model
+from .blur import Blur
 from .checkerboard import Checkerboard, Shape
 from .preconditioner import SmoothModes
 from .solver import FlowSolver
@@ -94,6 +96,11 @@ class SteadyFlow(Model):
                 f"log_k must have the grid's shape {self.shape}, got {log_k.shape}. Use jax.vmap for a batch."
             )
         return _heads(self, log_k)
+
+
+def for_rough_fields(flow: SteadyFlow) -> SteadyFlow:
+    """The same equations, solved in fewer iterations if ln K varies from cell to cell about a smooth trend."""
+    return eqx.tree_at(lambda flow: flow.solver.blur, flow, Blur(flow.shape), is_leaf=lambda node: node is None)
 
 
 @jax.jit
