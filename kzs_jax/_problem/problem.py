@@ -93,7 +93,7 @@ class Problem(eqx.Module):
     def size(self) -> int:
         """k, the number of standard normal coordinates: one for each scalar parameter.
 
-        A `Fixed` has none, and a `Dirichlet` one fewer than its shares, and a `GaussianField` more than its cells.
+        A `Fixed` has none, a `Dirichlet` one fewer than its shares, and a `GaussianField` more than its cells.
         """
         return size_of(self)
 

@@ -82,6 +82,10 @@ class Prior(eqx.Module):
     def log_density(self, value: Values) -> Float[Array, ""]:
         """Normalised, in the parameters' own units. Finite on a bound, and minus infinity beyond it."""
 
+    def _padded_to(self, normal_shape: tuple[int, ...]) -> "Prior":
+        """A `Conditional` must keep its coordinates, though a field would choose them by the settings it can see."""
+        return self
+
     def _log_density_at(self, u: Values, value: Values) -> Float[Array, ""]:
         """For a draw whose coordinates are at hand too."""
         return self.log_density(value)

@@ -1,7 +1,7 @@
 """A Matérn correlation on a grid, as the corner of a periodic one on a larger torus, where waves are independent.
 
-Correlations and spectra are even along every axis, so only their first halves are held. All but `correlation` and
-`amplitudes` is linear. NumPy's arrays stay NumPy's, so that a torus can be tried without compiling anything.
+Correlations and spectra are even along every axis, so only their first halves are held. NumPy's arrays stay
+NumPy's, so that a torus can be tried without compiling anything.
 """
 
 import dataclasses
@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._base.arrays import numpy_for
 
@@ -98,7 +98,7 @@ class Embedding:
         return half
 
 
-def folded(count: int, size: int) -> np.ndarray:
+def folded(count: int, size: int) -> Int[np.ndarray, " count"]:
     """Where the first `count` entries of an even axis are in its first half."""
     return np.minimum(np.arange(count), size - np.arange(count))
 

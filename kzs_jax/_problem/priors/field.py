@@ -1,5 +1,7 @@
 """A stationary Gaussian field on a regular grid, as a sum of independent waves."""
 
+import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -96,7 +98,7 @@ class GaussianField(Prior):
 
     @timeless
     def from_normal(self, u: Coordinates) -> Values:
-        return self.mean + jnp.sqrt(self.variance) * self._summed(self._amplitudes() * u)
+        return self._summed(self._amplitudes() * u) * jnp.sqrt(self.variance) + self.mean
 
     def to_normal(self, value: Values) -> Coordinates:
         return self._nearest(value, jnp.zeros(self.normal_shape))
@@ -106,6 +108,12 @@ class GaussianField(Prior):
             "A GaussianField has no log_density, which would take the determinant of a matrix over all its cells. "
             "Use the standard normal density of its coordinates, or kzs.MultivariateNormal for a small grid."
         )
+
+    def _padded_to(self, normal_shape: tuple[int, ...]) -> "GaussianField":
+        # `eqx.tree_at` cannot reach a static field.
+        padded = copy.copy(self)
+        object.__setattr__(padded, "_embedding", dataclasses.replace(self._embedding, torus=normal_shape))
+        return padded
 
     def _log_density_at(self, u: Coordinates, value: Values) -> Float[Array, ""]:
         # The padded field's own density would be highest at the least variance, whatever the data said.

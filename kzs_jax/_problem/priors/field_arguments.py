@@ -28,7 +28,7 @@ def is_unknown(setting: Any) -> bool:
 
 def read_grid(shape: Any) -> Sizes:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
-    if not 1 <= len(sizes) <= 3 or not all(isinstance(size, numbers.Integral) and size > 0 for size in sizes):
+    if not 1 <= len(sizes) <= 3 or not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes):
         raise ValueError(
             f"{_NAME}'s shape must be 1 to 3 positive whole numbers of cells, such as (40, 60), not {shape!r:.60}."
         )
@@ -87,21 +87,18 @@ def check_accuracy(smoothness: Any, tolerance: Any) -> None:
 
 def length_range(corr_length: Any, max_corr_length: Any, spacing: tuple[float, ...]) -> LengthRange:
     """The correlation lengths for which the covariance must be right."""
-    likely = _at(corr_length, _LIKELY)
-    is_known = not (is_unknown(corr_length) or is_traced(corr_length))
-    shortest, longest = likely if is_known else 0, likely
+    longest = _at(corr_length, _LIKELY)
+    shortest = 0 if is_unknown(corr_length) or is_traced(corr_length) else longest
     if max_corr_length is not None:
-        shortest, longest = 0, _known(max_corr_length, "max_corr_length")
-        if longest.shape not in ((), likely.shape):
+        most = _known(max_corr_length, "max_corr_length")
+        if most.shape not in ((), longest.shape):
             raise ValueError(
-                f"{_NAME}'s max_corr_length has shape {longest.shape}. Give one value, or one for each corr_length."
+                f"{_NAME}'s max_corr_length has shape {most.shape}. Give one value, or one for each corr_length."
             )
-        require(lambda x: x > 0, f"{_NAME}'s max_corr_length must be positive, but is {{}}", longest)
-        if is_known:
-            message = f"{_NAME}'s corr_length of {{}} is above its max_corr_length of {{}}. Raise that, or leave it out"
-            require(lambda length, most: length <= most * (1 + 1e-6), message, likely, longest)
+        require(lambda x: x > 0, f"{_NAME}'s max_corr_length must be positive, but is {{}}", most)
+        shortest, longest = 0, np.broadcast_to(np.maximum(most, shortest), longest.shape)
     cells = 1 / np.array(spacing)
-    return LengthRange(tuple(shortest * cells), tuple(longest * cells), None if likely.shape else tuple(cells))
+    return LengthRange(tuple(shortest * cells), tuple(longest * cells), None if longest.shape else tuple(cells))
 
 
 def _at(setting: Any, u: float) -> Float[np.ndarray, "..."]:
@@ -137,7 +134,7 @@ def _prior(setting: Any, name: str) -> Prior:
 
 
 def _known(value: Any, name: str) -> Float[np.ndarray, "..."]:
-    if is_traced(value):
+    if is_traced(value) or is_unknown(value):
         raise TypeError(f"{_NAME}'s {name} sets the padding, so it cannot be traced or inferred. Give a plain number.")
     return np.asarray(read(value, f"{_NAME}'s {name}"))
 

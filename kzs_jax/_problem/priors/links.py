@@ -67,7 +67,7 @@ def in_turn(tree: PyTree, value_of: Callable[[int, Prior], Array]) -> tuple[list
     values: list[Any] = [_Pending()] * len(priors)
     for number in np.argsort([getattr(prior, "turn", -1) for prior in priors], stable=True).tolist():
         if isinstance(link := priors[number], Linked):
-            priors[number] = _given(link.function, tree, values)
+            priors[number] = _given(link.function, tree, values)._padded_to(link.normal_shape)
         values[number] = value_of(number, priors[number])
     return priors, values
 

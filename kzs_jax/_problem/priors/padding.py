@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .circulant import Embedding, Lengths, Sizes, correlation, folded
 
@@ -65,15 +66,16 @@ def _trial_lengths(grid: Sizes, lengths: LengthRange) -> list[Lengths]:
     ratios = np.array(lengths.ratios or extents)
     hardest = _HARDEST[0] * min(extents / ratios), _HARDEST[1] * max(extents / ratios)
     span = np.clip(hardest, min(ends[0] / ratios), max(ends[1] / ratios))
-    trials = [np.clip(length * ratios, *ends) for length in _ladder(*span, math.sqrt(2))]
+    trials = [np.clip(length * ratios, *ends) for length in _ladder(span, math.sqrt(2))]
     if lengths.ratios is None:
         spans = np.clip(np.outer(_HARDEST, extents), *ends).T
-        trials += map(np.array, itertools.product(*(_ladder(*span, 2) for span in spans)))
+        trials += map(np.array, itertools.product(*(_ladder(span, 2) for span in spans)))
     return trials
 
 
-def _ladder(low: float, high: float, step: float) -> np.ndarray:
+def _ladder(span: Float[np.ndarray, " 2"], step: float) -> Float[np.ndarray, " lengths"]:
     """Falling lengths, at most a factor of `step` apart."""
+    low, high = span
     return np.geomspace(high, low, 1 + math.ceil(math.log(high / low, step)))
 
 
