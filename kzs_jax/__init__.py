@@ -12,6 +12,7 @@ from ._api.sample import resume, sample
 from ._engine.start import HeadStart
 from ._external import ExternalModel
 from ._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
+from ._numpyro import from_numpyro
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
 from ._problem.noise.base import GaussianNoise
@@ -71,6 +72,7 @@ __all__ = [
     "Until",
     "diagnostics",
     "expectation",
+    "from_numpyro",
     "from_pest",
     "infer",
     "load",

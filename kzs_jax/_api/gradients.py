@@ -22,8 +22,9 @@ from .._base.tracing import Moment, Traced
 from .._problem.model.posterior import floats, require_problem
 from .._problem.model.target import point_at
 from .._problem.priors.base import FixedSupportPrior, Prior
+from .._problem.priors.joint import joint_of
 from .._problem.priors.links import in_turn
-from .._problem.priors.parameters import as_parameters, to_normal
+from .._problem.priors.parameters import as_parameters, model_input, to_normal
 from .._problem.priors.values import values_of
 from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
 from .._results.predictive import pooled_leaves
@@ -68,8 +69,11 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
     """One draw, and its log joint density up to terms that no setting of the problem changes.
 
     Where a prior's settings move its bounds, its density has no derivative in them. The draw then holds
-    still in standard normal coordinates instead, and the settings act through the model.
+    still in standard normal coordinates instead, and the settings act through the model. So does a joint prior's.
     """
+    if joint_of(problem.prior):
+        draw = model_input(problem, _finite(stop_gradient(to_normal(problem, values))))
+        return dict(draw), log_likelihood_at(problem, draw)
     given, log_priors = values_of(problem.prior, values), []
 
     def moved(number: int, prior: Prior) -> Array:

@@ -20,8 +20,9 @@ from .data.tree import is_noise, read_variables
 from .noise.base import HALF_LOG_TWO_PI, Errors, Noise
 from .noise.settings import Data
 from .priors.field_tree import with_settings_apart
+from .priors.joint import joint_of
 from .priors.names import spelt_out
-from .priors.parameters import from_normal, priors_of, size_of, to_normal
+from .priors.parameters import as_model_input, from_normal, priors_of, size_of, to_normal
 from .priors.tree import as_prior_tree, is_distribution
 from .user_functions import as_output, call, doubt_dict_order, output_of
 
@@ -148,8 +149,14 @@ def flat_data(problem: Problem) -> Float[Array, " n"]:
     return xp.concatenate([xp.ravel(xp.asarray(data)) for data in jax.tree.leaves(problem.data)] or [np.zeros(0)])
 
 
+def _has_factor(problem: Problem) -> bool:
+    joint = joint_of(problem.prior)
+    return joint is not None and joint.has_factor
+
+
 def infers_noise(problem: Problem) -> bool:
-    return any(noise.inferred for _, _, noise in variables_of(problem))
+    """Whether the errors' `log_scale` depends on the parameters."""
+    return _has_factor(problem) or any(noise.inferred for _, _, noise in variables_of(problem))
 
 
 def check_noise(problem: Problem) -> None:
@@ -190,7 +197,13 @@ def errors_at(problem: Problem, parameters: PyTree, prediction: PyTree) -> Error
         with naming(place):
             errors = noise.errors(parameters, predicted, data)
         each.append([jnp.where(jnp.isnan(data), 0, part).ravel() for part in errors])
-    return Errors(*map(jnp.concatenate, zip(*each, strict=True)))
+    errors = Errors(*map(jnp.concatenate, zip(*each, strict=True)))
+    if not _has_factor(problem):
+        return errors
+    # Methods take the errors for the whole likelihood, so the data share out any other term among their log scales.
+    observed = ~jnp.isnan(flat_data(problem))
+    share = as_model_input(problem, parameters).log_factor / observed.sum()
+    return errors._replace(log_scale=errors.log_scale - jnp.where(observed, share, 0))
 
 
 def pointwise_log_likelihood(problem: Problem, errors: Errors) -> Float[Array, " n"]:
@@ -204,4 +217,6 @@ def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     value = call(problem.log_likelihood, "log_likelihood", parameters)
     if value.size != 1:
         raise ValueError(f"log_likelihood must return one number, not shape {value.shape}. Sum over the data.")
+    if _has_factor(problem):
+        value += as_model_input(problem, parameters).log_factor
     return value.reshape(())

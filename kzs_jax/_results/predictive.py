@@ -17,7 +17,7 @@ from .._base.variables import naming, place_of
 from .._problem.data.tree import read_variables
 from .._problem.model.posterior import require_problem
 from .._problem.noise.base import Noise
-from .._problem.priors.parameters import parameter_shapes, with_functions
+from .._problem.priors.parameters import as_model_input, parameter_shapes, prior_draw, with_functions
 from .._problem.problem import Problem, errors_at, flat_data, layout_of, predict
 from .._problem.user_functions import output_of
 from .batches import over_rows
@@ -83,6 +83,7 @@ def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise
 
 
 def _of_data(for_figures: bool, pointwise: bool, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
+    parameters = as_model_input(problem, parameters)
     prediction, tree = predict(problem, parameters), layout_of(problem).tree
     errors = errors_at(problem, parameters, prediction)
     residual = jnp.where(jnp.isnan(flat_data(problem)), jnp.nan, errors.residual)
@@ -155,7 +156,7 @@ def replicate(
         if values is not None:
             return outputs(problem, with_functions(problem, values), key_of(words))
         prior_key, noise_key = jax.random.split(key_of(words))
-        return outputs(problem, problem.from_normal(jax.random.normal(prior_key, (problem.size,))), noise_key)
+        return outputs(problem, prior_draw(problem, prior_key), noise_key)
 
     keys = jax.random.split(key_of(key_words(key)), count if leaves is None else len(leaves[0]))
     return over_rows(problem, one, leaves, jax.random.key_data(keys))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._base.compiling import quick
 from ..._base.jax_versions import enable_x64
 from ..._base.tracing import Traced
-from ..priors.parameters import parameter_arrays
+from ..priors.parameters import model_input, parameter_arrays
 from ..problem import Problem, errors_at, flat_data, layout_of
 from .posterior import Posterior, floats
 from .target import Point, Positions
@@ -46,7 +46,7 @@ def _data_rounding(problem: Problem, position: Float[Array, " k"]) -> Float[Arra
     """How far the posterior's mean could move, in its sds, if each datum were off by half its last digit."""
     if problem.forward is None:
         return jnp.zeros(())
-    data, parameters = jnp.nan_to_num(flat_data(problem)), problem.from_normal(position)
+    data, parameters = jnp.nan_to_num(flat_data(problem)), model_input(problem, position)
     # Alternate signs, because a noise model may take differences.
     signs = 1 - 2 * (jnp.arange(data.size) % 2).reshape(data.shape)
     neighbours = jnp.nextafter(data, signs * jnp.inf)

@@ -17,6 +17,7 @@ from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
 from ..._base.tracing import Traced
+from ..priors.parameters import model_input
 from ..problem import Problem, errors_at, flat_data, infers_noise, log_likelihood_at, pointwise_log_likelihood, predict
 
 Positions = Float[Array, "chains k"]
@@ -48,7 +49,7 @@ class Point(NamedTuple):
 
 def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
     """One model run."""
-    parameters, empty = problem.from_normal(position), jnp.zeros(0)
+    parameters, empty = model_input(problem, position), jnp.zeros(0)
     if problem.forward is None:
         log_likelihood = log_likelihood_at(problem, parameters)
         residual, log_scale, misfit = empty, empty, jnp.full((), jnp.nan, float)

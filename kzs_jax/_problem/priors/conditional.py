@@ -83,7 +83,8 @@ class Conditional(eqx.Module):
 class Linked(Prior):
     """A `Conditional` in its tree, with what is known of the priors that it gives. Only those map any coordinates."""
 
-    function: Callable[[PyTree], Any]
+    function: Any
+    """The `Conditional`'s, or a `Joint`."""
     turn: int = eqx.field(static=True)
     """It reads only plain priors' parameters, and those of earlier turns."""
     gives: type[Prior] = eqx.field(static=True)

@@ -165,7 +165,7 @@ def _checked(tree: PyTree, names: list[str]) -> list[Prior]:
             number: (
                 jnp.isfinite(given[number]._log_density_at(pieces[number], values[number]))
                 & jnp.isfinite(values[number]).all(),
-                _choices(given[number]),
+                choices_of(given[number]),
             )
             for number in links
         }
@@ -184,7 +184,7 @@ def _checked(tree: PyTree, names: list[str]) -> list[Prior]:
     return priors
 
 
-def _choices(prior: Prior) -> Array:
+def choices_of(prior: Prior) -> Array:
     if isinstance(prior, Integer):
         return prior.count.max()
     return jnp.asarray(prior.probabilities.shape[-1] if isinstance(prior, Categorical) else 0)

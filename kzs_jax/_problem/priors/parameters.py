@@ -1,14 +1,16 @@
 """From standard normal coordinates to the tree of parameters that a model expects, and back."""
 
+import math
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._base.reading import float_type
 from .base import Prior
 from .conditional import Fixed, kind_of, size
+from .joint import ByName, Draw, joint_of
 from .links import at_normal, filled, in_turn, pieces_of, priors_in
 from .names import NamedPrior, spelt_out
 from .tree import is_prior
@@ -25,7 +27,36 @@ def size_of(problem: HasPrior) -> int:
 
 
 def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
-    return as_parameters(problem, at_normal(problem.prior, u)[1])
+    return as_parameters(problem, _values_at(problem, u))
+
+
+def _values_at(problem: HasPrior, u: Float[Array, " k"]) -> list[Array]:
+    if joint_of(problem.prior):
+        return jax.tree.leaves(dict(model_input(problem, u)))
+    return at_normal(problem.prior, u)[1]
+
+
+def model_input(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
+    """`from_normal`, but a joint prior gives its whole `Draw`."""
+    if joint := joint_of(problem.prior):
+        return joint.from_normal(_by_name(problem.prior, pieces_of(priors_of(problem), u)))
+    return from_normal(problem, u)
+
+
+def as_model_input(problem: HasPrior, parameters: PyTree) -> PyTree:
+    joint = joint_of(problem.prior)
+    return joint.at(parameters) if joint and not isinstance(parameters, Draw) else parameters
+
+
+def prior_draw(problem: HasPrior, key: PRNGKeyArray) -> PyTree:
+    if (joint := joint_of(problem.prior)) and joint.has_factor:
+        return dict(joint.simulate(key))
+    return from_normal(problem, jax.random.normal(key, (size_of(problem),)))
+
+
+def _by_name(tree: PyTree, arrays: list[Array]) -> ByName:
+    """For a joint prior, whose tree is a flat dict."""
+    return dict(zip(sorted(tree), arrays, strict=True))
 
 
 def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] | None = None) -> Float[Array, " k"]:
@@ -36,6 +67,9 @@ def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] 
 
 def coordinates(tree: PyTree, values: list[Array], shares: Float[Array, " k"] | None = None) -> list[Array]:
     """A flat array for each prior."""
+    if joint := joint_of(tree):
+        parts = None if shares is None else _by_name(tree, pieces_of(priors_in(tree), shares))
+        return jax.tree.leaves(joint.to_normal(_by_name(tree, values), parts))
     pieces, start = [], 0
     for prior, value in zip(*_given(tree, values), strict=True):
         if shares is not None:
@@ -63,8 +97,11 @@ def as_parameters(problem: HasPrior, values: list[Array]) -> PyTree:
 
 
 def fixed_names(problem: HasPrior) -> list[str]:
-    """Of the parameters that have no coordinates of their own."""
-    return [name for name, prior in named_priors(problem.prior).items() if kind_of(prior) is Fixed]
+    """Of the parameters that may have constant entries: those with no coordinates, or a model's Cholesky factors."""
+    priors = named_priors(problem.prior).items()
+    if joint_of(problem.prior):
+        return [name for name, prior in priors if size(prior) < math.prod(prior.shape)]
+    return [name for name, prior in priors if kind_of(prior) is Fixed]
 
 
 def prior_description(problem: HasPrior) -> str:
@@ -74,12 +111,18 @@ def prior_description(problem: HasPrior) -> str:
 
 def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
     """The prior's normalised log density at one draw, in the parameters' own units."""
-    pairs = zip(*_given(problem.prior, values_of(problem.prior, parameters)), strict=True)
+    values = values_of(problem.prior, parameters)
+    if joint := joint_of(problem.prior):
+        return joint.at(_by_name(problem.prior, values)).log_prior
+    pairs = zip(*_given(problem.prior, values), strict=True)
     return sum((prior.log_density(value) for prior, value in pairs), jnp.zeros(()))
 
 
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     """`parameter_arrays`, with each named prior's entries `Packed`, and their `log_prior`."""
+    if joint_of(problem.prior):
+        draw = model_input(problem, u)
+        return dict(draw), draw.log_prior
     priors, values = at_normal(problem.prior, u)
     densities = (prior._log_density_at(*at) for prior, *at in zip(priors, pieces_of(priors, u), values, strict=True))
     return _arrays(problem, values, packed=True), sum(densities, jnp.zeros(()))
@@ -89,7 +132,7 @@ def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"], packed: boo
     """`from_normal` over leading axes, without the tree's functions and plain fields."""
     if u.ndim > 1:
         return jax.vmap(lambda row: parameter_arrays(problem, row, packed))(u)
-    return _arrays(problem, at_normal(problem.prior, u)[1], packed)
+    return _arrays(problem, _values_at(problem, u), packed)
 
 
 def _arrays(problem: HasPrior, values: list[Array], packed: bool = False) -> PyTree:

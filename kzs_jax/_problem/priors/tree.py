@@ -11,6 +11,7 @@ from ..._base.caution import caution
 from ..._base.trees import path_name
 from .base import is_prior
 from .conditional import Conditional
+from .joint import joint_of, require_whole
 from .links import linked
 from .sources import as_prior, is_distribution
 
@@ -21,6 +22,9 @@ _FOR_A_DENSITY = "For a density of your own, give a wide prior and add the log d
 
 
 def as_prior_tree(prior: PyTree) -> PyTree:
+    if joint := joint_of(prior):
+        require_whole(prior, joint)
+        return dict(prior)
     modules = [path for path, node in jax.tree.leaves_with_path(prior, _is_module) if _is_module(node)]
 
     def read(path: tuple[Any, ...], node: Any) -> Any:

@@ -5,13 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._base.labels import Axis, aligned, has_labels
 from ..._base.reading import Floats, on_device, read, read_axes
 from ..._base.trees import named_leaves
 from .base import Prior
-from .conditional import Fixed
+from .conditional import Fixed, kind_of
 from .names import gathered, spelt_out
 from .tree import is_prior
 
@@ -31,6 +32,11 @@ def by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
 
 
 def _leaves_by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
+    names = named_priors(tree)
+    # Values that follow from the others are never read, and so may be left out.
+    spare = {name: np.zeros(prior.shape) for name, prior in names.items() if kind_of(prior) is Fixed}
+    if type(tree) is type(values) is dict:
+        values = {name: spare[name] for name in tree if name in spare} | values
     structure: Any
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_prior)
     try:
@@ -39,9 +45,7 @@ def _leaves_by_name(tree: PyTree, values: PyTree) -> list[Any] | None:
         if hasattr(type(values), "iloc"):
             values = dict(values.items())
     # As with a dict for a named tuple, or an OrderedDict in another order.
-    given = {name: value for name, value in named_leaves(values).items() if _is_value(value)}
-    names = named_priors(tree)
-    given = {name: prior.value for name, prior in names.items() if isinstance(prior, Fixed)} | given
+    given = spare | {name: value for name, value in named_leaves(values).items() if _is_value(value)}
     return [given[name] for name in names] if given.keys() == names.keys() else None
 
 

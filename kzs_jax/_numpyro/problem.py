@@ -1,0 +1,105 @@
+"""Sorting a model's sites into a prior, data with their noise, and other terms."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, PyTree
+
+from .._base.checks import is_traced, require
+from .._problem.noise.base import Noise
+from .._problem.priors.conditional import Fixed
+from .._problem.priors.discrete import Discrete
+from .._problem.priors.joint import Member
+from .._problem.problem import Problem
+from .model import Model, Run
+from .outputs import has_noise, noise_of, settings_of
+from .sites import Site, about
+from .survey import Outline, choices, constants, flat_sites, outline_of
+
+
+def problem_of(function: Callable[[], Any]) -> Problem:
+    outline = outline_of(function)
+    if not outline.latents:
+        raise ValueError(
+            "The model has no latent site, so there is nothing to infer. Add a numpyro.sample without obs."
+        )
+    model = Model(function, tuple(outline.shapes), {name: each.normal_shape for name, each in outline.latents.items()})
+    others = [name for name in outline.sites if name not in outline.latents]
+    observed = _observed(model, [name for name in others if outline.sites[name].family is not dist.Unit])
+    # A site with no data left adds nothing.
+    empty = [name for name, parts in observed.items() if not is_traced(parts) and np.isnan(parts["data"]).all()]
+    kept = [name for name in observed if name not in empty]
+    outputs = [name for name in kept if has_noise(outline.sites[name].family)]
+    model = dataclasses.replace(model, observed=tuple(observed))
+    flat = flat_sites(model, outline)
+    model = dataclasses.replace(
+        model,
+        flat=flat,
+        corrected=tuple(
+            name
+            for name, latent in outline.latents.items()
+            if not latent.is_exact or name in flat or outline.sites[name].is_weighted
+        ),
+        likelihood=tuple(outputs or kept),
+        factors=tuple(name for name in others if name not in (outputs or kept) + empty),
+    )
+    prior = _prior(model, outline)
+    if not outputs:
+        return Problem(prior=prior, log_likelihood=model.log_likelihood)
+    noise = {name: _noise(model, name, outline.sites[name].family, observed[name]) for name in outputs}
+    return Problem(model.predictions, prior, {name: observed[name]["data"] for name in outputs}, noise)
+
+
+def _parts(site: Site) -> PyTree:
+    d, data = site.distribution, site.data
+    present = site.masked_by(data).mask
+    return {
+        "data": data,
+        "is_ragged": (site.by_entry(present) & jnp.isnan(data)).any(),
+        "is_possible": d.support(site.value) | ~present,
+        "settings": settings_of(site) if has_noise(type(d)) else {},
+    }
+
+
+def _observed(model: Model, names: list[str]) -> dict[str, PyTree]:
+    """The constant parts of the sites that hold data. One whose value or mask follows the parameters holds none."""
+
+    def read(draw: Run) -> dict[str, PyTree]:
+        return {name: _parts(draw.site(name)) for name in names}
+
+    found = constants(model, read)
+    observed = {name: found[name] for name in names if found[name]["data"] is not None}
+    for name, parts in observed.items():
+        with about(name):
+            _require_usable(parts["is_ragged"], parts["is_possible"])
+    return observed
+
+
+def _require_usable(is_ragged: Array, is_possible: Array | None) -> None:
+    message = "A multivariate observation is partly NaN. Mask the whole of it, or make its missing part a latent site"
+    require(np.logical_not, message, is_ragged)
+    if is_possible is not None:
+        require(np.asarray, "A datum is outside its distribution's support. Correct it, or mask it", is_possible)
+
+
+def _noise(model: Model, name: str, kind: type, parts: PyTree) -> Noise:
+    settings = {
+        key: functools.partial(model.setting, name, key) if value is None else value
+        for key, value in parts["settings"].items()
+    }
+    with about(name):
+        return noise_of(kind, **settings)
+
+
+def _prior(model: Model, outline: Outline) -> dict[str, Member]:
+    counts = choices(model, [name for name, latent in outline.latents.items() if issubclass(latent.kind, Discrete)])
+    prior = {}
+    for name, shape in outline.shapes.items():
+        kind, normal_shape, _ = outline.latents.get(name, (Fixed, (0,), True))
+        prior[name] = Member(model, kind, shape, normal_shape, counts.get(name, 0))
+    return prior
