@@ -26,7 +26,7 @@ from .._problem.priors.joint import joint_of
 from .._problem.priors.links import in_turn
 from .._problem.priors.parameters import as_parameters, model_input, to_normal
 from .._problem.priors.values import values_of
-from .._problem.problem import Problem, log_likelihood_at, with_prepared_noise
+from .._problem.problem import Problem, as_sampled, log_likelihood_at, with_prepared_noise
 from .._results.predictive import pooled_leaves
 from .._results.verdict import ConvergenceWarning
 from .bridge import Estimate, bridge
@@ -140,7 +140,7 @@ def log_evidence(problem: Problem, key: Any, *, result: Result | None = None, **
     """
     run_key, bridge_key = jax.random.split(key_of(key_words(key)))
     result = _sampled(problem, run_key, result, settings)
-    leaves, problem, now = _draws(problem, result), with_prepared_noise(problem), Moment()
+    leaves, problem, now = _draws(problem, result), with_prepared_noise(as_sampled(problem)), Moment()
     coordinates = now.trace(to_normal, problem, take(leaves, 0), floats(problem.size))
     density = now.trace(
         lambda problem, position: point_at(problem, position).log_density, problem, floats(problem.size)

@@ -41,16 +41,24 @@ class _Latents(Messenger):
     def __init__(self, rule: Rule, inputs: dict[str, PyTree], flat: frozenset[str]):
         super().__init__()
         self._rule, self._inputs, self._flat = rule, inputs, flat
+        self._is_in_body = False
 
     def process_message(self, msg: Message) -> None:
-        _require_supported(msg)
+        # Control flow inside a body asks for a key, though it needs none.
+        if not self._is_in_body:
+            _require_supported(msg)
         if msg["type"] == "control_flow":
+            self._is_in_body = True
             # A body hides its sites from every handler but those on this stack.
             msg["kwargs"]["substitute_stack"].append(("substitute", self._value))
             if msg["fn"] is scan_wrapper:
                 msg["args"] = self._with_inputs(*msg["args"])
         elif is_latent(msg) and not msg.get("_control_flow_done"):
             msg["value"] = self._value(msg)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "control_flow":
+            self._is_in_body = False
 
     def _value(self, msg: Message) -> Array | None:
         if not is_latent(msg):
@@ -85,6 +93,6 @@ def _require_supported(msg: Message) -> None:
         raise ValueError(f"Plate {msg['name']!r} is subsampled, which makes the density random. Drop subsample_size.")
     if kind == "prng_key":
         raise ValueError(
-            "The model asks for random numbers, through numpyro.prng_key, a blocked site or a subsampled plate in a "
-            "scan. Make them a latent site, or draw them once and pass them in."
+            "The model asks for random numbers, through numpyro.prng_key or a blocked site. Make them a latent site, "
+            "or draw them once and pass them in."
         )

@@ -41,6 +41,7 @@ class Model(Joint):
     observed: tuple[str, ...] = ()
     likelihood: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
+    has_slight_factor: bool = False
 
     def __repr__(self) -> str:
         return "<NumPyro model>"
@@ -85,7 +86,7 @@ class Model(Joint):
 
 class Run(Draw):
     def __init__(self, model: Model, messages: dict[str, Message]):
-        super().__init__({name: recorded(messages[name]["value"]) for name in model.names})
+        super().__init__({name: _recorded(messages[name]["value"]) for name in model.names})
         self._model, self._messages = model, messages
 
     def site(self, name: str) -> Site:
@@ -93,7 +94,7 @@ class Run(Draw):
 
     def log_densities(self, name: str) -> Float[Array, "*batch"]:
         site = self.site(name)
-        return (site.masked_by(site.data) if name in self._model.observed else site).log_densities
+        return (site._replace(mask=site.present) if name in self._model.observed else site).log_densities
 
     @property
     def log_prior(self) -> Float[Array, ""]:
@@ -113,7 +114,7 @@ class Run(Draw):
         return site.log_densities.sum() - self._messages[name]["intermediates"].sum()
 
 
-def recorded(value: Any) -> Array:
+def _recorded(value: Any) -> Array:
     """As floats or integers, which are all that a result can summarise."""
     value = jnp.asarray(value)
     return value.astype(float if jnp.issubdtype(value.dtype, jnp.floating) else int)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,43 +22,49 @@ from .outputs import has_noise, noise_of, settings_of
 from .sites import Site, about
 from .survey import Outline, choices, constants, flat_sites, outline_of
 
+# With fewer data than this for each coordinate that needs a correction, Hamiltonian moves do better without residuals.
+_DATA_PER_CORRECTION = 20
+
 
 def problem_of(function: Callable[[], Any]) -> Problem:
     outline = outline_of(function)
     if not outline.latents:
-        raise ValueError(
-            "The model has no latent site, so there is nothing to infer. Add a numpyro.sample without obs."
-        )
+        raise ValueError("The model has no latent site, so there is nothing to infer. Add one with numpyro.sample.")
     model = Model(function, tuple(outline.shapes), {name: each.normal_shape for name, each in outline.latents.items()})
-    others = [name for name in outline.sites if name not in outline.latents]
-    observed = _observed(model, [name for name in others if outline.sites[name].family is not dist.Unit])
-    # A site with no data left adds nothing.
-    empty = [name for name, parts in observed.items() if not is_traced(parts) and np.isnan(parts["data"]).all()]
-    kept = [name for name in observed if name not in empty]
-    outputs = [name for name in kept if has_noise(outline.sites[name].family)]
-    model = dataclasses.replace(model, observed=tuple(observed))
-    flat = flat_sites(model, outline)
-    model = dataclasses.replace(
-        model,
-        flat=flat,
-        corrected=tuple(
-            name
-            for name, latent in outline.latents.items()
-            if not latent.is_exact or name in flat or outline.sites[name].is_weighted
-        ),
-        likelihood=tuple(outputs or kept),
-        factors=tuple(name for name in others if name not in (outputs or kept) + empty),
-    )
+    observed = _observed(model, outline)
+    # A site whose data are all missing adds nothing.
+    data = {name: parts["data"] for name, parts in observed.items() if not _is_empty(parts["data"])}
+    outputs = {name: data[name] for name in data if has_noise(outline.sites[name].family)}
+    idle = observed.keys() - data.keys()
+    model = dataclasses.replace(model, observed=tuple(observed), likelihood=tuple(outputs or data))
+    factors = [name for name in outline.sites if name not in {*outline.latents, *model.likelihood, *idle}]
+    model = _with_factors(model, outline, tuple(factors), sum(array.size for array in outputs.values()))
     prior = _prior(model, outline)
     if not outputs:
         return Problem(prior=prior, log_likelihood=model.log_likelihood)
     noise = {name: _noise(model, name, outline.sites[name].family, observed[name]) for name in outputs}
-    return Problem(model.predictions, prior, {name: observed[name]["data"] for name in outputs}, noise)
+    return Problem(model.predictions, prior, outputs, noise)
+
+
+def _is_empty(data: Array) -> bool:
+    return not is_traced(data) and bool(np.isnan(data).all())
+
+
+def _with_factors(model: Model, outline: Outline, factors: tuple[str, ...], outputs: int) -> Model:
+    flat = flat_sites(model, outline)
+    corrected = {
+        name: math.prod(latent.normal_shape)
+        for name, latent in outline.latents.items()
+        if not latent.is_exact or name in flat or outline.sites[name].is_weighted
+    }
+    is_slight = not factors and 0 < _DATA_PER_CORRECTION * sum(corrected.values()) <= outputs
+    return dataclasses.replace(
+        model, flat=flat, corrected=tuple(corrected), factors=factors, has_slight_factor=is_slight
+    )
 
 
 def _parts(site: Site) -> PyTree:
-    d, data = site.distribution, site.data
-    present = site.masked_by(data).mask
+    d, data, present = site.distribution, site.data, site.present
     return {
         "data": data,
         "is_ragged": (site.by_entry(present) & jnp.isnan(data)).any(),
@@ -66,8 +73,11 @@ def _parts(site: Site) -> PyTree:
     }
 
 
-def _observed(model: Model, names: list[str]) -> dict[str, PyTree]:
+def _observed(model: Model, outline: Outline) -> dict[str, PyTree]:
     """The constant parts of the sites that hold data. One whose value or mask follows the parameters holds none."""
+    names = [
+        name for name, site in outline.sites.items() if name not in outline.latents and site.family is not dist.Unit
+    ]
 
     def read(draw: Run) -> dict[str, PyTree]:
         return {name: _parts(draw.site(name)) for name in names}

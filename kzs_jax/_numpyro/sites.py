@@ -23,7 +23,7 @@ def about(name: str) -> Iterator[None]:
         raise type(error)(f"Site {name!r}: {error}") from error
 
 
-def padded(array: Any, axes: int) -> Array:
+def _padded(array: Any, axes: int) -> Array:
     return jnp.reshape(array, jnp.shape(array) + (1,) * axes)
 
 
@@ -36,7 +36,7 @@ def unmasked(distribution: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
         distribution = distribution.base_dist
     whole = None
     for mask, event_dim in masks:
-        whole = padded(mask, event_dim - distribution.event_dim) & (True if whole is None else whole)
+        whole = _padded(mask, event_dim - distribution.event_dim) & (True if whole is None else whole)
     return distribution, whole
 
 
@@ -53,13 +53,13 @@ class Site(NamedTuple):
         wrapped, value, weight = message["fn"], jnp.asarray(message["value"]), message["scale"]
         distribution, mask = unmasked(wrapped)
         if weight is not None:
-            weight = padded(weight, wrapped.event_dim - distribution.event_dim)
+            weight = _padded(weight, wrapped.event_dim - distribution.event_dim)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, wrapped.shape()))
         return Site(distribution, value, mask, weight)
 
-    def by_entry(self, array: Array) -> Array:
-        """From one for each event."""
-        return padded(array, self.distribution.event_dim)
+    def by_entry(self, array: Any) -> Array:
+        """An array with an entry for each event, made to broadcast against the value."""
+        return _padded(array, self.distribution.event_dim)
 
     @property
     def data(self) -> Float[Array, "*data"]:
@@ -67,9 +67,10 @@ class Site(NamedTuple):
         value = self.value.astype(float)
         return value if self.mask is None else jnp.where(self.by_entry(self.mask), value, jnp.nan)
 
-    def masked_by(self, data: Float[Array, "*data"]) -> "Site":
-        """Without the events that are missing from its `data`."""
-        return self._replace(mask=~jnp.isnan(data).all(axis=tuple(range(-self.distribution.event_dim, 0))))
+    @property
+    def present(self) -> Bool[Array, "*batch"]:
+        """The events that are neither masked nor all NaN."""
+        return ~jnp.isnan(self.data).all(axis=tuple(range(-self.distribution.event_dim, 0)))
 
     @property
     def log_densities(self) -> Float[Array, "*batch"]:

@@ -153,5 +153,5 @@ def flat_sites(model: Model, outline: Outline) -> frozenset[str]:
 
     rng = np.random.default_rng(0)
     pairs = {name: rng.normal(size=(_TRIES, 2, math.prod(shape))) for name, shape in model.normal_shapes.items()}
-    read = np.asarray(jax.jit(lambda pairs: jax.lax.map(are_read, pairs))(pairs)).any(axis=0)
+    read = jax.jit(lambda pairs: jax.lax.map(are_read, pairs).any(axis=0))(pairs).tolist()
     return frozenset(name for name, is_read in zip(masked, read, strict=True) if is_read)

@@ -149,14 +149,28 @@ def flat_data(problem: Problem) -> Float[Array, " n"]:
     return xp.concatenate([xp.ravel(xp.asarray(data)) for data in jax.tree.leaves(problem.data)] or [np.zeros(0)])
 
 
-def _has_factor(problem: Problem) -> bool:
+def _shares_factor(problem: Problem) -> bool:
+    """Methods take the errors for the whole likelihood, so the data share a slight factor among their log scales."""
     joint = joint_of(problem.prior)
-    return joint is not None and joint.has_factor
+    return joint is not None and joint.has_slight_factor and problem.forward is not None
+
+
+def _adds_factor(problem: Problem) -> bool:
+    joint = joint_of(problem.prior)
+    return joint is not None and joint.has_factor and not _shares_factor(problem)
+
+
+def as_sampled(problem: Problem) -> Problem:
+    """A plain log-likelihood if it has a factor that is not slight, since residuals alone would mislead the moves."""
+    if problem.forward is None or not _adds_factor(problem):
+        return problem
+    of_data = jax.tree_util.Partial(_log_likelihood_of_data, with_prepared_noise(problem))
+    return Problem(prior=problem.prior, log_likelihood=of_data)
 
 
 def infers_noise(problem: Problem) -> bool:
     """Whether the errors' `log_scale` depends on the parameters."""
-    return _has_factor(problem) or any(noise.inferred for _, _, noise in variables_of(problem))
+    return _shares_factor(problem) or any(noise.inferred for _, _, noise in variables_of(problem))
 
 
 def check_noise(problem: Problem) -> None:
@@ -198,9 +212,8 @@ def errors_at(problem: Problem, parameters: PyTree, prediction: PyTree) -> Error
             errors = noise.errors(parameters, predicted, data)
         each.append([jnp.where(jnp.isnan(data), 0, part).ravel() for part in errors])
     errors = Errors(*map(jnp.concatenate, zip(*each, strict=True)))
-    if not _has_factor(problem):
+    if not _shares_factor(problem):
         return errors
-    # Methods take the errors for the whole likelihood, so the data share out any other term among their log scales.
     observed = ~jnp.isnan(flat_data(problem))
     share = as_model_input(problem, parameters).log_factor / observed.sum()
     return errors._replace(log_scale=errors.log_scale - jnp.where(observed, share, 0))
@@ -211,12 +224,15 @@ def pointwise_log_likelihood(problem: Problem, errors: Errors) -> Float[Array, "
 
 
 def log_likelihood_at(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
+    value = _log_likelihood_of_data(problem, parameters)
+    return value + as_model_input(problem, parameters).log_factor if _adds_factor(problem) else value
+
+
+def _log_likelihood_of_data(problem: Problem, parameters: PyTree) -> Float[Array, ""]:
     if problem.forward is not None:
         errors = errors_at(problem, parameters, predict(problem, parameters))
         return pointwise_log_likelihood(problem, errors).sum()
     value = call(problem.log_likelihood, "log_likelihood", parameters)
     if value.size != 1:
         raise ValueError(f"log_likelihood must return one number, not shape {value.shape}. Sum over the data.")
-    if _has_factor(problem):
-        value += as_model_input(problem, parameters).log_factor
     return value.reshape(())

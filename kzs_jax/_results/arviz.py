@@ -82,6 +82,9 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
             # Labels do not pass through `jit`, and older files have none.
             layout = dataclasses.replace(layout, labels=layout_of(problem).labels)
         groups["observed_data"] = of_data(layout, data_of(record), data_of(record), sampled=False)
+    elif problem is not None and problem.data is not None:
+        # It was sampled as a plain log-likelihood, so the record holds no data.
+        groups["observed_data"] = of_data(layout_of(problem), problem.data, problem.data, sampled=False)
     if predictions or log_likelihood:
         if problem is None:
             raise ValueError("Predictions and the log-likelihood need the model: call to_arviz(problem, ...).")

@@ -23,7 +23,7 @@ def over_rows(problem: Problem, function: Callable[..., PyTree], *rows: PyTree) 
     rows = on_host(rows)
     count = len(jax.tree.leaves(rows)[0])
     with recording(Journal()) as journal:
-        traced = Posterior(problem).trace(function, *take(rows, 0))
+        traced = Posterior(problem, keeps_outputs=True).trace(function, *take(rows, 0))
         notice_models(traced.jaxpr)
         # An outside model's executor shares the runs out by itself, and none of them may be padding.
         width = count if journal.in_use else equal_batch(count, _most_rows(traced))

@@ -10,7 +10,7 @@ from .._methods.named import Sampler
 from .._methods.saved import Outside
 from .._methods.tuned import Reused, Tuned
 from .._problem.model.posterior import require_problem
-from .._problem.problem import Problem
+from .._problem.problem import Problem, as_sampled
 
 # From this many chains on, `infer`'s go in this many equal groups. More groups would tolerate more memory of the start.
 FEWEST_SHORT_CHAINS, SUPERCHAINS = 128, 16
@@ -122,6 +122,7 @@ def make_plan(
     thin: int,
 ) -> tuple[Plan, int]:
     require_problem(problem)
+    problem = as_sampled(problem)
     if sampler is None:
         sampler = DreamZS() if problem.forward is None else ExactKalman()
     if not isinstance(sampler, Sampler | Tuned):

@@ -17,7 +17,15 @@ from ..._base.device_memory import free_memory, is_out_of_memory, most_bytes, wo
 from ..._base.devices import ACCELERATOR_BATCH, off_any_mesh, on_accelerator, on_every_device, spans_processes
 from ..._base.tracing import Moment, Traced
 from ..priors.parameters import arrays_and_log_prior, priors_of
-from ..problem import Problem, check_noise, flat_data, infers_noise, require_current_precision, with_prepared_noise
+from ..problem import (
+    Problem,
+    as_sampled,
+    check_noise,
+    flat_data,
+    infers_noise,
+    require_current_precision,
+    with_prepared_noise,
+)
 from .gradient import AT_ONCE, ForwardGradient
 from .target import Batched, Point, Target, point_at, with_gradient
 
@@ -41,10 +49,11 @@ def require_problem(problem: Any) -> None:
 class Posterior:
     """Every call makes its own, so that it sees the user's functions as they are then. It never runs the model."""
 
-    def __init__(self, problem: Problem, mesh: Mesh | None = None):
+    def __init__(self, problem: Problem, mesh: Mesh | None = None, *, keeps_outputs: bool = False):
         require_problem(problem)
         problem = problem if mesh is None else off_any_mesh(problem)
-        self.problem, self.mesh, self.size = with_prepared_noise(problem), mesh, problem.size
+        self.problem = with_prepared_noise(problem if keeps_outputs else as_sampled(problem))
+        self.mesh, self.size = mesh, problem.size
         self.original, self._moment = problem, Moment()
         # How many runs can go at once: on the devices, in an outside model's pool, or as the user has said.
         self.batch = ACCELERATOR_BATCH * self.devices if on_accelerator() else 1

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from ..._base.compiling import quick
 from ..._base.jax_versions import enable_x64
 from ..._base.tracing import Traced
+from ..priors.conditional import size
+from ..priors.joint import joint_of
 from ..priors.parameters import model_input, parameter_arrays
 from ..problem import Problem, errors_at, flat_data, layout_of
 from .posterior import Posterior, floats
@@ -38,7 +40,11 @@ def _inspection(problem: Problem, position: Array) -> tuple[Array, Array]:
 def _prior_probe(problem: Problem) -> Float[Array, "3 k"]:
     """The parameters at three fixed points, by which a saved run recognises its prior."""
     points = jnp.outer(jnp.array([-1.3, 0.2, 1.7]), jnp.linspace(1, 0.5, problem.size))
-    leaves = jax.tree.leaves(parameter_arrays(problem, points, packed=True))
+    arrays = parameter_arrays(problem, points, packed=True)
+    if joint_of(problem.prior):
+        # A derived value may need the whole model, and may be a constant but for rounding.
+        arrays = {name: array for name, array in arrays.items() if size(problem.prior[name])}
+    leaves = jax.tree.leaves(arrays)
     return jnp.concatenate([leaf.reshape(3, -1) for leaf in leaves], axis=1, dtype=float)
 
 

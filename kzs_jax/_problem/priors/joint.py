@@ -31,7 +31,13 @@ class Draw(ByName, abc.ABC):
 
 class Joint(abc.ABC):
     names: tuple[str, ...]
-    has_factor: bool
+    has_slight_factor: bool
+    """Whether it has a factor that does little to shape the posterior, beside the data."""
+
+    @property
+    @abc.abstractmethod
+    def has_factor(self) -> bool:
+        """Whether a draw's `log_factor` may be other than zero."""
 
     @abc.abstractmethod
     def from_normal(self, u: ByName) -> Draw:
