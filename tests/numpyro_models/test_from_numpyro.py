@@ -101,7 +101,7 @@ def latent_names(problem):
     ("model", "outputs", "has_residuals"),
     [
         (exact_maps, 1, True),
-        (correlations, 0, False),
+        pytest.param(correlations, 0, False, marks=pytest.mark.slow),
         (fallbacks, 1, False),
         (slight_fallback, 1, True),
         (observations, 7, True),
@@ -127,13 +127,14 @@ def test_density_is_numpyros_with_the_maps_jacobian(model, outputs, has_residual
         np.testing.assert_allclose(at(u)[1:], [np.linalg.slogdet(slopes)[1], 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("model", [exact_maps, control_flow])
+@pytest.mark.parametrize("model", [pytest.param(exact_maps, marks=pytest.mark.slow), control_flow])
 def test_to_normal_undoes_from_normal(model):
     problem = kzs.from_numpyro(model)
     u = np.random.default_rng(2).normal(size=problem.size)
     np.testing.assert_allclose(jax.jit(lambda u: problem.to_normal(problem.from_normal(u)))(u), u, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_prior_draws_are_numpyros():
     def model():
         regime = sample("regime", dist.Bernoulli(0.3))
@@ -200,6 +201,7 @@ def test_a_scan_is_traced_once_and_its_gradient_is_linear_in_its_length():
     assert max(value.aval.size for loop in loops for each in loop.eqns for value in each.outvars) == 1
 
 
+@pytest.mark.slow
 def test_centred_hierarchy_has_its_known_posterior(tmp_path):
     y, sd = Y[:4, 0] * 5, np.array([1.0, 2, 3, 4])
 
@@ -226,6 +228,7 @@ def test_centred_hierarchy_has_its_known_posterior(tmp_path):
     np.testing.assert_allclose(data.log_likelihood["y"], stats.norm(effects, sd).logpdf(y))
 
 
+@pytest.mark.slow
 def test_correlated_data_are_left_out_one_at_a_time():
     def model():
         sample("y", dist.MultivariateNormal(sample("mean", dist.Normal(0, 1)) * jnp.ones(3), COV), obs=Y)
