@@ -20,7 +20,7 @@ from kzs_models import cases
 
 from ..problems import published_aquifer, readme_example
 from ..published import PUBLISHED
-from . import nist, references
+from . import gym, nist, references
 from .judging import Benchmark, Reference, side_by_side
 from .own import OWN
 
@@ -183,5 +183,9 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "two_gaussians": functools.partial(two_gaussians, split=False),
     "two_gaussians_split": functools.partial(two_gaussians, split=True),
     **{make.__name__: make for make in (readme, aristoff_bangerth, aquifer, hmodel, linear)},
+    "brownian": gym.brownian,
+    "volatility_100": functools.partial(gym.volatility, 100),
+    "volatility": gym.volatility,
+    "item_response": gym.item_response,
     **OWN,
 }

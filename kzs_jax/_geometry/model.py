@@ -165,14 +165,22 @@ class Model:
                 else (*take(found[:2], slice(len(some))), found[2])
             )
 
-    def check_derivatives(self, positions: Rows) -> None:
-        """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient."""
+    def check_derivatives(self, positions: Rows, by_gradient: bool = False) -> None:
+        """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient.
+
+        Jacobians serve if they are whole, since the search compiles those anyway, unless it is to be `by_gradient`.
+        """
         if self.budget.tally.has_adjoint and self.has_gradient and self.smooth.any():
             return self._check_adjoint(np.asarray(positions[: self.width], float))
         if (derivative := self.lineariser.derivative) is None or not self.smooth.any():
             return
         positions = np.asarray(positions[: derivative.width], float)
-        gradients = self.gaussians(positions).gradients if self.has_residuals else self.gradients(positions)[1]
+        by_gradient = (by_gradient or min(self.k, self.posterior.rows) > MAX_RANK) and self.has_gradient
+        gradients = (
+            self.gradients(positions)[1]
+            if by_gradient or not self.has_residuals
+            else self.gaussians(positions).gradients
+        )
         steps = self.random(1).normal(size=positions.shape) * self.smooth
         steps *= 10 * local_step() / np.linalg.norm(steps, axis=1, keepdims=True)
         after, before = np.split(self.run(np.concatenate([positions + steps, positions - steps])).log_likelihood, 2)

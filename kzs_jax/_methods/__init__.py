@@ -3,6 +3,7 @@
 from .adaptive_metropolis import AM, DRAM
 from .dream import DreamKZS, DreamZS
 from .exact_kalman import ExactKalman
+from .flow_hmc import FlowHMC
 from .kalman_hmc import KalmanHMC
 from .kalman_jump import KalmanJump
 from .manifold_hmc import ManifoldHMC
@@ -20,4 +21,5 @@ BUILT_IN = (
     ManifoldHMC(),
     SurrogateMoves(),
     TemperedSMC(),
+    FlowHMC(),
 )

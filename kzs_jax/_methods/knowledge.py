@@ -32,6 +32,13 @@ class Knowledge(NamedTuple):
     """With several modes it has a first axis of them."""
     table: ChoiceTable | None = None
     """Only where there are whole numbers. It takes the mixture's place."""
+    scales: Int[np.ndarray, " scales"] | None = None
+    """The coordinates that set the others' widths, if any do."""
+
+    @property
+    def is_from_prior(self) -> bool:
+        """Whether the chains began at prior draws, with no search. The one "peak" is then only such a draw."""
+        return not self.modes.starts and self.scales is not None
 
     @property
     def mode_count(self) -> int:

@@ -112,6 +112,7 @@ class Method(eqx.Module):
     learned_type: ClassVar[Any] = dict
     tuning_type: ClassVar[Any] = dict
     carried_type: ClassVar[Any] = dict
+    _follows_scales: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -29,6 +29,8 @@ _OBJECTED, _DIVERGING = 0.3, 0.1
 _STUCK_TRIALS = 5
 # Findings: the runs made before the run last started over, and what that was when unmixed chains were last checked.
 _SEARCHED_AT, _LOOKED_AT = "searched_at", "unmixed_at"
+# A finding: chains that began at prior draws settled in separate places, so a search is needed after all.
+_APART = "chains_apart"
 
 
 class Infer(Policy):
@@ -112,7 +114,7 @@ class Infer(Policy):
         return None
 
     def _search(self, state: State) -> Segment:
-        state = self.stages.search(state)
+        state = self.stages.search(state, may_skip=_APART not in self.recorder.findings)
         return self.stages.idle(self._trial(state, self._first(state)))
 
     def _choice(self, state: State) -> rules.Choice:
@@ -193,7 +195,7 @@ class Infer(Policy):
         if is_done:
             self.is_over = True
             return Segment(state)
-        if segment := self._checked_unmixed(state, record):
+        if segment := self._searching_after_all(state, record) or self._checked_unmixed(state, record):
             return segment
         after = self._after_check(state, draws, length)
         if after.trials.stage == Stage.MOVE and not self.engine.has_room(int(after.trials.until - after.trials.tuned)):
@@ -234,17 +236,29 @@ class Infer(Policy):
             return None
         context = self.stages.context(state)
         draws = np.concatenate([context.states, np.asarray(context.chains.position, float)])
-        findings = checked(
-            self.engine, self.model, draws, context.knowledge.modes_of(draws), context.knowledge.modes.peaks
-        )
+        knowledge = context.knowledge
+        labels, peaks = knowledge.modes_of(draws), knowledge.modes.peaks
+        findings = checked(self.engine, self.model, draws, labels, peaks, not knowledge.is_from_prior)
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
+
+    def _searching_after_all(self, state: State, record: Record) -> Segment | None:
+        """Chains that began with no search may have settled in several modes, which only a search can weigh."""
+        if not (state.knowledge and state.knowledge.is_from_prior) or state.trials.counts.sum() < 2:
+            return None
+        if self.goal.draws is not None or self.model.is_pressed or not modes.are_apart(record):
+            return None
+        self.budget.since = self.budget.runs
+        findings = {_SEARCHED_AT: np.asarray(self.budget.runs), _APART: np.True_}
+        return Segment(state.started_over(None), findings=self.recorder.findings | findings)
 
     def _checked_unmixed(self, state: State, record: Record) -> Segment | None:
         """Chains that no method can mix may sit in modes that the search did not tell apart. So once, the check looks
         out from the search's points alone. It counts only if it finds something."""
         findings, trials, knowledge = self.recorder.findings, state.trials, state.knowledge
         if trials.counts.sum() < _STUCK_TRIALS or findings.get(_LOOKED_AT) == self.budget.since or knowledge is None:
+            return None
+        if knowledge.is_from_prior:
             return None
         if not record.convergence.rhat.max() > verdict.LARGEST_RHAT or self.model.is_pressed:
             return None

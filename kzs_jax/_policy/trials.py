@@ -24,6 +24,8 @@ from .._problem.model.target import Cost
 from .._results.plan import Automatic
 from .._search.choices.search import find_choices
 from .._search.modes import MATTERS, find_modes
+from .._search.scales import find_scales, may_have_scales
+from .._search.variational import typical_points
 from ..moves._archive import Archive
 from .state import Stage, State
 
@@ -31,6 +33,8 @@ from .state import Stage, State
 _RECENT = 0.6
 # With a light model, optimising moves that take no derivatives costs more time than it saves on this many runs.
 _UNOPTIMISED_COST = 16_000
+# Where scales reshape the posterior, a method with one shape for all of it gives about this share of what it hopes for.
+_AMONG_SCALES = 0.005
 
 
 class Stages:
@@ -59,7 +63,9 @@ class Stages:
 
     def prices(self, state: State) -> dict[int, Price]:
         each = {number: method.cost(self.context(state, number, ahead=1)) for number, method in enumerate(self.methods)}
-        return {number: price for number, price in each.items() if price is not None}
+        assert state.knowledge is not None
+        shares = [1 if m._follows_scales or not state.knowledge.is_from_prior else _AMONG_SCALES for m in self.methods]
+        return {i: price._replace(hope=shares[i] * price.hope) for i, price in each.items() if price is not None}
 
     def idle(self, state: State) -> Segment:
         """One generation that stands for the work of a search or a fit."""
@@ -68,14 +74,17 @@ class Stages:
             state.noting(cost=state.trials.cost + self.model.spent.total), Rows.idle(on_host(state.chains), 1), 1
         )
 
-    def search(self, state: State) -> State:
+    def search(self, state: State, may_skip: bool) -> State:
         model, starts, modes, given = self.model, on_host(state.chains), state.found, bool(state.trials.given)
         chosen, table, mixture, is_whole = np.unique(starts.position, axis=0)[: self.chains * given], None, None, True
         if modes is None:
-            model.check_derivatives(np.asarray(starts.position, float))
+            model.check_derivatives(np.asarray(starts.position, float), may_have_scales(model))
             if model.k <= MOST_PARAMETERS or model.is_derivative_free or model.slots:
                 model.measure_roughness(starts.position[starts.log_density.argmax()])
-        if model.slots:
+        scales = find_scales(model)
+        if scales and scales.spoil_peak and modes is None and may_skip:
+            modes, chains = typical_points(model, starts, given, self.superchains or self.chains)
+        elif model.slots:
             groups = self.superchains or self.chains
             table, modes, chains, is_whole = find_choices(
                 model, starts, chosen if modes is None else modes.peaks, groups
@@ -95,7 +104,9 @@ class Stages:
         members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)
         history = Archive.starting_with(members, capacity)
         knowledge = Knowledge(modes, history, roughness, np.asarray(is_whole), np.asarray(0), mixture, None, table)
-        state = state._replace(chains=chains, knowledge=knowledge, found=None)
+        state = state._replace(
+            chains=chains, knowledge=knowledge._replace(scales=scales and scales.coordinates), found=None
+        )
         return state.noting(derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference)
 
     def fit(self, state: State, midway: bool = False) -> State:

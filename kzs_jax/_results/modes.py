@@ -16,6 +16,8 @@ HURRIED_BY, FED_BACK = "hurried_by", "fed_back"
 _SLIGHT = 0.02
 # Beyond these, the ESS itself cannot be trusted.
 _ROUGH_RHAT, _ROUGH_ESS = 1.2, 50
+# A ratio of variances that slow chains in one mode do not reach by chance.
+_APART = 50
 
 
 class Mode(NamedTuple):
@@ -67,6 +69,17 @@ def weights_ess(record: Record) -> float:
     return float(
         np.min(_effective(record, membership), where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf)
     )
+
+
+def are_apart(record: Record) -> bool:
+    """Whether, in some parameter, the chains differ from one another far more than their own two halves do."""
+    if not record.convergence.rhat.max() > _ROUGH_RHAT:
+        return False
+    for leaf in jax.tree.leaves(record.draws):
+        first, second = (half.mean(axis=1) for half in np.array_split(np.asarray(leaf), 2, axis=1))
+        if np.any(np.var(first + second, axis=0) > _APART * np.mean((first - second) ** 2, axis=0)):
+            return True
+    return False
 
 
 def search_objections(record: Record) -> list[str]:
@@ -129,4 +142,8 @@ def reasons(record: Record) -> list[str]:
     count = len(found) or len(report.shares)
     search = "one mode that matters" if count == 1 else f"{count} modes" + f", weighted {weights}" * bool(found)
     finders = f"{report.starts:,} starts" + " and the check" * (FED_BACK in record.findings)
+    if not report.starts:
+        finders = "unknown scales leave no useful peak; variational fits from the prior" + " and the check" * (
+            FED_BACK in record.findings
+        )
     return [f"Search: {finders} found {search}.", f"Moves: {report.moves}"]

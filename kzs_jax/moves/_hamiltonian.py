@@ -46,7 +46,7 @@ def hamiltonian(
     gradients: Positions,
     momenta: Positions,
     centres: Positions,
-    step_size: Float[Array, ""],
+    step_size: Float[Array, ""] | Float[Array, "chains 1"],
     steps: Int[Array, ""] | int,
 ) -> Trajectories:
     """Alternate exact rotations under N(centre, C) with kicks from what that Gaussian leaves out.
@@ -61,9 +61,9 @@ def hamiltonian(
     def moved(own: Geometry, straight: Vector, change: Vector) -> Vector:
         return own.quadratic.bend(straight + own.metric.power(0.5, change))
 
-    def half_kick(own: Geometry, position: Vector, gradient: Vector, white: Vector) -> Vector:
-        force = own.metric.power(0.5, own.quadratic.pull_back(position, gradient)) + white
-        return step_size / 2 * jnp.where(jnp.isfinite(gradient).all(), force, 0)
+    def force(own: Geometry, position: Vector, gradient: Vector, white: Vector) -> Vector:
+        left_out = own.metric.power(0.5, own.quadratic.pull_back(position, gradient)) + white
+        return jnp.where(jnp.isfinite(gradient).all(), left_out, 0)
 
     def step(_: Array, carry: tuple[Trajectories, Positions, Positions]) -> tuple[Trajectories, Positions, Positions]:
         paths, white, moving = carry
@@ -71,7 +71,7 @@ def hamiltonian(
         positions = geometry.over_chains(moved, straight, white - origin)
         # Chains run as one batch, so a broken one still needs a harmless input.
         points, gradients = with_gradients(select(paths.broken, start.position, positions))
-        kick = geometry.over_chains(half_kick, points.position, gradients, white)
+        kick = step_size / 2 * geometry.over_chains(force, points.position, gradients, white)
         moving = moving + kick
         lost = jnp.sum((momenta - moving) * (momenta + moving), axis=1) / 2
         blew_up = ~(points.log_density - start.log_density + lost > -_DIVERGENT_ENERGY)
@@ -86,5 +86,5 @@ def hamiltonian(
 
     no = jnp.zeros(len(momenta), bool)
     paths = Trajectories(start, gradients, jnp.zeros(len(no)), no, no, no.astype(jnp.int32))
-    moving = momenta + geometry.over_chains(half_kick, start.position, gradients, origin)
+    moving = momenta + step_size / 2 * geometry.over_chains(force, start.position, gradients, origin)
     return jax.lax.fori_loop(0, steps, step, (paths, origin, moving))[0]

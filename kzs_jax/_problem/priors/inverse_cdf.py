@@ -57,11 +57,9 @@ class InverseCdf(Prior):
         return jax.tree.map(lambda leaf: leaf, self.distribution)
 
     def from_normal(self, u: Values) -> Values:
-        value, slope = _with_slope(self._fresh, u)
-        # Where the value is held at a limit or its slope overflows, the derivative is taken at the median
-        # and then dropped, so that no NaN comes of it.
-        sound = jnp.isfinite(slope) & (slope != 0)
-        return jnp.where(sound, quantile(self._fresh, jnp.where(sound, u, 0)), value)
+        arrays, rest = eqx.partition(self._fresh, eqx.is_inexact_array)
+        # Only NumPyro's own code is sure to do the same at every call.
+        return (_traced_once if is_known(self.distribution) else _quantile)(arrays, jnp.asarray(u, float), rest=rest)
 
     def to_normal(self, value: Values) -> Values:
         if not has_closed_form(self.distribution) and _has("cdf", self._fresh, self.shape):
@@ -95,6 +93,32 @@ def _with_slope(distribution: Any, u: Values) -> tuple[Values, Values]:
     """The quantile and its slope, neither of which carries a derivative."""
     u = stop_gradient(jnp.asarray(u, float))
     return jax.jvp(lambda u: quantile(_fixed(distribution), u), (u,), (jnp.ones_like(u),))
+
+
+@eqx.filter_custom_jvp
+def _quantile(arrays: Any, u: Values, *, rest: Any) -> Values:
+    """Its rule holds one copy of the quantile where it can, since a beta's or a gamma's takes seconds to compile."""
+    return quantile(eqx.combine(arrays, rest), u)
+
+
+@_quantile.def_jvp
+def _quantile_jvp(
+    primals: tuple[Any, Values], tangents: tuple[Any, Values | None], *, rest: Any
+) -> tuple[Values, Values]:
+    (arrays, u), (changes, step) = primals, tangents
+    value, slope = jax.jvp(lambda u: quantile(eqx.combine(arrays, rest), u), (u,), (jnp.ones_like(u),))
+    # Where the value is held at a limit or its slope overflows, the derivative is dropped, so that no NaN comes of it.
+    sound = jnp.isfinite(slope) & (slope != 0)
+    change = jnp.where(sound, slope, 0) * (0 if step is None else step)
+    if jax.tree.leaves(changes):
+        of_settings = eqx.filter_jvp(
+            lambda own: quantile(eqx.combine(own, rest), jnp.where(sound, u, 0)), (arrays,), (changes,)
+        )
+        change += jnp.where(sound, of_settings[1], 0)
+    return value, change
+
+
+_traced_once = eqx.filter_jit(_quantile)
 
 
 def _has(method: str, distribution: Any, shape: tuple[int, ...]) -> bool:

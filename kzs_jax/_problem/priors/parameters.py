@@ -23,7 +23,12 @@ class HasPrior(Protocol):
 
 
 def size_of(problem: HasPrior) -> int:
-    return sum(map(size, priors_of(problem)))
+    return sum(coordinate_counts(problem))
+
+
+def coordinate_counts(problem: HasPrior) -> list[int]:
+    """Of each prior, in the order of the coordinates."""
+    return list(map(size, priors_of(problem)))
 
 
 def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:

@@ -25,6 +25,7 @@ from ..._problem.model.target import Point
 from ..descent import descend
 from ..modes import MATTERS, MOST_MODES, ROUNDS
 from ..valleys import connected
+from ..variational import normal_fits
 from . import scans
 from .nonlinearity import Basis, across_prior, narrower_than_tangent, principal
 from .slices import Slice, descent_cost
@@ -80,12 +81,14 @@ def check_modes(
     thoroughness: float,
     number: int,
     temper: Callable[[float], Point | None],
+    has_peaks: bool = True,
 ) -> ModeCheck:
     """Args:
     labels: Each draw's mode.
     known: Peaks that may be too light to have draws.
     number: Picks the random stream.
     temper: Gives particles that came from the prior in about so many runs, unless those are too few.
+    has_peaks: False where unknown scales make the peaks degenerate.
     """
     spent, room = model.budget.runs, model.budget.left
     shares = np.bincount(labels) / len(labels)
@@ -99,6 +102,7 @@ def check_modes(
         model.random(10, number),
         thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
     )
+    look.has_peaks = has_peaks
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     if is_poor := is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
         runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
@@ -133,7 +137,7 @@ class _Look:
         self.known = known = np.concatenate([draws, peaks])
         self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
         self.lost: list[tuple[Point, float, Point]] = []
-        self.held = known[:0]
+        self.held, self.has_peaks = known[:0], True
         self.prior_draws = self.lines = self.unscanned = 0
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
@@ -286,6 +290,8 @@ class _Look:
         share = np.exp(min(local.log_masses[0] - log_mass, 0))
         neighbour = self.known[self._nearest(_squares(self.known - position, metric) + whole, share)]
         neighbour = np.where(model.smooth, neighbour, position[0])
+        if not self.has_peaks:
+            return self._by_volume(local.points, neighbour)
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
         # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's.
@@ -294,8 +300,22 @@ class _Look:
             self.lost.append((peak, float(local.log_masses[0]) - log_mass, local.points))
         self.known = np.concatenate([self.known, position, peak.position])
 
+    def _by_volume(self, end: Point, neighbour: Float[np.ndarray, " k"]) -> None:
+        """Variational fits stand in for the climbs. Both err alike, so they are compared with one another."""
+        starts = np.stack([end.position[0], neighbour])
+        means, _, (bound, home), _ = normal_fits(self.model, starts, 1, self.random)
+        draws = self.known[: self.draws]
+        is_apart = (np.abs(means[0] - means[1]) > np.ptp(draws, axis=0)) & ~_within(means[0], draws)
+        if is_apart.any() and bound - home > _LOG_FAINT:
+            self.lost.append((centre := self.model.run(means[:1]), float(bound - home), centre))
+        self.known = np.concatenate([self.known, starts[:1], means[:1]])
+
     def _peaks(self, points: Point) -> Point:
         return descend(self.model, points, np.where(self.model.smooth, 0, points.position), ROUNDS, precise=True)
+
+
+def _within(point: Float[np.ndarray, " k"], draws: Rows) -> Bool[np.ndarray, " k"]:
+    return (draws.min(axis=0) <= point) & (point <= draws.max(axis=0))
 
 
 def _squares(offsets: np.ndarray, metric: Any) -> Float[np.ndarray, " points"]:
