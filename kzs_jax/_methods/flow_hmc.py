@@ -27,6 +27,8 @@ from .protocol import NO_MOVE, Generation, Kernel, Method, Price, Step, Walkers,
 _RANK = 128
 # The most steps in a path in the first trial. It quadruples with each.
 _FIRST_STEPS = 16
+# The longest step shrinks by this factor with each trial. Warm-up is too short to see the rare divergences that end one.
+_CAUTION = 0.7
 # A little over a quarter turn, give or take this share.
 _PATH, _PATH_JITTER = 0.6 * math.pi, 0.4
 # This share of the paths take steps that are shorter by a factor in this range, so as to enter and leave stiff places.
@@ -42,6 +44,7 @@ class Tuning(NamedTuple):
     age: Int[Array, ""]
     """Generations since the last fit."""
     most_steps: Int[Array, ""]
+    most_log_step: Float[Array, ""]
 
 
 class FlowHMC(Method):
@@ -89,8 +92,10 @@ class FlowHMC(Method):
             tuning = on_host(kernel.tuning)
             step, divergence = float(np.exp(tuning.log_step + np.median(tuning.log_shortening))), tuning.divergence
             flow, step = _refitted(context, kernel.learned, step), max(step, 0.2)
-        floats = floats_like(context.chains.position, np.log(step), np.zeros(model.chains), divergence)
-        return context._replace(kernel=Kernel(flow, Tuning._make((*floats, int32(0), most_steps))))
+        most_log_step = (context.trial - 1) * np.log(_CAUTION)
+        numbers = min(np.log(step), most_log_step), np.zeros(model.chains), divergence, most_log_step
+        *floats, longest = floats_like(context.chains.position, *numbers)
+        return context._replace(kernel=Kernel(flow, Tuning._make((*floats, int32(0), most_steps, longest))))
 
     def init(self, kernel: Kernel, chains: Point) -> Carried:
         return Carried(numpy_for(chains).zeros_like(chains.position), flag(True))
@@ -155,9 +160,13 @@ class FlowHMC(Method):
         divergence = tuning.divergence + (tuning.age > 5) * (step.diverged.mean() - tuning.divergence) / 30
         wanted = self.target_acceptance + (1 - self.target_acceptance) * jnp.minimum(60 * divergence, 0.75)
         surplus = jnp.sum(integration - wanted - 2 * step.diverged, where=is_usual) / len(before)
-        log_step = jnp.minimum(tuning.log_step + 1.5 * (tuning.age + 1) ** -0.6 * jnp.maximum(surplus, -0.6), 0)
+        log_step = jnp.minimum(
+            tuning.log_step + 1.5 * (tuning.age + 1) ** -0.6 * jnp.maximum(surplus, -0.6), tuning.most_log_step
+        )
         shortening = jnp.minimum(tuning.log_shortening + moved * jnp.where(probability < 0.01, -1.2, probability), 0)
-        return Tuning(log_step, shortening, divergence, tuning.age + moved, tuning.most_steps)
+        return tuning._replace(
+            log_step=log_step, log_shortening=shortening, divergence=divergence, age=tuning.age + moved
+        )
 
 
 def _refitted(context: Context, flow: Flow, step: float) -> Flow:

@@ -78,10 +78,10 @@ class Stages:
         model, starts, modes, given = self.model, on_host(state.chains), state.found, bool(state.trials.given)
         chosen, table, mixture, is_whole = np.unique(starts.position, axis=0)[: self.chains * given], None, None, True
         if modes is None:
-            model.check_derivatives(np.asarray(starts.position, float), may_have_scales(model))
+            model.check_derivatives(np.asarray(starts.position, float), may_have_scales(model, starts))
             if model.k <= MOST_PARAMETERS or model.is_derivative_free or model.slots:
                 model.measure_roughness(starts.position[starts.log_density.argmax()])
-        scales = find_scales(model)
+        scales = find_scales(model, starts)
         if scales and scales.spoil_peak and modes is None and may_skip:
             modes, chains = typical_points(model, starts, given, self.superchains or self.chains)
         elif model.slots:

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._geometry.model import Model, Rows
+from .._problem.model.target import Point
 from .._problem.priors.parameters import coordinate_counts
 
-# A scale bears on at least this many directions. With fewer, the mixture's moves cope with any peak.
+# A scale bears on at least this many directions. With fewer, the mixture's moves cope with any peak, unless the noise
+# can run to zero.
 _MANY, _POINTS = 12, 16
 # Priors of at most this many coordinates may be scales. So may the steepest few coordinates, wherever they are.
 _SMALL, _STEEPEST, _MOST = 4, 3, 12
@@ -35,18 +37,28 @@ def _groups(model: Model) -> tuple[Int[np.ndarray, " k"], Bool[np.ndarray, " k"]
     return np.repeat(np.arange(len(counts)), counts), np.repeat(np.less_equal(counts, _SMALL), counts)
 
 
-def may_have_scales(model: Model) -> bool:
+def _can_lose_noise(model: Model, starts: Point) -> bool:
+    """With more parameters than data, an unknown noise is at its most probable near zero."""
+    return bool(starts.log_scale.size and np.sum(model.target.observed) < model.k)
+
+
+def _least_directions(model: Model, starts: Point) -> int:
+    return _SMALL + 1 if _can_lose_noise(model, starts) else _MANY
+
+
+def may_have_scales(model: Model, starts: Point) -> bool:
     """The gradient is one more program to compile, which a model with data and no lone parameter may never need."""
     is_small = _groups(model)[1]
-    return bool(np.sum(~is_small) >= _MANY and (is_small.any() or not model.has_residuals) and not model.slots)
+    has_room = np.sum(~is_small) >= _least_directions(model, starts)
+    return bool(has_room and (is_small.any() or not model.has_residuals) and not model.slots)
 
 
-def find_scales(model: Model) -> Scales | None:
+def find_scales(model: Model, starts: Point) -> Scales | None:
     """Multiplying a scale is the same as multiplying what it scales, so the likelihood's slope along the one is in
     proportion to its slope along the ray through the others (Euler's identity). That is tested at some prior draws."""
-    if not may_have_scales(model) or not model.has_gradient or model.budget.is_pressing(20 * _POINTS):
+    if not may_have_scales(model, starts) or not model.has_gradient or model.budget.is_pressing(20 * _POINTS):
         return None
-    groups, is_small = _groups(model)
+    (groups, is_small), directions = _groups(model), _least_directions(model, starts)
     positions = np.linspace(0.2, 1.5, _POINTS)[::-1, None] * REACH * model.random(13).normal(size=(_POINTS, model.k))
     is_held = is_small.copy()
     if not model.has_residuals:
@@ -56,10 +68,10 @@ def find_scales(model: Model) -> Scales | None:
     slopes, noise = _slopes(model, positions)
     is_scale, held = np.zeros(model.k, bool), slopes[:, is_held]
     for is_member in [~is_held, *(~is_held & (groups == group) for group in np.unique(groups[~is_small]))]:
-        if _spans_many(slopes[:, is_member], model.dtype):
+        if _rank(slopes[:, is_member], model.dtype) >= directions:
             along_ray = np.sum(positions * slopes, axis=1, where=is_member)
             is_scale[is_held] |= _explain(held, along_ray, in_sums=not model.has_residuals)
-    has_noise = noise.size > 0 and _spans_many(slopes[:, ~is_held], model.dtype)
+    has_noise = noise.size > 0 and _rank(slopes[:, ~is_held], model.dtype) >= directions
     if has_noise:
         # Where the prior's predictions dwarf the data, the noise's sd passes the test too.
         is_scale[is_held] &= [_unexplained(noise, column[:, None]) > 1e-6 for column in held.T]
@@ -67,8 +79,7 @@ def find_scales(model: Model) -> Scales | None:
         return None
     order = np.lexsort((-np.abs(slopes).mean(axis=0), ~is_scale))
     coordinates = np.sort(order[(is_scale | is_small)[order]][:_MOST])
-    # With more parameters than data, an unknown noise runs to zero.
-    return Scales(coordinates, bool(is_scale.any() or np.sum(model.target.observed) < model.k))
+    return Scales(coordinates, bool(is_scale.any() or _can_lose_noise(model, starts)))
 
 
 def _slopes(model: Model, positions: Rows) -> tuple[Rows, Float[np.ndarray, " points_or_0"]]:
@@ -79,9 +90,9 @@ def _slopes(model: Model, positions: Rows) -> tuple[Rows, Float[np.ndarray, " po
     return (gradients + points.position) * is_sound[:, None], noise[: points.log_scale.size]
 
 
-def _spans_many(slopes: Rows, dtype: Any) -> bool:
+def _rank(slopes: Rows, dtype: Any) -> int:
     rows = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1)
-    return bool(np.sum(np.linalg.svd(rows, compute_uv=False) > 100 * np.finfo(dtype).eps) >= _MANY)
+    return int(np.sum(np.linalg.svd(rows, compute_uv=False) > 100 * np.finfo(dtype).eps))
 
 
 def _explain(slopes: Rows, along_ray: Float[np.ndarray, " points"], in_sums: bool) -> Bool[np.ndarray, " columns"]:
