@@ -1,7 +1,8 @@
 """The model as the host uses it between stages: at any number of points, with every run counted."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -164,6 +165,15 @@ class Model:
                 if isinstance(found, Gaussians)
                 else (*take(found[:2], slice(len(some))), found[2])
             )
+
+    @contextlib.contextmanager
+    def holding(self, coordinates: Any) -> Iterator[None]:
+        """Keeps them out of `smooth`, as whole numbers are. Slopes along them are still found."""
+        smooth, self.smooth = self.smooth, self.smooth & ~np.isin(np.arange(self.k), coordinates)
+        try:
+            yield
+        finally:
+            self.smooth = smooth
 
     def check_derivatives(self, positions: Rows, by_gradient: bool = False) -> None:
         """Go without them if they are not the model's slopes, as when it rounds, or stops or loses a gradient.

@@ -27,7 +27,7 @@ from .protocol import NO_MOVE, Generation, Kernel, Method, Price, Step, Walkers,
 _RANK = 128
 # The most steps in a path in the first trial. It quadruples with each.
 _FIRST_STEPS = 16
-# The longest step shrinks by this factor with each trial. Warm-up is too short to see the rare divergences that end one.
+# The longest step shrinks by this factor with each trial. Warm-up is too short to see rare divergences.
 _CAUTION = 0.7
 # A little over a quarter turn, give or take this share.
 _PATH, _PATH_JITTER = 0.6 * math.pi, 0.4

@@ -237,8 +237,7 @@ class Infer(Policy):
         context = self.stages.context(state)
         draws = np.concatenate([context.states, np.asarray(context.chains.position, float)])
         knowledge = context.knowledge
-        labels, peaks = knowledge.modes_of(draws), knowledge.modes.peaks
-        findings = checked(self.engine, self.model, draws, labels, peaks, not knowledge.is_from_prior)
+        findings = checked(self.engine, self.model, draws, knowledge.modes_of(draws), knowledge.modes.peaks)
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
 

@@ -28,9 +28,7 @@ def asking(record: Record, thoroughness: float | None) -> Record:
     return dataclasses.replace(record, findings=record.findings | {lost_modes.ASKED: np.asarray(float(thoroughness))})
 
 
-def checked(
-    engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows, has_peaks: bool = True
-) -> dict[str, Any]:
+def checked(engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows) -> dict[str, Any]:
     """The findings with the check's, unless the cap cut it short. Unlike warm-up, it may go right up to the cap."""
     findings, number, since = engine.recorder.findings, engine.recorder.generations, engine.budget.since
 
@@ -41,9 +39,7 @@ def checked(
     engine.budget.since = None
     try:
         with contextlib.suppress(OutOfRuns):
-            found = check_modes(
-                model, draws, labels, known, float(findings[lost_modes.ASKED]), number, temper, has_peaks
-            )
+            found = check_modes(model, draws, labels, known, float(findings[lost_modes.ASKED]), number, temper)
             return lost_modes.with_check(findings, found)
         return findings
     finally:

@@ -28,6 +28,8 @@ _MISMATCH = 0.05
 class Scales(NamedTuple):
     coordinates: Int[np.ndarray, " scales"]
     """With the other lone parameters, such as a mean or a correlation length."""
+    multipliers: Int[np.ndarray, " multipliers"]
+    """Those that multiply many others."""
     spoil_peak: bool
 
 
@@ -79,7 +81,7 @@ def find_scales(model: Model, starts: Point) -> Scales | None:
         return None
     order = np.lexsort((-np.abs(slopes).mean(axis=0), ~is_scale))
     coordinates = np.sort(order[(is_scale | is_small)[order]][:_MOST])
-    return Scales(coordinates, bool(is_scale.any() or _can_lose_noise(model, starts)))
+    return Scales(coordinates, np.flatnonzero(is_scale), bool(is_scale.any() or _can_lose_noise(model, starts)))
 
 
 def _slopes(model: Model, positions: Rows) -> tuple[Rows, Float[np.ndarray, " points_or_0"]]:

@@ -4,7 +4,7 @@ Each start fits its own normal with independent coordinates, by Adam on the evid
 2017). The bound counts volume as well as height, so no fit runs off to a degenerate peak.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +15,7 @@ from .._problem.model.target import Point
 from .modes import Modes
 from .scales import REACH
 
-_STEPS, _FIRST_SD = 150, 0.2
+_STEPS, _FIRST_SD, _GENTLE = 150, 0.2, 0.05
 # At the first step and at the last: for the means, in prior sds, and for the logs of the sds.
 _RATES = np.array([[0.3, 0.3], [0.003, 0.05]])
 # Gradients shrink by orders of magnitude on the way, so Adam's averages must forget soon.
@@ -46,9 +46,10 @@ def typical_points(model: Model, starts: Point, given: bool, groups: int) -> tup
     return Modes._make(map(np.asarray, mode)), take(chains, np.arange(model.chains) // (model.chains // groups))
 
 
-def normal_fits(model: Model, starts: Rows, reach: float, random: np.random.Generator) -> Fits:
-    """From `reach` times each start."""
-    means, log_sds, sound = reach * starts, np.full_like(starts, np.log(_FIRST_SD)), starts
+def normal_fits(model: Model, starts: Rows, reach: float, random: np.random.Generator, placed: Any = ()) -> Fits:
+    """From `reach` times each start. Its `placed` coordinates are in a mode already, and must not hop to the next."""
+    care = np.where(np.isin(np.arange(model.k), placed), _GENTLE, 1)
+    means, log_sds, sound = reach * starts, np.log(_FIRST_SD * care) + 0 * starts, starts
     first = second = np.zeros((2, *starts.shape))
     bounds: list[np.ndarray] = []
     for rates in np.geomspace(_RATES[0], _RATES[1], _STEPS):
@@ -65,7 +66,7 @@ def normal_fits(model: Model, starts: Rows, reach: float, random: np.random.Gene
         change = rates[:, None, None] * first / (np.sqrt(second) + 1e-30)
         # Where the model fails, the fit narrows and turns back.
         sound = np.where(runs, means, sound)
-        means = np.where(runs, means + change[0], (means + sound) / 2)
+        means = np.where(runs, means + care * change[0], (means + sound) / 2)
         log_sds = np.minimum(log_sds + np.where(runs, change[1], -rates[1]), 0)
     bound = np.median(last := np.array(bounds[-_STEPS // 10 :]), axis=0)
     with np.errstate(invalid="ignore"):

@@ -13,10 +13,12 @@ import pytest
 
 import kzs_jax as kzs
 from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
+from kzs_jax._geometry import flow_fit
 from kzs_jax._geometry.from_jacobians import Geometry
 from kzs_jax._methods import (
     adaptive_metropolis,
     exact_kalman,
+    flow_hmc,
     kalman_hmc,
     kalman_jump,
     manifold_hmc,
@@ -122,10 +124,14 @@ def with_mixture(geometries=1, rank=3, alone=False):
     return spoil
 
 
-def holds_nothing_stale(target, walkers):
+def holds_nothing_stale(target, walkers, flow):
     """Whether each chain's density, residuals and gradient are those of its present point."""
     chains, carried = walkers
-    if hasattr(carried, "gradients"):
+    if hasattr(carried, "gradients") and flow is not None:
+        points, gradients = target.derivatives(chains.position)
+        pulled = jax.jit(jax.vmap(lambda x, gradient: flow.pulled_back(flow.inverse(x), gradient)[1]))
+        held, found = (chains, carried.gradients), (points, pulled(chains.position, gradients))
+    elif hasattr(carried, "gradients"):
         held, found = (chains, carried.gradients), target.derivatives(chains.position)
     else:
         held, found = chains, target.evaluate(chains.position)
@@ -140,17 +146,22 @@ def drifts(sampler, spoil, faults):
     problem = kzs.Problem(forward, kzs.Normal(0, 1, shape=3), DATA, kzs.GaussianNoise(lambda u, _: noise_sd(u)))
     inner = getattr(sampler, "inner", sampler)
     tuned = getattr(inner, "tuned", inner)
-    tuned = kzs.ExactKalman() if isinstance(tuned, MixtureMoves | smc.TemperedSMC) else tuned
+    tuned = kzs.ExactKalman() if isinstance(tuned, MixtureMoves | smc.TemperedSMC | flow_hmc.FlowHMC) else tuned
     # Delayed rejection without its correction is only slightly wrong, so it takes more chains to show.
     # The manifold move is far more wrong without its own, and far dearer.
     before = exact_draws(int(CHAINS * {kzs.DRAM: 5, kzs.ManifoldHMC: 0.25}.get(type(tuned), 1)))
     schedule, state = draw_stage(problem, tuned, before, key=2)
     state = spoil(state, problem) if spoil else state
     target = schedule.target._replace(uniform=np.array([True, False, True]))
+    if isinstance(sampler, flow_hmc.FlowHMC):
+        target = sampler.target(Posterior(problem), len(before))
     runs = stepped(sampler, target, schedule.key, state.kernel, state.walkers, GENERATIONS, faults)
     assert (runs[0][0].chains.position != before).any(axis=1).mean() > 0.5
     changes = [moments(after.chains.position, has_no_slope) - moments(before, has_no_slope) for after, _ in runs]
-    fresh = [holds_nothing_stale(target, after) for after, _ in runs]
+    flow = state.kernel.learned if isinstance(sampler, flow_hmc.FlowHMC) else None
+    # Under a faulty flow every gradient would pass for stale, so the moments alone must show that fault.
+    checked = runs if flow is None else runs[:1]
+    fresh = [holds_nothing_stale(target, after, flow) for after, _ in checked] + [True] * (len(runs) - len(checked))
     return np.where(fresh, [drift(change) for change in changes], np.inf), set(runs[0][1])
 
 
@@ -175,6 +186,15 @@ def with_wrong_particles(state, _):
     return state._replace(kernel=Kernel(1 + np.random.default_rng(1).exponential(size=(20, 3)) / 2, 0.0))
 
 
+def with_wrong_flow(state, _):
+    random, flow = np.random.default_rng(4), flow_fit.identity(np.array([2]), 3, 1, float)
+    weights = jax.tree.map(lambda leaf: 0.2 * random.normal(size=leaf.shape), flow.weights)
+    flow = flow._replace(directions=np.array([[0.6, 0.8, 0]]), centre=np.full(3, 0.2), weights=weights)
+    tuning = flow_hmc.Tuning(np.log(0.5), np.zeros(CHAINS), 0.0, 0, 3, 0.0)
+    carried = flow_hmc.FlowHMC().init(None, state.chains)
+    return state._replace(kernel=Kernel(flow, tuning, False), carried=carried)
+
+
 FIXED_STEPS = kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
 SNOOKER, STRETCH = uncorrected(_archive, "snooker_jump"), zeroed(UniformTransform, "log_stretch")
 KALMAN, HAMILTONIAN = zeroed(exact_kalman, "exact_kalman_correction"), uncorrected(kalman_hmc, "hamiltonian")
@@ -183,6 +203,7 @@ MOMENTA = changed(manifold_hmc, "_turned_back", lambda _, momenta: momenta)
 MIXTURE = uncorrected(mixture_moves, "mixture_move")
 LEAVING = changed(mixture_moves, "_stayed", lambda *_: True)
 STALE = changed(WithJumps, "step", never_fetching)
+VOLUME = changed(flow_hmc.Flow, "forward", lambda output, *_: (output[0], 0 * output[1]))
 METROPOLIS = changed(protocol, "acceptance_probability", lambda probability, *_: probability**0.5)
 
 # Each has its sampler, what spoils its kernel, and its faults.
@@ -196,6 +217,7 @@ ALONE = {
     "Hamiltonian": (kzs.KalmanHMC(), with_wrong_geometry, [HAMILTONIAN]),
     "Hamiltonian of fixed steps": (FIXED_STEPS, with_wrong_geometry, [HAMILTONIAN]),
     "differences of particles": (smc.TemperedSMC(), with_wrong_particles, [METROPOLIS]),
+    "flow": (flow_hmc.FlowHMC(), with_wrong_flow, [VOLUME]),
     "manifold": (kzs.ManifoldHMC(), None, [AREA, MOMENTA, UNKNOWN_FRAMES]),
 }
 WITH_MIXTURE = {

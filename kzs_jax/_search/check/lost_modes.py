@@ -24,6 +24,7 @@ from ..._geometry.model import Model, Rows
 from ..._problem.model.target import Point
 from ..descent import descend
 from ..modes import MATTERS, MOST_MODES, ROUNDS
+from ..scales import find_scales
 from ..valleys import connected
 from ..variational import normal_fits
 from . import scans
@@ -81,14 +82,12 @@ def check_modes(
     thoroughness: float,
     number: int,
     temper: Callable[[float], Point | None],
-    has_peaks: bool = True,
 ) -> ModeCheck:
     """Args:
     labels: Each draw's mode.
     known: Peaks that may be too light to have draws.
     number: Picks the random stream.
     temper: Gives particles that came from the prior in about so many runs, unless those are too few.
-    has_peaks: False where unknown scales make the peaks degenerate.
     """
     spent, room = model.budget.runs, model.budget.left
     shares = np.bincount(labels) / len(labels)
@@ -102,18 +101,23 @@ def check_modes(
         model.random(10, number),
         thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
     )
-    look.has_peaks = has_peaks
+    scales = find_scales(model, starts)
+    if scales and scales.spoil_peak:
+        look.has_peaks, look.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     if is_poor := is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
         runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
-    for row, mode in enumerate(heavy):
-        look.around(take(starts, [row]), float(np.log(shares[mode])), runs, draws[labels == mode])
+    # A scale bends the model in every direction that it scales, which would hide any other bend.
+    with model.holding(multipliers := scales.multipliers if scales else []):
+        for row, mode in enumerate(heavy):
+            look.around(take(starts, [row]), float(np.log(shares[mode])), runs, draws[labels == mode])
     particles = temper(runs * len(heavy)) if (is_poor or thoroughness > 1) and model.smooth.all() else None
     if particles is not None:
         look.among(particles, take(starts, [0]), float(np.log(shares[heavy[0]])), runs)
     # The list grows as it is read.
-    for _, log_share, member in itertools.islice(look.lost, _MOST_ORIGINS):
-        look.around(member, log_share, runs, draws[:0])
+    with model.holding(multipliers):
+        for _, log_share, member in itertools.islice(look.lost, _MOST_ORIGINS):
+            look.around(member, log_share, runs, draws[:0])
     none = np.zeros((0, model.k))
     found = (
         np.concatenate([none, *(peak.position for peak, _, _ in look.lost)]),
@@ -127,8 +131,11 @@ def check_modes(
 class _Look:
     """Attributes:
     known: Points that stand for the posterior as far as it has been found. The first `draws` are draws.
+    has_peaks: False where unknown scales make the peaks degenerate.
+    lone: Coordinates that each get a line besides, since no search has tried them across the prior.
     held: Directions in which steps, and not slopes, hold the draws.
     patience: The runs that may still go on ends that prove to lie in a known mode, as along a thin valley many do.
+    home_bound: The best variational bound of a known mode.
     lost: Each lost mode's peak, log share and member.
     """
 
@@ -137,8 +144,9 @@ class _Look:
         self.known = known = np.concatenate([draws, peaks])
         self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
         self.lost: list[tuple[Point, float, Point]] = []
-        self.held, self.has_peaks = known[:0], True
+        self.held, self.has_peaks, self.lone = known[:0], True, np.zeros(0, int)
         self.prior_draws = self.lines = self.unscanned = 0
+        self.home_bound = -np.inf
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
         """`draws` are those of the origin's mode, if it has any."""
@@ -155,16 +163,17 @@ class _Look:
                 local = self._on_its_step(local)
                 bends = self.held if bends is None else principal(np.concatenate([bends, self.held]))
         directions = self._directions(of_data, bends, local, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
+        each = runs / 2 / len(directions)
+        lone = self.lone[np.abs(directions[:, self.lone]).max(axis=0) < 0.999]
+        directions = np.concatenate([directions, lone[:, None] == np.arange(model.k)])
         self.lines += len(directions)
         self.unscanned = max(self.unscanned, (model.smooth.sum() if bends is None else len(bends)) - len(directions))
         sds = (1 + (directions @ local.directions[0].T) ** 2 @ (local.sds[0] ** -2 - 1)) ** -0.5
-        count = int(
-            np.clip(runs / 2 / len(directions) - scans.LINE_COST + scans.FEWEST_POINTS, scans.FEWEST_POINTS, most)
-        )
+        count = int(np.clip(each - scans.LINE_COST + scans.FEWEST_POINTS, scans.FEWEST_POINTS, most))
         peaks = scans.scanned(model, origin, directions, sds, count, self.random)
         groups = self._slices(origin, bends, points, list(zip(directions, peaks, strict=True)), runs)
         # The best start decides which slice comes first, since the runs may not reach to them all.
-        ceiling = model.spent.total + runs
+        ceiling = model.spent.total + runs + len(lone) * _LEAST_RUNS
         for view, starts in sorted(groups, key=lambda group: -group[1].log_density.max()):
             if (count := int((allowance := ceiling - model.spent.total) / descent_cost(view.k))) < 1:
                 continue
@@ -213,7 +222,10 @@ class _Look:
         elif bends is None or 2 * descent_cost(len(bends)) > runs:
             bends = np.zeros((0, model.k))
         for direction, peaks in lines:
-            if np.sum((bends @ direction) ** 2) > 0.9999:
+            if np.any(np.abs(direction[self.lone]) > 0.999):
+                view = Slice(model, base, direction[None])
+                groups.append((view, view.inside(peaks)))
+            elif np.sum((bends @ direction) ** 2) > 0.9999:
                 inside.append(peaks)
             else:
                 view = Slice(model, base, np.linalg.qr(np.vstack([direction, bends]).T)[0].T)
@@ -303,11 +315,14 @@ class _Look:
     def _by_volume(self, end: Point, neighbour: Float[np.ndarray, " k"]) -> None:
         """Variational fits stand in for the climbs. Both err alike, so they are compared with one another."""
         starts = np.stack([end.position[0], neighbour])
-        means, _, (bound, home), _ = normal_fits(self.model, starts, 1, self.random)
+        means, sds, (bound, home), _ = normal_fits(self.model, starts, 1, self.random, self.lone)
         draws = self.known[: self.draws]
-        is_apart = (np.abs(means[0] - means[1]) > np.ptp(draws, axis=0)) & ~_within(means[0], draws)
-        if is_apart.any() and bound - home > _LOG_FAINT:
-            self.lost.append((centre := self.model.run(means[:1]), float(bound - home), centre))
+        # The fits' sds understate how far they wander, so those tell apart only modes that are both outside the draws.
+        least_gap = np.where(_within(means[1], draws) | (not self.lost), np.ptp(draws, axis=0), 2 * sds.sum(axis=0))
+        is_apart = (np.abs(means[0] - means[1]) > least_gap) & ~_within(means[0], draws)
+        self.home_bound = max(self.home_bound, home)
+        if is_apart.any() and (log_share := float(bound - self.home_bound)) > _LOG_FAINT:
+            self.lost.append((centre := self.model.run(means[:1]), log_share, centre))
         self.known = np.concatenate([self.known, starts[:1], means[:1]])
 
     def _peaks(self, points: Point) -> Point:
