@@ -1,9 +1,9 @@
 """Fitting a flow to states and their gradients, by the Fisher divergence (Seyboldt, Carlson and Carpenter 2026).
 
-A linear map comes first, in closed form. Adam then learns how it should change with the scales.
+Centring and a linear map come first, in closed form. Adam then learns how it should change with the scales.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.flatten_util
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import host_array, int32, on_host
 from .._base.compiling import optimised
 from ..moves._flow import Flow, Weights
+from .centring import partly_centred
 from .model import Rows
 
 POINTS, _HIDDEN_UNITS = 512, 16
@@ -22,7 +23,7 @@ _STEPS, _BATCH, _RATE = 600, 32, 0.02
 # Weights that have few points to learn from, or that act on all else, move this much more slowly.
 _SLOW = 0.3
 # Coordinates that keep this share of the prior's width are hardly informed.
-_LIKE_PRIOR = 0.7
+_LIKE_PRIOR, _FOLLOWING = 0.7, 64
 Indices = Int[np.ndarray, " scales"]
 
 
@@ -30,19 +31,32 @@ def identity(scales: Indices, k: int, rank: int, dtype: Any) -> Flow:
     count = len(scales)
     shapes = (2, count), (count + 1, _HIDDEN_UNITS), (2, count + 1, count), (2, count + 1, k)
     weights = Weights._make(np.zeros(shape, dtype) for shape in (*shapes, (2, count + 1 + _HIDDEN_UNITS, rank)))
-    linear = np.zeros(k, dtype), np.ones(k, dtype), np.zeros((rank, k), dtype)
+    linear = np.zeros(k, dtype), np.ones(k, dtype), np.zeros((rank, k), dtype), np.zeros((2 * count, k), dtype)
     return Flow._make((scales.astype(np.int32), *linear, weights))
 
 
-def fitted(like: Flow, positions: Rows, gradients: Rows, random: np.random.Generator, effort: float) -> Flow:
-    """With the shapes, the types and the scales of another. `effort` multiplies the steps of Adam."""
-    flow, is_prior_like = _linear(
-        _ordered(np.asarray(like.scales), positions, gradients), len(like.directions), positions, gradients
-    )
+def fitted(
+    like: Flow, positions: Rows, gradients: Rows, groups: Indices, random: np.random.Generator, effort: float
+) -> Flow:
+    """With the shapes, the types and the scales of another.
+
+    `groups` numbers each coordinate's prior. `effort` multiplies the steps of Adam.
+    """
+    scales = _ordered(np.asarray(like.scales), positions, gradients)
+    flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
+    # Otherwise Adam learns as much for each coordinate, and its fit holds further out.
+    if is_prior_like and len(scales):
+        centring, positions, gradients = partly_centred(scales, groups, positions, gradients)
+        flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
+        flow = flow._replace(centring=cast(Array, centring))
     flow.weights.hidden[:] = random.normal(size=flow.weights.hidden.shape)
     if len(flow.scales):
         train = _trained_in_subspace if is_prior_like else _trained
-        flow = flow._replace(weights=train(flow, positions, gradients, random, like.centre.dtype, effort))
+        flow = flow._replace(
+            weights=train(
+                flow._replace(centring=0 * flow.centring), positions, gradients, random, like.centre.dtype, effort
+            )
+        )
     return jax.tree.map(lambda leaf, old: host_array(leaf, old.dtype), flow, like)
 
 
@@ -81,6 +95,13 @@ def _linear(scales: Indices, rank: int, positions: Rows, gradients: Rows) -> tup
     flow.weights.of_directions[1, 0, : len(widths)] = np.log(widths)
     flow.weights.of_directions[0, : len(line), : len(widths)] = (line / units) @ directions.T
     if is_prior_like:
+        # The gradients show how the stiff directions follow the scales, where a few slow chains' states do not.
+        stiffest = np.argsort(widths)[: min(_FOLLOWING, count // 4)]
+        along = np.column_stack([np.ones(count), (gradients[:, rest] * units) @ directions[stiffest].T])
+        flow.weights.of_directions[0, 1 : len(line)] = 0
+        flow.weights.of_directions[0, 1 : len(line)][:, stiffest] = -np.linalg.lstsq(
+            along, gradients[:, scales] * spread[scales]
+        )[0][1:].T
         # A Newton step from each point has far less noise than the point has.
         step = gradients[:, rest].mean(axis=0) * units
         centre[rest] += units * (step - directions @ step @ directions)

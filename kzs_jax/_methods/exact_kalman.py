@@ -19,7 +19,7 @@ from .._problem.model.target import Cost, Point, Positions, Target
 from ..moves import Proposal
 from ..moves._archive import Archive, parallel_directions, snookers
 from ..moves._differential import SNOOKER_WORDS, parallel_words
-from ..moves._exact_kalman import exact_kalman, exact_kalman_correction, kalman_drift
+from ..moves._exact_kalman import exact_kalman, exact_kalman_correction, kalman_drift, step_along_bend
 from .geometry_fit import JACOBIANS, jacobians_cost, with_geometry
 from .knowledge import Context
 from .move_weights import MoveWeights
@@ -39,6 +39,9 @@ _LEAST_IN_WARMUP = (0.15, 0.03, 0.05, *[0.015] * 9)
 _LEAST_AFTERWARDS = (0.01, 0.004, 0.01, *[0.001] * 9)
 # Each Kalman step is the tuned one times e to a power in this range.
 _LOG_JITTER = (-0.7, 0.3)
+# Where the posterior bends, up to this share of the Kalman moves after warm-up are plain steps of about this many sds.
+# Short Kalman steps reach a tail by themselves, so the share falls with the step.
+_PLAIN, _PLAIN_SDS = 0.3, 2.0
 # With this step a chain takes hundreds of them to cross the posterior.
 _TINY_STEP = 0.005
 
@@ -123,6 +126,8 @@ class ExactKalman(Staged):
         options = tuning.mixing.probabilities(least)
         move = jnp.minimum(pick(choice[0], options), _PARALLEL)
         used = (move == _PARALLEL) * pick(variant, options[_FIRST_VARIANT:])
+        plain = unit_interval(bits[:, 2]) / (_PLAIN * jnp.minimum(1, jnp.exp(tuning.log_step)))
+        is_plain = (plain < 1) & ~jnp.asarray(adapting) & jnp.any(geometry.quadratic.curvature)
         unused = (jnp.zeros_like(before.position),) * 2
 
         def drifts(points: Point) -> Positions:
@@ -130,9 +135,12 @@ class ExactKalman(Staged):
 
         def kalman(words: Bits) -> tuple[Proposal, tuple[Array, ...]]:
             drift, noise = drifts(before), as_normal(words[:, :k])
-            positions = transform.leave(
-                geometry.over_chains(exact_kalman, transform.enter(before.position), drift, noise, steps)
-            )
+            here = transform.enter(before.position)
+            positions = geometry.over_chains(exact_kalman, here, drift, noise, steps)
+            if geometry.quadratic.curvature.size:
+                step = geometry.over_chains(step_along_bend, plain, _PLAIN_SDS * noise[:, 0])
+                positions = select(is_plain, here + step, positions)
+            positions = transform.leave(positions)
             # A candidate beyond a bound is rejected, and the model is given the chain's own point instead.
             inside = jnp.isfinite(positions).all(axis=1)
             stretch = transform.log_stretch(positions) - transform.log_stretch(before.position)
@@ -149,7 +157,7 @@ class ExactKalman(Staged):
         proposal, (drift, noise) = jax.lax.switch(move, (kalman, snooker, parallel), words)
         candidates = target.evaluate(proposal.position)
         way_back = jax.vmap(exact_kalman_correction)(drift, drifts(candidates), noise, steps)
-        correction = proposal.log_correction + jnp.where(move == _KALMAN, way_back, 0)
+        correction = proposal.log_correction + jnp.where((move == _KALMAN) & ~is_plain, way_back, 0)
         chains, accepted, probability = accept_or_stay(accepting, before, candidates, correction)
         feedback = (move + used, probability, probability)
         return Walkers(chains, None), Step._of(move, accepted, Cost.of_running(candidates), feedback=feedback)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
-from .._problem.priors.parameters import coordinate_counts
+from .._problem.priors.parameters import prior_numbers
 
 # A scale bears on at least this many directions. With fewer, the mixture's moves cope with any peak, unless the noise
 # can run to zero.
@@ -35,8 +35,8 @@ class Scales(NamedTuple):
 
 def _groups(model: Model) -> tuple[Int[np.ndarray, " k"], Bool[np.ndarray, " k"]]:
     """The prior that each coordinate belongs to, and whether that is a small one."""
-    counts = coordinate_counts(model.posterior.problem)
-    return np.repeat(np.arange(len(counts)), counts), np.repeat(np.less_equal(counts, _SMALL), counts)
+    groups = prior_numbers(model.posterior.problem)
+    return groups, np.bincount(groups)[groups] <= _SMALL
 
 
 def _can_lose_noise(model: Model, starts: Point) -> bool:

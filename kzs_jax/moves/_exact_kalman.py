@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import matmul
+from .._base.random import pick
 from ._geometry import Geometry
 
 
@@ -32,3 +33,14 @@ def exact_kalman_correction(
     """The log Hastings correction. The way back needs the noise −(noise + extra)."""
     extra = jnp.sqrt(step / (2 - step)) * (drift + candidate_drift)
     return -jnp.sum(extra * (noise + extra / 2))
+
+
+def step_along_bend(geometry: Geometry, uniform: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, " k"]:
+    """A straight step of `length` posterior sds, in a direction that is picked by how much the posterior bends in it.
+
+    The quadratic map is fitted to the posterior's body, and may lead Kalman moves past a tail that bends otherwise.
+    """
+    _, metric, quadratic = geometry
+    weights = jnp.sum(jnp.diagonal(quadratic.curvature, axis1=1, axis2=2) ** 2, axis=0)
+    white = metric.power(0.5, quadratic.reads[pick(uniform, weights)])
+    return length * metric.power(0.5, white / (jnp.linalg.norm(white) + jnp.finfo(white.dtype).tiny))

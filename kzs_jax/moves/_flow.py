@@ -25,7 +25,7 @@ class Weights(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """Given the scales, it is linear: a stretch along a few `directions`, and then one along each coordinate.
+    """Given the scales, it is linear: a stretch along a few `directions`, one along each coordinate, and `centring`.
 
     It can be inverted whatever its weights are. It costs O(k · rank).
     """
@@ -35,6 +35,8 @@ class Flow(NamedTuple):
     units: Vector
     directions: Float[Array, "rank k"]
     """Orthonormal or zero, and zero at the scales."""
+    centring: Float[Array, "2*scales k"]
+    """How the log of each other coordinate follows the scales and their squares, so that what the data see stays as it is."""
     weights: Weights
 
     def forward(self, normal: Vector) -> tuple[Vector, Float[Array, ""]]:
@@ -51,10 +53,11 @@ class Flow(NamedTuple):
         change = along + jnp.expm1(log_stretch) * matmul(self.directions, normal)
         offsets = shift + jnp.exp(log_width) * (normal + matmul(change, self.directions))
         position = self.centre + self.units * offsets.at[self.scales].set(scales)
-        return position, of_scales.sum() + log_width.sum() + log_stretch.sum()
+        log_factors = self._log_factors(position)
+        return position * jnp.exp(log_factors), of_scales.sum() + log_stretch.sum() + jnp.sum(log_width + log_factors)
 
     def inverse(self, position: Vector) -> Vector:
-        offsets = (position - self.centre) / self.units
+        offsets = (position * jnp.exp(-self._log_factors(position)) - self.centre) / self.units
         (skew, log_tail), scales = self.weights.tails, offsets[self.scales]
         shift, log_width = self._of_scales(scales)
         own = jnp.sinh((jnp.arcsinh((scales - shift) * jnp.exp(-log_width)) - skew) * jnp.exp(-log_tail))
@@ -69,6 +72,10 @@ class Flow(NamedTuple):
         """The log determinant, and a log density's `gradient` as that of the density over the normal coordinates."""
         (_, log_determinant), backward = jax.vjp(self.forward, normal)
         return log_determinant, backward((gradient, jnp.ones_like(log_determinant)))[0]
+
+    def _log_factors(self, position: Vector) -> Vector:
+        offsets = position[self.scales] - self.centre[self.scales]
+        return matmul(jnp.append(offsets, offsets**2), self.centring).at[self.scales].set(0)
 
     def _of_scales(self, scales: Float[Array, " scales"]) -> Float[Array, "2 scales"]:
         return matmul(_with_one(scales), jnp.triu(self.weights.of_scales))

@@ -189,8 +189,9 @@ def with_wrong_particles(state, _):
 def with_wrong_flow(state, _):
     random, flow = np.random.default_rng(4), flow_fit.identity(np.array([2]), 3, 1, float)
     weights = jax.tree.map(lambda leaf: 0.2 * random.normal(size=leaf.shape), flow.weights)
+    flow.centring[0] = 0.2
     flow = flow._replace(directions=np.array([[0.6, 0.8, 0]]), centre=np.full(3, 0.2), weights=weights)
-    tuning = flow_hmc.Tuning(np.log(0.5), np.zeros(CHAINS), 0.0, 0, 3, 0.0)
+    tuning = flow_hmc.Tuning(np.log(0.5), np.zeros(CHAINS), 0.0, 0, 3, 0.0, 1.9)
     carried = flow_hmc.FlowHMC().init(None, state.chains)
     return state._replace(kernel=Kernel(flow, tuning, False), carried=carried)
 

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._base.reading import float_type
 from .base import Prior
@@ -23,12 +24,13 @@ class HasPrior(Protocol):
 
 
 def size_of(problem: HasPrior) -> int:
-    return sum(coordinate_counts(problem))
+    return sum(map(size, priors_of(problem)))
 
 
-def coordinate_counts(problem: HasPrior) -> list[int]:
-    """Of each prior, in the order of the coordinates."""
-    return list(map(size, priors_of(problem)))
+def prior_numbers(problem: HasPrior) -> Int[np.ndarray, " k"]:
+    """Which prior each coordinate belongs to."""
+    counts = list(map(size, priors_of(problem)))
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
