@@ -3,6 +3,7 @@
 import enum
 import functools
 import inspect
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -25,7 +26,8 @@ Output = TypeVar("Output")
 _OLDER_GENERATOR, _UNOPTIMISED = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
 # XLA compiles a program in 32 parts side by side. On few cores, so many cost a small program a quarter of its time.
 _FEW_PARTS = ("xla_cpu_parallel_codegen_split_count", min(32, 2 * usable_cores() - 1))
-_LIGHT = (_OLDER_GENERATOR, _FEW_PARTS)
+# The user may know better, as when other processes keep every core busy.
+_LIGHT = (_OLDER_GENERATOR,) if _FEW_PARTS[0] in os.environ.get("XLA_FLAGS", "") else (_OLDER_GENERATOR, _FEW_PARTS)
 
 
 @functools.cache

@@ -36,7 +36,7 @@ class Flow(NamedTuple):
     directions: Float[Array, "rank k"]
     """Orthonormal or zero, and zero at the scales."""
     centring: Float[Array, "2*scales k"]
-    """How the log of each other coordinate follows the scales and their squares, so that what the data see stays as it is."""
+    """How each other coordinate's log follows the scales and their squares, to keep what the data see as it is."""
     weights: Weights
 
     def forward(self, normal: Vector) -> tuple[Vector, Float[Array, ""]]:
