@@ -7,7 +7,9 @@ FLAGS = "--xla_backend_optimization_level=1"
 if version("jaxlib").startswith(("0.7.", "0.10.")):
     FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     # LLVM's unrolling, scheduling and loop rewriting are a third of a compile, and gain little on small problems.
-    FLAGS += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,-enable-misched=false,-disable-lsr,-disable-cgp"
+    FLAGS += (
+        " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,-enable-misched=false,-disable-lsr,-disable-cgp"
+    )
 
 if __name__ == "__main__":
     print(FLAGS)

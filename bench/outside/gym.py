@@ -19,7 +19,7 @@ import kzs_jax as kzs
 from .brownian import brownian_moments
 from .judging import Benchmark, Reference, side_by_side
 
-_SEEDS = 3
+_SETTINGS = {"seeds": 3, "is_rough": True}
 
 
 def _read(name: str) -> dict[str, Any]:
@@ -38,8 +38,12 @@ def _moments(name: str, *quantities: str) -> Reference:
     )
 
 
+def brownian_data() -> np.ndarray:
+    return _read("internal/datasets/brownian_motion_missing_middle_observations")["OBSERVED_LOC"].astype(float)
+
+
 def brownian() -> Benchmark:
-    data = _read("internal/datasets/brownian_motion_missing_middle_observations")["OBSERVED_LOC"].astype(float)
+    data = brownian_data()
     prior = {"step": kzs.LogNormal(0, 2), "sd": kzs.LogNormal(0, 2), "shocks": kzs.Normal(0, 1, shape=len(data))}
 
     def path(p: dict[str, Array]) -> Array:
@@ -47,7 +51,7 @@ def brownian() -> Benchmark:
 
     problem = kzs.Problem(path, prior, data, kzs.GaussianNoise(lambda p, _: p["sd"]))
     return Benchmark(
-        problem, lambda: brownian_moments(data), lambda p: side_by_side(path(p), p["step"], p["sd"]), seeds=_SEEDS
+        problem, lambda: brownian_moments(data), lambda p: side_by_side(path(p), p["step"], p["sd"]), **_SETTINGS
     )
 
 
@@ -59,10 +63,14 @@ def log_variances(p: dict[str, Array]) -> Array:
     return p["mean"] + p["shock_sd"] * jnp.append(first, later)
 
 
-def volatility(days: int | None = None) -> Benchmark:
+def squared_returns(days: int | None) -> np.ndarray:
     returns = np.diff(np.log(_read("internal/datasets/sp500_closing_prices")["CLOSING_PRICES"].astype(float)))
     returns = returns[-(days or len(returns)) :]
-    squares = (returns - returns.mean()) ** 2
+    return (returns - returns.mean()) ** 2
+
+
+def volatility(days: int | None = None) -> Benchmark:
+    squares = squared_returns(days)
     prior = {"b": dist.Beta(20.0, 1.5), "mean": dist.Cauchy(0.0, 5.0), "shock_sd": dist.HalfCauchy(2.0)}
 
     def log_likelihood(p: dict[str, Array]) -> Array:
@@ -71,17 +79,23 @@ def volatility(days: int | None = None) -> Benchmark:
 
     names = ("LOG_VOLATILITY", "MEAN_LOG_VOLATILITY", "PERSISTENCE_OF_VOLATILITY", "WHITE_NOISE_SHOCK_SCALE")
     return Benchmark(
-        kzs.Problem(prior=prior | {"shocks": kzs.Normal(0, 1, shape=len(returns))}, log_likelihood=log_likelihood),
+        kzs.Problem(prior=prior | {"shocks": kzs.Normal(0, 1, shape=len(squares))}, log_likelihood=log_likelihood),
         lambda: _moments("stochastic_volatility_log_sp500" + "_small" * bool(days), *names),
         lambda p: side_by_side(jax.jit(jax.vmap(jax.vmap(log_variances)))(p), p["mean"], 2 * p["b"] - 1, p["shock_sd"]),
-        seeds=_SEEDS,
+        **_SETTINGS,
     )
 
 
-def item_response() -> Benchmark:
+def signed_answers() -> np.ndarray:
+    """By student and question: 1 if right, -1 if wrong and 0 if not asked."""
     file = _read("internal/datasets/synthetic_item_response_theory")
     answers = np.full((file["STUDENT_IDS"].max() + 1, file["QUESTION_IDS"].max() + 1), 0.0)
     answers[file["STUDENT_IDS"], file["QUESTION_IDS"]] = 2.0 * file["CORRECT"] - 1
+    return answers
+
+
+def item_response() -> Benchmark:
+    answers = signed_answers()
     skill, difficulty = (kzs.Normal(0, 1, shape=size) for size in answers.shape)
 
     def log_likelihood(p: dict[str, Array]) -> Array:
@@ -94,5 +108,5 @@ def item_response() -> Benchmark:
         kzs.Problem(prior=prior, log_likelihood=log_likelihood),
         lambda: _moments("synthetic_item_response_theory", *names),
         lambda p: side_by_side(p["mean"], p["skill"], p["difficulty"]),
-        seeds=_SEEDS,
+        **_SETTINGS,
     )

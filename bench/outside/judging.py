@@ -19,6 +19,8 @@ LEAST_ESS, WEIGHT_TOLERANCE = 400, 0.07
 _FALSE_ALARM = 0.001
 # An ESS near 400 is itself known only to about a fifth, which widens the errors' tails as these degrees of freedom do.
 _DEGREES = 50
+# Of a mean in sds, and of an sd as a factor.
+_ROUGH_MEAN, _ROUGH_SD = 0.3, 1.4
 
 Values = Float[np.ndarray, "chains draws quantities"]
 
@@ -84,6 +86,15 @@ def compare(values: Values, reference: Reference) -> Verdict:
     return Verdict(worst <= limit, f"{list(found)[row]} of quantity {column}", worst, limit, [])
 
 
+def compare_roughly(values: Values, reference: Reference) -> Verdict:
+    """Its errors are shares of what is allowed."""
+    values = np.asarray(values, float)
+    means = abs(values.mean(axis=(0, 1)) - reference.mean) / reference.sd / _ROUGH_MEAN
+    errors = np.stack([means, abs(np.log(values.std(axis=(0, 1)) / reference.sd)) / np.log(_ROUGH_SD)])
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    return Verdict(bool(errors.max() <= 1), f"{('mean', 'sd')[row]} of quantity {column}", float(errors.max()), 1, [])
+
+
 def weights_agree(found: list[float], expected: tuple[float, ...]) -> bool:
     """A mode that only one of the two lists has counts as having no weight in the other."""
     length = max(len(found), len(expected))
@@ -102,6 +113,7 @@ class Benchmark:
     quantities: Of draws in the prior's tree, each leaf (chains, draws, ...).
     mode: The same draws to the index of each one's mode, whose true shares are `weights`.
     separate: Whether valleys part those modes. If not, they are only regions that a sampler must cover evenly.
+    is_rough: Whether means and sds need only be near the reference's, since no sampler here reaches the funnel's end.
     """
 
     problem: kzs.Problem
@@ -111,10 +123,13 @@ class Benchmark:
     weights: tuple[float, ...] = ()
     separate: bool = True
     seeds: int = 5
+    is_rough: bool = False
 
     def judge(self, draws: PyTree) -> Verdict:
         """Whether the draws agree with the reference. Whether they have converged is for the sampler to say."""
         draws = jax.tree.map(np.asarray, draws)
+        if self.is_rough and self.reference:
+            return compare_roughly(self.quantities(draws), self.reference())
         verdict = compare(self.quantities(draws), self.reference()) if self.reference else Verdict(True, "", 0, 0, [])
         if self.mode is None:
             return verdict

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax.scipy import stats
 from jaxtyping import Array
@@ -76,6 +77,25 @@ def log_concentrations(p: dict[str, Array], times: np.ndarray, dose: float, volu
         return jnp.log(path[4 * steps - 1 :: steps])
 
     return 2 * march(2 * _ODE_STEPS) - march(_ODE_STEPS)
+
+
+def centred_schools() -> Benchmark:
+    file = np.load(OUTSIDE / "eight_schools.npz")
+
+    def model() -> None:
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5.0))
+        with numpyro.plate("schools", 8):
+            numpyro.sample(
+                "y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), file["sigma"]), obs=file["y"]
+            )
+
+    return Benchmark(
+        kzs.from_numpyro(model),
+        lambda: references.of_chains(file["draws"][None]),
+        lambda p: side_by_side(p["theta"], p["mu"], p["tau"]),
+        seeds=3,
+        is_rough=True,
+    )
 
 
 def michaelis_menten() -> Benchmark:
@@ -183,6 +203,7 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "two_gaussians": functools.partial(two_gaussians, split=False),
     "two_gaussians_split": functools.partial(two_gaussians, split=True),
     **{make.__name__: make for make in (readme, aristoff_bangerth, aquifer, hmodel, linear)},
+    "centred_schools": centred_schools,
     "brownian": gym.brownian,
     "volatility_100": functools.partial(gym.volatility, 100),
     "volatility": gym.volatility,

@@ -23,7 +23,7 @@ from kzs_jax._results import lost_modes
 from kzs_jax._results.verdict import LARGEST_RHAT, LEAST_ESS
 
 _CHAINS, _WARMUP, _DRAWS, _START_TRIES = 4, 1000, 1000, 100
-_DIVERGENT_SHARE = 0.005
+DIVERGENT_SHARE = 0.005
 # Resampling so few draws leaves them nearly independent, which is how they are judged.
 _WEIGHTED_PER_DRAW = 10
 
@@ -110,7 +110,7 @@ def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
     found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws)]
     rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
     ess = float(np.minimum(bulk, tail).min())
-    converged = rhat.max() <= LARGEST_RHAT and ess >= LEAST_ESS and divergences <= _DIVERGENT_SHARE * _CHAINS * _DRAWS
+    converged = rhat.max() <= LARGEST_RHAT and ess >= LEAST_ESS and divergences <= DIVERGENT_SHARE * _CHAINS * _DRAWS
     return Run(draws, bool(converged), ess, cost)
 
 

@@ -70,7 +70,7 @@ class FlowHMC(Method):
     def cost(self, context: Context) -> Price | None:
         model, knowledge = context.model, context.knowledge
         # With no Jacobians, and more directions than a local curvature holds, no other method has a metric.
-        has_no_rival = knowledge.is_from_prior or (not model.has_residuals and model.k > CURVATURE_RANK)
+        has_no_rival = knowledge.is_variational or (not model.has_residuals and model.k > CURVATURE_RANK)
         if not (has_no_rival or knowledge.scales is not None) or knowledge.mode_count > 1:
             return None
         if model.slots or not model.has_gradient:

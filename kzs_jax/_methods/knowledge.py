@@ -36,9 +36,9 @@ class Knowledge(NamedTuple):
     """The coordinates that set the others' widths, if any do."""
 
     @property
-    def is_from_prior(self) -> bool:
-        """Whether the chains began at prior draws, with no search. The one "peak" is then only such a draw."""
-        return not self.modes.starts and self.scales is not None
+    def is_variational(self) -> bool:
+        """Whether variational fits took the search's place, and found one mode. Its "peak" is then a fit's mean."""
+        return not self.modes.starts and self.scales is not None and self.mode_count == 1
 
     @property
     def mode_count(self) -> int:

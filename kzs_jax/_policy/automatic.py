@@ -29,7 +29,7 @@ _OBJECTED, _DIVERGING = 0.3, 0.1
 _STUCK_TRIALS = 5
 # Findings: the runs made before the run last started over, and what that was when unmixed chains were last checked.
 _SEARCHED_AT, _LOOKED_AT = "searched_at", "unmixed_at"
-# A finding: chains that began at prior draws settled in separate places, so a search is needed after all.
+# A finding: chains that began at variational fits settled in separate places, so a search is needed after all.
 _APART = "chains_apart"
 
 
@@ -236,14 +236,14 @@ class Infer(Policy):
             return None
         context = self.stages.context(state)
         draws = np.concatenate([context.states, np.asarray(context.chains.position, float)])
-        knowledge = context.knowledge
-        findings = checked(self.engine, self.model, draws, knowledge.modes_of(draws), knowledge.modes.peaks)
+        labels, peaks = context.knowledge.modes_of(draws), context.knowledge.modes.peaks
+        findings = checked(self.engine, self.model, draws, labels, peaks)
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
 
     def _searching_after_all(self, state: State, record: Record) -> Segment | None:
         """Chains that began with no search may have settled in several modes, which only a search can weigh."""
-        if not (state.knowledge and state.knowledge.is_from_prior) or state.trials.counts.sum() < 2:
+        if not (state.knowledge and state.knowledge.is_variational) or state.trials.counts.sum() < 2:
             return None
         if self.goal.draws is not None or self.model.is_pressed or not modes.are_apart(record):
             return None
@@ -257,7 +257,7 @@ class Infer(Policy):
         findings, trials, knowledge = self.recorder.findings, state.trials, state.knowledge
         if trials.counts.sum() < _STUCK_TRIALS or findings.get(_LOOKED_AT) == self.budget.since or knowledge is None:
             return None
-        if knowledge.is_from_prior:
+        if knowledge.is_variational:
             return None
         if not record.convergence.rhat.max() > verdict.LARGEST_RHAT or self.model.is_pressed:
             return None

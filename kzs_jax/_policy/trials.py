@@ -64,7 +64,7 @@ class Stages:
     def prices(self, state: State) -> dict[int, Price]:
         each = {number: method.cost(self.context(state, number, ahead=1)) for number, method in enumerate(self.methods)}
         assert state.knowledge is not None
-        shares = [1 if m._follows_scales or not state.knowledge.is_from_prior else _AMONG_SCALES for m in self.methods]
+        shares = [1 if m._follows_scales or not state.knowledge.is_variational else _AMONG_SCALES for m in self.methods]
         return {i: price._replace(hope=shares[i] * price.hope) for i, price in each.items() if price is not None}
 
     def idle(self, state: State) -> Segment:

@@ -141,9 +141,6 @@ def reasons(record: Record) -> list[str]:
     weights = ", ".join(f"{mode.weight:.3f} ± {mode.error:.3f}" for mode in found[:6])
     count = len(found) or len(report.shares)
     search = "one mode that matters" if count == 1 else f"{count} modes" + f", weighted {weights}" * bool(found)
-    finders = f"{report.starts:,} starts" + " and the check" * (FED_BACK in record.findings)
-    if not report.starts:
-        finders = "unknown scales leave no useful peak; variational fits from the prior" + " and the check" * (
-            FED_BACK in record.findings
-        )
+    finders = f"{report.starts:,} starts" if report.starts else "unknown scales leave no useful peak; variational fits"
+    finders += " and the check" * (FED_BACK in record.findings)
     return [f"Search: {finders} found {search}.", f"Moves: {report.moves}"]

@@ -1,0 +1,38 @@
+"""One run of one sampler on one problem."""
+
+import json
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import kzs_jax as kzs
+
+from ..outside.judging import LEAST_ESS
+from ..outside.problems import PROBLEMS
+from ..outside.samplers import DIVERGENT_SHARE, LARGEST_RHAT, Caps, Run, infer
+from ..outside.table import outcome
+from .models import MODELS
+from .peers import PEERS
+
+
+def _by_peer(name: str, peer: str, seed: int) -> tuple[Run, float]:
+    """Its draws are timed as if they had stopped, or gone on, at an ESS of exactly 400."""
+    draws = PEERS[peer](MODELS[name](), seed)
+    found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws.values)]
+    rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
+    converged = bool(rhat.max() <= LARGEST_RHAT and draws.divergent_share <= DIVERGENT_SHARE)
+    seconds = draws.seconds_before + draws.seconds_drawing * LEAST_ESS / min(bulk.min(), tail.min())
+    return Run(draws.values, converged, LEAST_ESS, 0), float(seconds)
+
+
+def measure(name: str, sampler: str, seed: int, path: Path) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    benchmark, began = PROBLEMS[name](), time.monotonic()
+    if sampler in PEERS:
+        run, seconds = _by_peer(name, sampler, seed)
+    else:
+        run, seconds = infer(benchmark.problem, seed, Caps(np.inf, 0)), time.monotonic() - began
+    path.write_text(json.dumps(outcome(benchmark, run) | {"seconds": seconds}) + "\n", encoding="utf-8")

@@ -1,0 +1,69 @@
+"""NumPyro's NUTS and nutpie, each with its default warm-up, and then 1,000 draws in each of 4 chains."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import initialize_model
+
+from .models import Model
+
+_CHAINS, _DRAWS = 4, 1000
+
+
+class Draws(NamedTuple):
+    values: PyTree
+    divergent_share: float
+    seconds_before: float
+    """Of compiling and warm-up."""
+    seconds_drawing: float
+
+
+def nuts(model: Model, seed: int) -> Draws:
+    began = time.monotonic()
+    mcmc = MCMC(
+        NUTS(model),
+        num_warmup=1000,
+        num_samples=_DRAWS,
+        num_chains=_CHAINS,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(seed), extra_fields=("diverging",))
+    values = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
+    seconds, diverged = time.monotonic() - began, float(mcmc.get_extra_fields()["diverging"].mean())
+    # Warm-up and draws are one program. Half its time is put down to the draws, compiling included, which favours it.
+    return Draws(values, diverged, seconds / 2, seconds / 2)
+
+
+def nutpie(model: Model, seed: int) -> Draws:
+    from nutpie import sample
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    began = time.monotonic()
+    first, potential, constrained, _ = initialize_model(jax.random.key(seed), model)
+    flat, unflattened = ravel_pytree(first.z)
+    gradient = jax.jit(jax.value_and_grad(lambda x: -potential(unflattened(x))))
+    gradient(flat)
+
+    def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes = gradient(x)
+        return float(value), np.asarray(slopes)
+
+    outputs = ([np.dtype(float)], [flat.shape], ["x"])
+    compiled = from_pyfunc(flat.size, lambda: log_density, lambda *_: lambda x: {"x": np.array(x)}, *outputs)
+    started = time.monotonic()
+    trace = sample(compiled, draws=_DRAWS, chains=_CHAINS, cores=1, seed=seed, progress_bar=False)
+    seconds = time.monotonic() - started
+    tuning, drawing = (float(stats.n_steps.sum()) for stats in (trace.warmup_sample_stats, trace.sample_stats))
+    values = jax.jit(jax.vmap(jax.vmap(lambda x: constrained(unflattened(x)))))(trace.posterior.x.values)
+    share, diverged = drawing / (tuning + drawing), float(trace.sample_stats.diverging.mean())
+    return Draws(jax.tree.map(np.asarray, values), diverged, started - began + (1 - share) * seconds, share * seconds)
+
+
+PEERS: dict[str, Callable[[Model, int], Draws]] = {"nuts": nuts, "nutpie": nutpie}
