@@ -7,6 +7,8 @@ LONG = (
     "engine/test_devices.py::test_two_processes_give_the_posterior",
     "engine/test_loop.py::test_run_maps_over_data_sets_and_keys",
     "external/test_recipes.py::test_mpi_job_runs_on_its_workers_and_carries_on_after_a_rank_dies",
+    "infer/test_lost_modes.py::test_a_peak_that_the_search_listed_but_the_chains_never_reached",
+    "infer/test_lost_modes.py::test_a_tail_that_bends_away_from_the_kalman_moves",
     "infer/test_scales.py::test_many_short_chains_in_float32",
     "infer/test_scales.py::test_modes_beside_a_scale_get_their_weights[0.3]",
     "infer/test_scales.py::test_modes_beside_a_scale_get_their_weights[1.2]",

@@ -40,8 +40,8 @@ _LEAST_AFTERWARDS = (0.01, 0.004, 0.01, *[0.001] * 9)
 # Each Kalman step is the tuned one times e to a power in this range.
 _LOG_JITTER = (-0.7, 0.3)
 # Where the posterior bends, up to this share of the Kalman moves after warm-up are plain steps of about this many sds.
-# Short Kalman steps reach a tail by themselves, so the share falls with the step.
-_PLAIN, _PLAIN_SDS = 0.3, 2.0
+# Short Kalman steps reach a tail by themselves, so the share falls with the step, and with a curvature below the last.
+_PLAIN, _PLAIN_SDS, _CLEAR_BEND = 0.3, 2.0, 0.25
 # With this step a chain takes hundreds of them to cross the posterior.
 _TINY_STEP = 0.005
 
@@ -126,8 +126,9 @@ class ExactKalman(Staged):
         options = tuning.mixing.probabilities(least)
         move = jnp.minimum(pick(choice[0], options), _PARALLEL)
         used = (move == _PARALLEL) * pick(variant, options[_FIRST_VARIANT:])
-        plain = unit_interval(bits[:, 2]) / (_PLAIN * jnp.minimum(1, jnp.exp(tuning.log_step)))
-        is_plain = (plain < 1) & ~jnp.asarray(adapting) & jnp.any(geometry.quadratic.curvature)
+        bend = jnp.minimum(1, jnp.max(jnp.abs(geometry.quadratic.curvature), initial=0) / _CLEAR_BEND) ** 2
+        share = _PLAIN * bend * jnp.minimum(1, jnp.exp(tuning.log_step)) * ~jnp.asarray(adapting)
+        is_plain = (plain := unit_interval(bits[:, 2])) < share
         unused = (jnp.zeros_like(before.position),) * 2
 
         def drifts(points: Point) -> Positions:
@@ -138,7 +139,7 @@ class ExactKalman(Staged):
             here = transform.enter(before.position)
             positions = geometry.over_chains(exact_kalman, here, drift, noise, steps)
             if geometry.quadratic.curvature.size:
-                step = geometry.over_chains(step_along_bend, plain, _PLAIN_SDS * noise[:, 0])
+                step = geometry.over_chains(step_along_bend, plain / jnp.maximum(share, 1e-9), _PLAIN_SDS * noise[:, 0])
                 positions = select(is_plain, here + step, positions)
             positions = transform.leave(positions)
             # A candidate beyond a bound is rejected, and the model is given the chain's own point instead.

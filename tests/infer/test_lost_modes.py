@@ -229,6 +229,16 @@ def test_two_plateaus_are_not_joined_by_a_start_on_the_pass_between_them():
     assert judging.outcome(random_problem(154)).status == judging.RIGHT
 
 
+@pytest.mark.slow
+def test_a_peak_that_the_search_listed_but_the_chains_never_reached():
+    assert judging.outcome(random_problem(242)).status == judging.RIGHT
+
+
+@pytest.mark.slow
+def test_a_tail_that_bends_away_from_the_kalman_moves():
+    assert judging.outcome(random_problem(482)).status == judging.RIGHT
+
+
 def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():
     (case,) = small_cases(1)
     edges, (below,) = case.marginals()

@@ -85,7 +85,7 @@ def check_modes(
 ) -> ModeCheck:
     """Args:
     labels: Each draw's mode.
-    known: Peaks that may be too light to have draws.
+    known: The modes' peaks, as far as they are known.
     number: Picks the random stream.
     temper: Gives particles that came from the prior in about so many runs, unless those are too few.
     """
@@ -93,15 +93,17 @@ def check_modes(
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
+    # A mode's draws stand for it, and not its peak: the search may have joined two, and the chains kept to the other.
+    is_light = np.bincount(labels, minlength=len(known))[: len(known)] < 4 * MATTERS * len(labels)
     # A chain that was held at one point has shown no more than that point.
     look = _Look(
         model,
         np.unique(draws, axis=0),
-        known,
+        known[is_light],
         model.random(10, number),
         thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
     )
-    scales = find_scales(model, starts)
+    look.drawn_peaks, scales = known[~is_light], find_scales(model, starts)
     if scales and scales.spoil_peak:
         look.has_peaks, look.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
@@ -135,6 +137,7 @@ class _Look:
     lone: Coordinates that each get a line besides, since no search has tried them across the prior.
     held: Directions in which steps, and not slopes, hold the draws.
     patience: The runs that may still go on ends that prove to lie in a known mode, as along a thin valley many do.
+    drawn_peaks: Those of the modes that have draws.
     home_bound: The best variational bound of a known mode.
     lost: Each lost mode's peak, log share and member.
     """
@@ -146,7 +149,7 @@ class _Look:
         self.lost: list[tuple[Point, float, Point]] = []
         self.held, self.has_peaks, self.lone = known[:0], True, np.zeros(0, int)
         self.prior_draws = self.lines = self.unscanned = 0
-        self.home_bound = -np.inf
+        self.home_bound, self.drawn_peaks = -np.inf, known[:0]
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
         """`draws` are those of the origin's mode, if it has any."""
@@ -306,10 +309,16 @@ class _Look:
             return self._by_volume(local.points, neighbour)
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
-        # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's.
-        is_new = _squares(self.known[self.draws :] - peak.position, metric).min(initial=np.inf) > _SAME_PEAK**2
-        if is_new and not connected(model, peak, other, dip=_DIP)[0]:
-            self.lost.append((peak, float(local.log_masses[0]) - log_mass, local.points))
+        listed = np.concatenate([self.known[self.draws :], self.drawn_peaks])
+        is_new, is_other_new, is_elsewhere = (
+            _squares(among - x.position, metric).min(initial=np.inf) > _SAME_PEAK**2
+            for among, x in ((listed, peak), (listed, other), (self.drawn_peaks, peak))
+        )
+        log_share = float(local.log_masses[0]) - log_mass
+        # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's. But if
+        # the draws count as that peak's, then it is their own that the list lacks.
+        if (is_new or (is_other_new and not is_elsewhere)) and not connected(model, peak, other, dip=_DIP)[0]:
+            self.lost.append((peak, log_share, local.points) if is_new else (other, -log_share, other))
         self.known = np.concatenate([self.known, position, peak.position])
 
     def _by_volume(self, end: Point, neighbour: Float[np.ndarray, " k"]) -> None:
