@@ -17,9 +17,13 @@ from .models import MODELS
 from .peers import PEERS
 
 
-def _by_peer(name: str, peer: str, seed: int) -> tuple[Run, float]:
+# A peer that is not right at its default gets the usual remedy for divergences. Only its last try is timed.
+_ACCEPTANCES = (0.8, 0.95)
+
+
+def _by_peer(name: str, peer: str, seed: int, acceptance: float) -> tuple[Run, float]:
     """Its draws are timed as if they had stopped, or gone on, at an ESS of exactly 400."""
-    draws = PEERS[peer](MODELS[name](), seed)
+    draws = PEERS[peer](MODELS[name](), seed, acceptance)
     found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws.values)]
     rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
     converged = bool(rhat.max() <= LARGEST_RHAT and draws.divergent_share <= DIVERGENT_SHARE)
@@ -32,7 +36,10 @@ def measure(name: str, sampler: str, seed: int, path: Path) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     benchmark, began = PROBLEMS[name](), time.monotonic()
     if sampler in PEERS:
-        run, seconds = _by_peer(name, sampler, seed)
+        for acceptance in _ACCEPTANCES:
+            run, seconds = _by_peer(name, sampler, seed, acceptance)
+            if outcome(benchmark, run)["status"] == "right":
+                break
     else:
         run, seconds = infer(benchmark.problem, seed, Caps(np.inf, 0)), time.monotonic() - began
     path.write_text(json.dumps(outcome(benchmark, run) | {"seconds": seconds}) + "\n", encoding="utf-8")

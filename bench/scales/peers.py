@@ -24,10 +24,10 @@ class Draws(NamedTuple):
     seconds_drawing: float
 
 
-def nuts(model: Model, seed: int) -> Draws:
+def nuts(model: Model, seed: int, acceptance: float) -> Draws:
     began = time.monotonic()
     mcmc = MCMC(
-        NUTS(model),
+        NUTS(model, target_accept_prob=acceptance),
         num_warmup=1000,
         num_samples=_DRAWS,
         num_chains=_CHAINS,
@@ -41,7 +41,7 @@ def nuts(model: Model, seed: int) -> Draws:
     return Draws(values, diverged, seconds / 2, seconds / 2)
 
 
-def nutpie(model: Model, seed: int) -> Draws:
+def nutpie(model: Model, seed: int, acceptance: float) -> Draws:
     from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -58,7 +58,9 @@ def nutpie(model: Model, seed: int) -> Draws:
     outputs = ([np.dtype(float)], [flat.shape], ["x"])
     compiled = from_pyfunc(flat.size, lambda: log_density, lambda *_: lambda x: {"x": np.array(x)}, *outputs)
     started = time.monotonic()
-    trace = sample(compiled, draws=_DRAWS, chains=_CHAINS, cores=1, seed=seed, progress_bar=False)
+    trace = sample(
+        compiled, draws=_DRAWS, chains=_CHAINS, cores=1, seed=seed, target_accept=acceptance, progress_bar=False
+    )
     seconds = time.monotonic() - started
     tuning, drawing = (float(stats.n_steps.sum()) for stats in (trace.warmup_sample_stats, trace.sample_stats))
     values = jax.jit(jax.vmap(jax.vmap(lambda x: constrained(unflattened(x)))))(trace.posterior.x.values)
@@ -66,4 +68,4 @@ def nutpie(model: Model, seed: int) -> Draws:
     return Draws(jax.tree.map(np.asarray, values), diverged, started - began + (1 - share) * seconds, share * seconds)
 
 
-PEERS: dict[str, Callable[[Model, int], Draws]] = {"nuts": nuts, "nutpie": nutpie}
+PEERS: dict[str, Callable[[Model, int, float], Draws]] = {"nuts": nuts, "nutpie": nutpie}

@@ -115,6 +115,8 @@ def _by_gradients(model: Model, origin: Float[np.ndarray, " k"], positions: Rows
     def covariance_times(vectors: Rows) -> Rows:
         return vectors + vectors @ directions.T * (sds**2 - 1) @ directions
 
+    # Far out in the prior they may be too large to square.
+    gradients = np.clip(gradients, -1e100, 1e100)
     changes = gradients - gradient
     steps = (covariance_times(changes) + positions - origin)[~points.failed] * model.smooth
     squares = np.sum(steps**2, axis=1) + (steps @ directions.T) ** 2 @ (sds**-2 - 1)
