@@ -16,7 +16,6 @@ from ..outside.table import outcome
 from .models import MODELS
 from .peers import PEERS
 
-
 # A peer that is not right at its default gets the usual remedy for divergences. Only its last try is timed.
 _ACCEPTANCES = (0.8, 0.95)
 

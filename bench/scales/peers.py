@@ -31,7 +31,7 @@ def nuts(model: Model, seed: int, acceptance: float) -> Draws:
         num_warmup=1000,
         num_samples=_DRAWS,
         num_chains=_CHAINS,
-        chain_method="vectorized",
+        chain_method="sequential",
         progress_bar=False,
     )
     mcmc.run(jax.random.key(seed), extra_fields=("diverging",))
