@@ -39,7 +39,7 @@ def partly_centred(
     factors = np.exp(offsets @ centring[0] + offsets**2 @ centring[1])
     gradients = gradients * factors
     gradients[:, scales] += along_logs @ centring[0].T + 2 * offsets * (along_logs @ centring[1].T)
-    return np.vstack(centring), positions / factors, gradients
+    return centring.reshape(-1, len(groups)), positions / factors, gradients
 
 
 def _regression(features: Rows, slopes: Float[np.ndarray, " points"]) -> tuple[Float[np.ndarray, " features"], float]:

@@ -3,7 +3,7 @@
 Centring and a linear map come first, in closed form. Adam then learns how it should change with the scales.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.flatten_util
@@ -23,7 +23,9 @@ _STEPS, _BATCH, _RATE = 600, 32, 0.02
 # Weights that have few points to learn from, or that act on all else, move this much more slowly.
 _SLOW = 0.3
 # Coordinates that keep this share of the prior's width are hardly informed.
-_LIKE_PRIOR, _FOLLOWING = 0.7, 64
+_LIKE_PRIOR = 0.7
+# Among those, so many of the stiffest directions start with a shift that follows the scales.
+_FOLLOWING = 64
 Indices = Int[np.ndarray, " scales"]
 
 
@@ -44,19 +46,16 @@ def fitted(
     """
     scales = _ordered(np.asarray(like.scales), positions, gradients)
     flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
+    centring: Any = flow.centring
     # Otherwise Adam learns as much for each coordinate, and its fit holds further out.
     if is_prior_like and len(scales):
         centring, positions, gradients = partly_centred(scales, groups, positions, gradients)
         flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
-        flow = flow._replace(centring=cast(Array, centring))
     flow.weights.hidden[:] = random.normal(size=flow.weights.hidden.shape)
-    if len(flow.scales):
+    if len(scales):
         train = _trained_in_subspace if is_prior_like else _trained
-        flow = flow._replace(
-            weights=train(
-                flow._replace(centring=0 * flow.centring), positions, gradients, random, like.centre.dtype, effort
-            )
-        )
+        weights = train(flow, positions, gradients, random, like.centre.dtype, effort)
+        flow = flow._replace(centring=centring, weights=weights)
     return jax.tree.map(lambda leaf, old: host_array(leaf, old.dtype), flow, like)
 
 

@@ -40,8 +40,10 @@ _LEAST_AFTERWARDS = (0.01, 0.004, 0.01, *[0.001] * 9)
 # Each Kalman step is the tuned one times e to a power in this range.
 _LOG_JITTER = (-0.7, 0.3)
 # Where the posterior bends, up to this share of the Kalman moves after warm-up are plain steps of about this many sds.
-# Short Kalman steps reach a tail by themselves, so the share falls with the step, and with a curvature below the last.
-_PLAIN, _PLAIN_SDS, _CLEAR_BEND = 0.3, 2.0, 0.25
+# Short Kalman steps reach a tail by themselves, so the share falls with the step.
+_PLAIN, _PLAIN_SDS = 0.3, 2.0
+# It falls below this curvature too, since a rough model's fit always shows a little.
+_CLEAR_BEND = 0.25
 # With this step a chain takes hundreds of them to cross the posterior.
 _TINY_STEP = 0.005
 

@@ -104,13 +104,14 @@ def check_modes(
         thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
     )
     look.drawn_peaks, scales = known[~is_light], find_scales(model, starts)
+    multipliers = scales.multipliers if scales else np.zeros(0, int)
     if scales and scales.spoil_peak:
-        look.has_peaks, look.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
+        look.has_peaks, look.lone = False, np.setdiff1d(scales.coordinates, multipliers)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     if is_poor := is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
         runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
     # A scale bends the model in every direction that it scales, which would hide any other bend.
-    with model.holding(multipliers := scales.multipliers if scales else []):
+    with model.holding(multipliers):
         for row, mode in enumerate(heavy):
             look.around(take(starts, [row]), float(np.log(shares[mode])), runs, draws[labels == mode])
     particles = temper(runs * len(heavy)) if (is_poor or thoroughness > 1) and model.smooth.all() else None
@@ -310,14 +311,14 @@ class _Look:
         peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
         peak, other = take(peaks, [0]), take(peaks, [1])
         listed = np.concatenate([self.known[self.draws :], self.drawn_peaks])
-        is_new, is_other_new, is_elsewhere = (
+        is_new, is_other_new, has_no_draws = (
             _squares(among - x.position, metric).min(initial=np.inf) > _SAME_PEAK**2
             for among, x in ((listed, peak), (listed, other), (self.drawn_peaks, peak))
         )
         log_share = float(local.log_masses[0]) - log_mass
         # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's. But if
         # the draws count as that peak's, then it is their own that the list lacks.
-        if (is_new or (is_other_new and not is_elsewhere)) and not connected(model, peak, other, dip=_DIP)[0]:
+        if (is_new or (is_other_new and not has_no_draws)) and not connected(model, peak, other, dip=_DIP)[0]:
             self.lost.append((peak, log_share, local.points) if is_new else (other, -log_share, other))
         self.known = np.concatenate([self.known, position, peak.position])
 
