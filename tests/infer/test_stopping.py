@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import threading
 
 import jax
@@ -148,16 +149,29 @@ def test_a_run_that_ends_below_its_cap_does_not_blame_it():
     assert "The run ended before" in result.summary() and "cap" not in result.summary()
 
 
-@pytest.mark.slow
-def test_a_funnel_that_overflows_float32_ends_with_its_cause(float32):
+def centred_funnel():
+    """v is N(0, 3²), and each x is N(0, exp(v))."""
+
     def log_likelihood(p):
         return -jnp.sum(p["x"] ** 2) * (jnp.exp(-p["v"]) - 1e-4) / 2 - 29 * p["v"] / 2
 
-    problem = kzs.Problem(
-        log_likelihood=log_likelihood, prior={"v": kzs.Normal(0, 3), "x": kzs.Normal(0, 100, shape=29)}
-    )
-    result = infer(problem, max_evaluations=150_000)
-    assert not result.converged and "v never moved" in result.summary()
+    prior = {"v": kzs.Normal(0, 3), "x": kzs.Normal(0, 100, shape=29)}
+    return kzs.Problem(log_likelihood=log_likelihood, prior=prior)
+
+
+@pytest.mark.slow
+def test_a_centred_funnel_is_right_in_float32(float32):
+    result = infer(centred_funnel())
+    assert result.converged
+    assert_normal(result.draws["v"], 0, 3)
+
+
+@pytest.mark.slow
+def test_a_funnel_that_overflows_float32_ends_with_its_cause(float32, monkeypatch):
+    """Where its scale goes unnoticed, so that the search runs down its neck. Rounding decides whether v moves there."""
+    monkeypatch.setattr(trials, "find_scales", lambda *_: None)
+    result = infer(centred_funnel(), max_evaluations=150_000)
+    assert not result.converged and re.search(r"NOT CONVERGED: (v never moved|R-hat is \S+ for v,)", result.summary())
     assert (np.diff(result.evaluation_trace[-100:]) > 0).all()
 
 
