@@ -113,7 +113,7 @@ class Benchmark:
     quantities: Of draws in the prior's tree, each leaf (chains, draws, ...).
     mode: The same draws to the index of each one's mode, whose true shares are `weights`.
     separate: Whether valleys part those modes. If not, they are only regions that a sampler must cover evenly.
-    is_rough: Whether means and sds need only be near the reference's, since no sampler here reaches the funnel's end.
+    is_rough: Whether means and sds need only be near the reference's, and not within Monte Carlo error.
     """
 
     problem: kzs.Problem

@@ -85,6 +85,13 @@ def parameters_at(problem: kzs.Problem, positions: np.ndarray) -> PyTree:
     return jax.tree.map(np.asarray, jax.jit(lambda u: parameter_arrays(problem, u))(positions))
 
 
+def worst_diagnostics(draws: PyTree) -> tuple[float, float]:
+    """The largest R-hat, and the least bulk or tail ESS."""
+    found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws)]
+    rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
+    return float(rhat.max()), float(np.minimum(bulk, tail).min())
+
+
 def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
     """Held to the thresholds of our own verdict. A gradient costs a run and a derivative pass."""
     log_density, rng = _log_density(problem), np.random.default_rng(seed)
@@ -107,10 +114,8 @@ def nuts(problem: kzs.Problem, seed: int, caps: Caps) -> Run:
             if draw >= 0:
                 positions[chain, draw], divergences = state.z, divergences + bool(state.diverging)
     draws = parameters_at(problem, positions)
-    found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws)]
-    rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
-    ess = float(np.minimum(bulk, tail).min())
-    converged = rhat.max() <= LARGEST_RHAT and ess >= LEAST_ESS and divergences <= DIVERGENT_SHARE * _CHAINS * _DRAWS
+    rhat, ess = worst_diagnostics(draws)
+    converged = rhat <= LARGEST_RHAT and ess >= LEAST_ESS and divergences <= DIVERGENT_SHARE * _CHAINS * _DRAWS
     return Run(draws, bool(converged), ess, cost)
 
 

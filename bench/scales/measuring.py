@@ -7,11 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import kzs_jax as kzs
-
 from ..outside.judging import LEAST_ESS
 from ..outside.problems import PROBLEMS
-from ..outside.samplers import DIVERGENT_SHARE, LARGEST_RHAT, Caps, Run, infer
+from ..outside.samplers import DIVERGENT_SHARE, LARGEST_RHAT, Caps, Run, infer, worst_diagnostics
 from ..outside.table import outcome
 from .models import MODELS
 from .peers import PEERS
@@ -23,10 +21,9 @@ _ACCEPTANCES = (0.8, 0.95)
 def _by_peer(name: str, peer: str, seed: int, acceptance: float) -> tuple[Run, float]:
     """Its draws are timed as if they had stopped, or gone on, at an ESS of exactly 400."""
     draws = PEERS[peer](MODELS[name](), seed, acceptance)
-    found = [kzs.diagnostics.convergence(leaf) for leaf in jax.tree.leaves(draws.values)]
-    rhat, bulk, tail = (np.concatenate(parts, axis=None) for parts in zip(*found, strict=True))
-    converged = bool(rhat.max() <= LARGEST_RHAT and draws.divergent_share <= DIVERGENT_SHARE)
-    seconds = draws.seconds_before + draws.seconds_drawing * LEAST_ESS / min(bulk.min(), tail.min())
+    rhat, ess = worst_diagnostics(draws.values)
+    converged = bool(rhat <= LARGEST_RHAT and draws.divergent_share <= DIVERGENT_SHARE)
+    seconds = draws.seconds_before + draws.seconds_drawing * LEAST_ESS / ess
     return Run(draws.values, converged, LEAST_ESS, 0), float(seconds)
 
 

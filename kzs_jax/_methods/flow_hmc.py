@@ -21,14 +21,12 @@ from .._problem.priors.parameters import prior_numbers
 from ..moves._flow import Flow
 from ..moves._geometry import Geometry, Metric, QuadraticMap
 from ..moves._hamiltonian import equal_steps, hamiltonian
-from .kalman_hmc import Carried
+from .kalman_hmc import Carried, most_steps_in
 from .knowledge import Context
 from .protocol import NO_MOVE, Generation, Kernel, Method, Price, Step, Walkers, accept_or_stay
 
 # The most directions that get a width of their own. Twice as many may, if the data could inform them.
 _RANK = 128
-# The most steps in a path in the first trial. It quadruples with each.
-_FIRST_STEPS = 16
 # The longest step shrinks by this factor with each trial. Warm-up is too short to see rare divergences.
 _CAUTION = 0.7
 # A little over a quarter turn, give or take this share. It grows with the posterior's width, up to this factor.
@@ -83,7 +81,7 @@ class FlowHMC(Method):
 
     def fit(self, context: Context) -> Context:
         model, kernel, scales = context.model, context.kernel, context.knowledge.scales
-        most_steps = int32(min(_FIRST_STEPS << 2 * min(context.trial - 1, 4), self.max_steps))
+        most_steps = most_steps_in(context.trial, self.max_steps)
         if kernel is None:
             scales = np.zeros(0, int) if scales is None else scales
             rank = min(_RANK * (1 + (np.sum(model.target.observed) > _RANK)), model.k - len(scales))

@@ -66,6 +66,10 @@ class Carried(NamedTuple):
     """Whether the chains were put in place without their gradients."""
 
 
+def most_steps_in(trial: int, max_steps: int) -> Int[Array, ""]:
+    return int32(min(_FIRST_STEPS << 2 * min(trial - 1, 4), max_steps))
+
+
 class KalmanHMC(Staged):
     """For differentiable models: Hamiltonian moves whose metric is the Kalman covariance, in low-rank form.
 
@@ -115,7 +119,7 @@ class KalmanHMC(Staged):
                 return context
         context, learned, jitter = with_geometry(context, _matches(context), finer)
         kernel = context.kernel or self._begin(context.model.key, context.chains, learned, 0)[0]
-        most_steps = int32(min(_FIRST_STEPS << 2 * min(context.trial - 1, 4), self.max_steps))
+        most_steps = most_steps_in(context.trial, self.max_steps)
         shares_centre = flag(bool(context.superchains) and context.knowledge.mode_count == 1)
         kernel = kernel._replace(tuning=kernel.tuning._replace(most_steps=most_steps, shares_centre=shares_centre))
         return context._replace(kernel=self._refitted(kernel, learned, context.knowledge.history, jitter))
