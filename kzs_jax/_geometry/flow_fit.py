@@ -1,6 +1,6 @@
 """Fitting a flow to states and their gradients, by the Fisher divergence (Seyboldt, Carlson and Carpenter 2026).
 
-Centring and a linear map come first, in closed form. Adam then learns how it should change with the scales.
+A linear map comes first, in closed form. Adam then learns how it should change with the scales.
 """
 
 from typing import Any
@@ -15,47 +15,31 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import host_array, int32, on_host
 from .._base.compiling import optimised
 from ..moves._flow import Flow, Weights
-from .centring import partly_centred
+from .flow_near_prior import near_prior, principal_axes
 from .model import Rows
 
-POINTS, _HIDDEN_UNITS = 512, 16
+POINTS = 512
 _STEPS, _BATCH, _RATE = 600, 32, 0.02
 # Weights that have few points to learn from, or that act on all else, move this much more slowly.
 _SLOW = 0.3
 # Coordinates that keep this share of the prior's width are hardly informed.
 _LIKE_PRIOR = 0.7
-# Among those, so many of the stiffest directions start with a shift that follows the scales.
-_FOLLOWING = 64
 Indices = Int[np.ndarray, " scales"]
 
 
-def identity(scales: Indices, k: int, rank: int, dtype: Any) -> Flow:
-    count = len(scales)
-    shapes = (2, count), (count + 1, _HIDDEN_UNITS), (2, count + 1, count), (2, count + 1, k)
-    weights = Weights._make(np.zeros(shape, dtype) for shape in (*shapes, (2, count + 1 + _HIDDEN_UNITS, rank)))
-    linear = np.zeros(k, dtype), np.ones(k, dtype), np.zeros((rank, k), dtype), np.zeros((2 * count, k), dtype)
-    return Flow._make((scales.astype(np.int32), *linear, weights))
-
-
 def fitted(
-    like: Flow, positions: Rows, gradients: Rows, groups: Indices, random: np.random.Generator, effort: float
+    like: Flow, rank: int, positions: Rows, gradients: Rows, groups: Indices, random: np.random.Generator, effort: float
 ) -> Flow:
-    """With the shapes, the types and the scales of another.
+    """With the types and the scales of another, and at most `rank` directions.
 
     `groups` numbers each coordinate's prior. `effort` multiplies the steps of Adam.
     """
     scales = _ordered(np.asarray(like.scales), positions, gradients)
-    flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
-    centring: Any = flow.centring
-    # Otherwise Adam learns as much for each coordinate, and its fit holds further out.
-    if is_prior_like and len(scales):
-        centring, positions, gradients = partly_centred(scales, groups, positions, gradients)
-        flow, is_prior_like = _linear(scales, len(like.directions), positions, gradients)
-    flow.weights.hidden[:] = random.normal(size=flow.weights.hidden.shape)
-    if len(scales):
-        train = _trained_in_subspace if is_prior_like else _trained
-        weights = train(flow, positions, gradients, random, like.centre.dtype, effort)
-        flow = flow._replace(centring=centring, weights=weights)
+    if (flow := _linear(scales, rank, positions, gradients)) is None:
+        flow = near_prior(scales, rank, groups, positions, gradients)
+    elif len(scales):
+        flow.weights.hidden[:] = random.normal(size=flow.weights.hidden.shape)
+        flow = flow._replace(weights=_trained(flow, positions, gradients, random, like.centre.dtype, effort))
     return jax.tree.map(lambda leaf, old: host_array(leaf, old.dtype), flow, like)
 
 
@@ -69,10 +53,10 @@ def _ordered(scales: Indices, positions: Rows, gradients: Rows) -> Indices:
     return scales[np.argsort(links.sum(axis=0) - links.sum(axis=1))]
 
 
-def _linear(scales: Indices, rank: int, positions: Rows, gradients: Rows) -> tuple[Flow, bool]:
-    """Also says whether directions are left out, and all of those are much as in the prior."""
+def _linear(scales: Indices, rank: int, positions: Rows, gradients: Rows) -> Flow | None:
+    """None if directions are left out, and all of those are much as in the prior."""
     count, k = positions.shape
-    flow, rest = identity(scales, k, rank, float), ~np.isin(np.arange(k), scales)
+    flow, rest = Flow.identity(scales, k, rank, float), ~np.isin(np.arange(k), scales)
     centre, spread = positions.mean(axis=0), positions.std(axis=0) + 1e-12
     inputs = np.column_stack([np.ones(count), (positions[:, scales] - centre[scales]) / spread[scales]])
     offsets, slopes = (positions - centre)[:, rest], gradients[:, rest]
@@ -84,77 +68,47 @@ def _linear(scales: Indices, rank: int, positions: Rows, gradients: Rows) -> tup
     slopes *= np.minimum(1, 2 * np.median(sizes) / (sizes + 1e-30))[:, None]
     each = np.minimum(np.sqrt((offsets.std(axis=0) + 1e-12) / (slopes.std(axis=0) + 1e-12)), 2)
     units = np.full_like(each, np.median(each))
-    directions, widths, left = _low_rank(offsets / units, slopes * units, rank)
-    is_prior_like = left > 0 and np.median(each) > _LIKE_PRIOR
-    # Unequal units spread a few stiff directions over all the coordinates, so they must be plainly better.
-    if left and 1.2 * (other := _low_rank(offsets / each, slopes * each, rank))[-1] < left:
-        (directions, widths, _), units, is_prior_like = other, each, False
+    if offsets.shape[1] > rank:
+        # Unequal units spread a few stiff directions over all the coordinates, so they must be plainly better.
+        if 1.2 * _left_out(offsets / each + slopes * each, rank) < _left_out(offsets / units + slopes * units, rank):
+            units = each
+        elif units[0] > _LIKE_PRIOR:
+            return None
+    directions, widths = _low_rank(offsets / units, slopes * units, rank)
     spread[rest] = units
     flow.directions[: len(directions), rest] = directions
     flow.weights.of_directions[1, 0, : len(widths)] = np.log(widths)
     flow.weights.of_directions[0, : len(line), : len(widths)] = (line / units) @ directions.T
-    if is_prior_like:
-        # The gradients show how the stiff directions follow the scales, where a few slow chains' states do not.
-        stiffest = np.argsort(widths)[: min(_FOLLOWING, count // 4)]
-        along = np.column_stack([np.ones(count), (gradients[:, rest] * units) @ directions[stiffest].T])
-        flow.weights.of_directions[0, 1 : len(line)] = 0
-        flow.weights.of_directions[0, 1 : len(line)][:, stiffest] = -np.linalg.lstsq(
-            along, gradients[:, scales] * spread[scales]
-        )[0][1:].T
-        # A Newton step from each point has far less noise than the point has.
-        step = gradients[:, rest].mean(axis=0) * units
-        centre[rest] += units * (step - directions @ step @ directions)
-    return flow._replace(centre=centre, units=spread), is_prior_like
+    return flow._replace(centre=centre, units=spread)
 
 
-def _low_rank(offsets: Rows, slopes: Rows, rank: int) -> tuple[Rows, Float[np.ndarray, " rank"], float]:
-    """The directions that are least like a standard normal, their widths, and the Fisher divergence left outside."""
-    if offsets.shape[1] <= rank:
-        basis, left = np.eye(offsets.shape[1]), 0.0
-    else:
-        misses = offsets + slopes
-        squares, mixes = (part[..., ::-1] for part in np.linalg.eigh(misses @ misses.T))
-        kept = min(rank, np.sum(squares > 1e-12 * squares[0]))
-        basis, left = np.linalg.qr(misses.T @ mixes[:, :kept])[0].T, np.abs(squares[kept:]).sum() / len(misses)
+def _left_out(misses: Rows, rank: int) -> float:
+    """The Fisher divergence outside the directions in which it is largest."""
+    return float(np.abs(np.linalg.eigvalsh(misses @ misses.T)[:-rank]).sum())
+
+
+def _low_rank(offsets: Rows, slopes: Rows, rank: int) -> tuple[Rows, Float[np.ndarray, " rank"]]:
+    """The directions that are least like a standard normal, and their widths."""
+    basis = np.eye(offsets.shape[1]) if offsets.shape[1] <= rank else principal_axes(offsets + slopes, rank)[0]
     offsets, slopes = offsets @ basis.T, slopes @ basis.T
     # The best covariance is the geometric mean of the states' and of the inverse of the gradients'.
     values, axes = np.linalg.eigh(slopes.T @ slopes / len(slopes))
     root, inverse_root = (axes * (np.abs(values) + 1e-4) ** power @ axes.T for power in (0.5, -0.5))
     values, axes = np.linalg.eigh(root @ (offsets.T @ offsets / len(offsets)) @ root)
     variances, axes = np.linalg.eigh(inverse_root @ (axes * (np.abs(values) + 1e-4) ** 0.5) @ axes.T @ inverse_root)
-    return axes.T @ basis, np.sqrt(np.maximum(variances, 1e-24)), float(left)
-
-
-def _trained_in_subspace(
-    flow: Flow, positions: Rows, gradients: Rows, random: np.random.Generator, dtype: Any, effort: float
-) -> Weights:
-    """Of the scales and the directions, at a cost that does not grow with k."""
-    count, rank = len(flow.scales), len(flow.directions)
-    small = identity(np.arange(count), count + rank, rank, float)
-    small.directions[:, count:] = np.diag(flow.directions.any(axis=1))
-    small = small._replace(weights=flow.weights._replace(of_coordinates=small.weights.of_coordinates))
-    both = ((positions - flow.centre) / flow.units, gradients * flow.units)
-    positions, gradients = (np.hstack([rows[:, flow.scales], rows @ flow.directions.T]) for rows in both)
-    weights = _trained(small, positions, gradients, random, dtype, effort, each_coordinate=0.0)
-    return weights._replace(of_coordinates=flow.weights.of_coordinates)
+    return axes.T @ basis, np.sqrt(np.maximum(variances, 1e-24))
 
 
 def _trained(
-    flow: Flow,
-    positions: Rows,
-    gradients: Rows,
-    random: np.random.Generator,
-    dtype: Any,
-    effort: float,
-    each_coordinate: float = 1.0,
+    flow: Flow, positions: Rows, gradients: Rows, random: np.random.Generator, dtype: Any, effort: float
 ) -> Weights:
     rows = np.resize(np.arange(len(positions)), POINTS)
     batches = random.integers(len(positions), size=(_STEPS, _BATCH)).astype(np.int32)
     flow, *given = jax.tree.map(
         lambda leaf: host_array(leaf, dtype if leaf.dtype.kind == "f" else None),
-        (flow, positions[rows], gradients[rows], np.asarray(each_coordinate)),
+        (flow, positions[rows], gradients[rows]),
     )
-    return on_host(_by_adam(flow, given[0], given[1], given[2], host_array(batches), int32(round(effort * _STEPS))))
+    return on_host(_by_adam(flow, given[0], given[1], host_array(batches), int32(round(effort * _STEPS))))
 
 
 def _loss(flow: Flow, positions: Array, gradients: Array) -> Float[Array, ""]:
@@ -175,10 +129,8 @@ def _loss(flow: Flow, positions: Array, gradients: Array) -> Float[Array, ""]:
 
 
 @optimised
-def _by_adam(
-    flow: Flow, positions: Array, gradients: Array, each_coordinate: Array, batches: Array, steps: Array
-) -> Weights:
-    first, inputs = flow.weights, len(flow.scales) + 1
+def _by_adam(flow: Flow, positions: Array, gradients: Array, batches: Array, steps: Array) -> Weights:
+    first, inputs, is_used = flow.weights, len(flow.scales) + 1, flow.directions.any(axis=1)
 
     def weights_of(free: tuple[Weights, Array, Array]) -> Weights:
         # A scale acts on many widths alike, which is learned far sooner as one weight.
@@ -190,8 +142,8 @@ def _by_adam(
         changes = changes._replace(
             tails=_SLOW * changes.tails,
             of_scales=changes.of_scales / 2,
-            of_coordinates=each_coordinate * (_SLOW * changes.of_coordinates).at[1].add(of_all_coordinates[:, None]),
-            of_directions=of_directions.at[:, inputs:].multiply(_SLOW),
+            of_coordinates=(_SLOW * changes.of_coordinates).at[1].add(of_all_coordinates[:, None]),
+            of_directions=of_directions.at[:, inputs:].multiply(_SLOW) * is_used,
         )
         return jax.tree.map(jnp.add, first, changes)
 

@@ -14,7 +14,7 @@ from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
 from .._geometry import flow_fit
 from .._geometry.derivatives import CURVATURE_RANK
-from .._geometry.model import Rows
+from .._geometry.model import Model
 from .._problem.model.posterior import Posterior
 from .._problem.model.target import Cost, Point, Positions, Target
 from .._problem.priors.parameters import prior_numbers
@@ -29,8 +29,8 @@ from .protocol import NO_MOVE, Generation, Kernel, Method, Price, Step, Walkers,
 _RANK = 128
 # The longest step shrinks by this factor with each trial. Warm-up is too short to see rare divergences.
 _CAUTION = 0.7
-# A little over a quarter turn, give or take this share. It grows with the posterior's width, up to this factor.
-_PATH, _PATH_JITTER, _WIDEST = 0.6 * math.pi, 0.4, 4
+# A little over a quarter turn, give or take this share.
+_PATH, _PATH_JITTER = 0.6 * math.pi, 0.4
 # This share of the paths take steps that are shorter by a factor in this range, so as to enter and leave stiff places.
 _CAREFUL, _CARE = 0.1, (3, 30)
 
@@ -45,7 +45,6 @@ class Tuning(NamedTuple):
     """Generations since the last fit."""
     most_steps: Int[Array, ""]
     most_log_step: Float[Array, ""]
-    path: Float[Array, ""]
 
 
 class FlowHMC(Method):
@@ -81,20 +80,19 @@ class FlowHMC(Method):
 
     def fit(self, context: Context) -> Context:
         model, kernel, scales = context.model, context.kernel, context.knowledge.scales
-        most_steps = most_steps_in(context.trial, self.max_steps)
+        most_steps = int32(min(2 * most_steps_in(context.trial, self.max_steps), self.max_steps))
         if kernel is None:
             scales = np.zeros(0, int) if scales is None else scales
-            rank = min(_RANK * (1 + (np.sum(model.target.observed) > _RANK)), model.k - len(scales))
-            flow, step, divergence = flow_fit.identity(scales, model.k, rank, model.dtype), 0.2, 0.0
+            flow, step, divergence = Flow.identity(scales, model.k, _rank(model, scales), model.dtype), 0.2, 0.0
             spread = context.states.std(axis=0)
             flow.units[:] = np.where(spread > 0, spread, 1e-3)
-            (flow, _), width = _refitted(context, flow, 0.5), 1.0
+            flow = _refitted(context, flow, 0.5)
         else:
             tuning = on_host(kernel.tuning)
             step, divergence = float(np.exp(tuning.log_step + np.median(tuning.log_shortening))), tuning.divergence
-            (flow, width), step = _refitted(context, kernel.learned, step), max(step, 0.2)
+            flow, step = _refitted(context, kernel.learned, step), max(step, 0.2)
         most_log_step = (context.trial - 1) * np.log(_CAUTION)
-        numbers = min(np.log(step), most_log_step), np.zeros(model.chains), divergence, most_log_step, _PATH * width
+        numbers = min(np.log(step), most_log_step), np.zeros(model.chains), divergence, most_log_step
         floats = floats_like(context.chains.position, *numbers)
         return context._replace(kernel=Kernel(flow, Tuning._make((*floats[:3], int32(0), most_steps, *floats[3:]))))
 
@@ -107,7 +105,7 @@ class FlowHMC(Method):
 
     def _steps(self, tuning: Tuning, jitter: Any) -> tuple[Int[Array, ""], Float[Array, ""]]:
         xp = numpy_for(tuning, jitter)
-        steps, size = equal_steps(tuning.path * (1 + _PATH_JITTER * jitter), xp.exp(tuning.log_step), self.max_steps)
+        steps, size = equal_steps(_PATH * (1 + _PATH_JITTER * jitter), xp.exp(tuning.log_step), self.max_steps)
         return xp.minimum(steps, tuning.most_steps), size
 
     def most_runs(self, kernel: Kernel) -> Int[Array, ""]:
@@ -170,11 +168,12 @@ class FlowHMC(Method):
         )
 
 
-def _refitted(context: Context, flow: Flow, step: float) -> tuple[Flow, float]:
-    """To points that are scattered a little about the states, so that a few states show the curvature all round.
+def _rank(model: Model, scales: Any) -> int:
+    return int(min(_RANK * (1 + (np.sum(model.target.observed) > _RANK)), model.k - len(scales)))
 
-    Also gives how wide the posterior still is in the flow's coordinates.
-    """
+
+def _refitted(context: Context, flow: Flow, step: float) -> Flow:
+    """To points that are scattered a little about the states, so that a few states show the curvature all round."""
     model, random = context.model, context.model.random(12, context.generation)
     rows = np.resize(random.permutation(len(context.states)), flow_fit.POINTS)
     states, noise = (
@@ -183,42 +182,33 @@ def _refitted(context: Context, flow: Flow, step: float) -> tuple[Flow, float]:
     )
     # Wider in the scales, so that the fit holds where the chains are going.
     noise[:, flow.scales] *= 3
-    zeros = 0 * states
-    positions, log_determinants, *_ = _scattered(flow, states, host_array(noise, model.dtype), zeros)
+    positions, log_determinants, _ = _scattered(flow, states, host_array(noise, model.dtype))
     points, gradients = model.gradients(positions)
     # Where the old flow is wrong it throws a point far out, and one such point can spoil a whole fit.
     with np.errstate(invalid="ignore"):
         heights = np.nan_to_num(points.log_density + log_determinants, nan=-np.inf, neginf=-np.inf)
         low, high = np.quantile(heights[np.isfinite(heights)] if np.isfinite(heights).any() else 0, [0.25, 0.75])
     if (is_sound := (heights > low - 5 * (high - low)) & gradients.any(axis=1)).mean() < 0.1:
-        return flow, 1.0
+        return flow
     # The first fits only have to get the chains moving.
     effort = min(context.trial, 3) * min(len(context.states) / 400, 1)
-    groups = prior_numbers(model.posterior.problem)
-    fresh = flow_fit.fitted(flow, np.asarray(positions, float)[is_sound], gradients[is_sound], groups, random, effort)
-    again, _, normal, pulled = _scattered(fresh, positions, zeros, host_array(gradients, model.dtype))
+    sound, groups = (
+        (np.asarray(positions, float)[is_sound], gradients[is_sound]),
+        prior_numbers(model.posterior.problem),
+    )
+    fresh, zeros = flow_fit.fitted(flow, _rank(model, flow.scales), *sound, groups, random, effort), 0 * states
+    again = _scattered(fresh, positions, zeros)[0]
     if not np.all((np.abs(again - positions) <= 0.01 * (fresh.units + np.abs(positions - fresh.centre)))[is_sound]):
-        return flow, 1.0
-    scales = np.asarray(_scattered(fresh, states, zeros, zeros)[2])[:, fresh.scales]
+        return flow
+    scales = np.asarray(_scattered(fresh, states, zeros)[2])[:, fresh.scales]
     # Gradients show only how far a scale can move with the rest held, and a path must cross all its range.
     of_scales = np.array(fresh.weights.of_scales)
     of_scales[1, 0] += np.log(np.clip(scales.std(axis=0), 1, 5))
-    fresh = fresh._replace(weights=fresh.weights._replace(of_scales=host_array(of_scales)))
-    return fresh, _width(np.asarray(normal + pulled, float)[is_sound])
-
-
-def _width(misses: Rows) -> float:
-    """From how far the gradients are from a standard normal's. Along a thin curved sheet the fit leaves states and
-    gradients with one sd, w, and then their sum has a variance of 2 (w² - 1)."""
-    sizes = np.linalg.norm(misses := np.nan_to_num(misses - np.median(misses, axis=0)), axis=1, keepdims=True)
-    misses *= np.minimum(1, 1.5 * np.median(sizes) / (sizes + 1e-30))
-    variance = np.linalg.eigvalsh(misses @ misses.T)[-1] / len(misses)
-    return float(np.clip(np.sqrt(1 + variance / 2) - 0.3, 1, _WIDEST))
+    return fresh._replace(weights=fresh.weights._replace(of_scales=host_array(of_scales)))
 
 
 @quick
-def _scattered(flow: Flow, states: Array, noise: Array, gradients: Array) -> tuple[Array, Array, Array, Array]:
-    """With their log determinants; and the states and their `gradients` in the flow's normal coordinates."""
+def _scattered(flow: Flow, states: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """With their log determinants, and the states in the flow's normal coordinates."""
     normal = jax.vmap(flow.inverse)(states)
-    (positions, logs), backward = jax.vjp(jax.vmap(flow.forward), normal + noise)
-    return positions, logs, normal, backward((gradients, jnp.ones_like(logs)))[0]
+    return *jax.vmap(flow.forward)(normal + noise), normal

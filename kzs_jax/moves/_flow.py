@@ -1,14 +1,16 @@
 """A triangular map from standard normal coordinates, in which a few scales set the shift and width of the rest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import matmul
 
 Vector = Float[Array, " k"]
+_HIDDEN_UNITS = 16
 
 
 class Weights(NamedTuple):
@@ -34,10 +36,19 @@ class Flow(NamedTuple):
     centre: Vector
     units: Vector
     directions: Float[Array, "rank k"]
-    """Orthonormal or zero, and zero at the scales."""
+    """Orthonormal, and zero at the scales. One that is all zero must have weights of zero."""
     centring: Float[Array, "2*scales k"]
     """How each other coordinate's log follows the scales and their squares, to keep what the data see as it is."""
     weights: Weights
+
+    @staticmethod
+    def identity(scales: Int[np.ndarray, " scales"], k: int, rank: int, dtype: Any) -> Any:
+        """Of NumPy's arrays, to be filled in."""
+        count = len(scales)
+        shapes = (2, count), (count + 1, _HIDDEN_UNITS), (2, count + 1, count), (2, count + 1, k)
+        weights = Weights._make(np.zeros(shape, dtype) for shape in (*shapes, (2, count + 1 + _HIDDEN_UNITS, rank)))
+        linear = np.zeros(k, dtype), np.ones(k, dtype), np.zeros((rank, k), dtype), np.zeros((2 * count, k), dtype)
+        return Flow._make((scales.astype(np.int32), *linear, weights))
 
     def forward(self, normal: Vector) -> tuple[Vector, Float[Array, ""]]:
         """The position, and the log determinant of the map's Jacobian."""
@@ -86,7 +97,7 @@ class Flow(NamedTuple):
         features = jnp.concatenate([inputs, jax.nn.softplus(matmul(inputs, weights.hidden))])
         return (
             matmul(inputs, weights.of_coordinates).at[:, self.scales].set(0),
-            matmul(features, weights.of_directions) * self.directions.any(axis=1),
+            matmul(features, weights.of_directions),
         )
 
 

@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 
-from kzs_jax._geometry import flow_fit
+from kzs_jax.moves._flow import Flow
 
 
 def test_any_weights_give_a_map_with_its_inverse_and_determinant():
-    random, flow = np.random.default_rng(0), flow_fit.identity(np.array([4, 1]), 6, 3, float)
+    random, flow = np.random.default_rng(0), Flow.identity(np.array([4, 1]), 6, 2, float)
     flow.directions[:2, [0, 2, 3, 5]] = np.linalg.qr(random.normal(size=(4, 2)))[0].T
     flow.centring[:] = 0.3 * random.normal(size=(4, 6))
     flow = flow._replace(weights=jax.tree.map(lambda leaf: 0.3 * random.normal(size=leaf.shape), flow.weights))

@@ -13,7 +13,6 @@ import pytest
 
 import kzs_jax as kzs
 from invariance import by_rejection, changed, drift, moments, stepped, uncorrected, without_slope, zeroed
-from kzs_jax._geometry import flow_fit
 from kzs_jax._geometry.from_jacobians import Geometry
 from kzs_jax._methods import (
     adaptive_metropolis,
@@ -187,11 +186,11 @@ def with_wrong_particles(state, _):
 
 
 def with_wrong_flow(state, _):
-    random, flow = np.random.default_rng(4), flow_fit.identity(np.array([2]), 3, 1, float)
+    random, flow = np.random.default_rng(4), flow_hmc.Flow.identity(np.array([2]), 3, 1, float)
     weights = jax.tree.map(lambda leaf: 0.2 * random.normal(size=leaf.shape), flow.weights)
     flow.centring[0] = 0.2
     flow = flow._replace(directions=np.array([[0.6, 0.8, 0]]), centre=np.full(3, 0.2), weights=weights)
-    tuning = flow_hmc.Tuning(np.log(0.5), np.zeros(CHAINS), 0.0, 0, 3, 0.0, 1.9)
+    tuning = flow_hmc.Tuning(np.log(0.5), np.zeros(CHAINS), 0.0, 0, 3, 0.0)
     carried = flow_hmc.FlowHMC().init(None, state.chains)
     return state._replace(kernel=Kernel(flow, tuning, False), carried=carried)
 
