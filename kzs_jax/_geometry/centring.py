@@ -28,7 +28,7 @@ def partly_centred(
     largest = np.argsort(-np.bincount(groups, is_other))[:_MOST_PRIORS]
     shared = precision / (precision + _KNOTS[:, None]) * (is_other & (groups == largest[:, None]))[:, None]
     own = np.argsort(-precision * is_other)[: min(_OWN_LAWS, len(positions) // 10), None] == np.arange(len(groups))
-    laws = np.vstack([*shared, own * is_other])
+    laws = np.vstack([*shared, own * (is_other & (precision > 1))])
     # The slope along the log of each coordinate, with the volume's.
     along_logs, offsets = positions * gradients + 1, positions[:, scales] - positions[:, scales].mean(axis=0)
     plain, features = np.column_stack([np.ones(len(offsets)), offsets]), along_logs @ laws.T

@@ -8,13 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import flag, floats_like, host_array, int32, numpy_for, on_host, select
+from .._base.arrays import (
+    MOST_VALUES,
+    flag,
+    floats_like,
+    host_array,
+    in_groups,
+    int32,
+    joined,
+    largest_divisor,
+    numpy_for,
+    on_host,
+    padded,
+    select,
+    take,
+)
 from .._base.compiling import quick
 from .._base.keys import KeyWords
 from .._base.random import as_normal, random_bits, unit_interval
 from .._geometry import flow_fit
 from .._geometry.derivatives import CURVATURE_RANK
-from .._geometry.model import Model
+from .._geometry.model import Model, Rows
 from .._problem.model.posterior import Posterior
 from .._problem.model.target import Cost, Point, Positions, Target
 from .._problem.priors.parameters import prior_numbers
@@ -173,42 +187,49 @@ def _rank(model: Model, scales: Any) -> int:
 
 
 def _refitted(context: Context, flow: Flow, step: float) -> Flow:
-    """To points that are scattered a little about the states, so that a few states show the curvature all round."""
     model, random = context.model, context.model.random(12, context.generation)
     rows = np.resize(random.permutation(len(context.states)), flow_fit.POINTS)
-    states, noise = (
-        host_array(context.states[rows], model.dtype),
-        min(step, 0.5) / 2 * random.normal(size=(len(rows), model.k)),
-    )
+    positions, gradients = _examples(model, flow, context.states[rows], min(step, 0.5) / 2, random)
+    if len(positions) < 0.1 * len(rows):
+        return flow
+    # The first fits only have to get the chains moving.
+    effort, groups = min(context.trial, 3) * min(len(context.states) / 400, 1), prior_numbers(model.posterior.problem)
+    fresh = flow_fit.fitted(flow, _rank(model, flow.scales), positions, gradients, groups, random, effort)
+    errors = np.abs(_scattered(fresh, positions)[0] - positions)
+    if not np.all(errors <= 0.01 * (fresh.units + np.abs(positions - fresh.centre))):
+        return flow
+    # Gradients show only how far a scale can move with the rest held, and a path must cross all its range.
+    of_scales = np.array(fresh.weights.of_scales)
+    of_scales[1, 0] += np.log(np.clip(_scattered(fresh, context.states[rows])[2].std(axis=0), 1, 5))
+    return fresh._replace(weights=fresh.weights._replace(of_scales=host_array(of_scales)))
+
+
+def _examples(model: Model, flow: Flow, states: Rows, sd: float, random: np.random.Generator) -> tuple[Rows, Rows]:
+    """Points a little way from the states, so that a few states show the curvature all round, and their gradients."""
+    noise = sd * random.normal(size=states.shape)
     # Wider in the scales, so that the fit holds where the chains are going.
     noise[:, flow.scales] *= 3
-    positions, log_determinants, _ = _scattered(flow, states, host_array(noise, model.dtype))
+    positions, log_determinants, _ = _scattered(flow, states, noise)
     points, gradients = model.gradients(positions)
     # Where the old flow is wrong it throws a point far out, and one such point can spoil a whole fit.
     with np.errstate(invalid="ignore"):
         heights = np.nan_to_num(points.log_density + log_determinants, nan=-np.inf, neginf=-np.inf)
         low, high = np.quantile(heights[np.isfinite(heights)] if np.isfinite(heights).any() else 0, [0.25, 0.75])
-    if (is_sound := (heights > low - 5 * (high - low)) & gradients.any(axis=1)).mean() < 0.1:
-        return flow
-    # The first fits only have to get the chains moving.
-    effort = min(context.trial, 3) * min(len(context.states) / 400, 1)
-    sound, groups = (
-        (np.asarray(positions, float)[is_sound], gradients[is_sound]),
-        prior_numbers(model.posterior.problem),
-    )
-    fresh, zeros = flow_fit.fitted(flow, _rank(model, flow.scales), *sound, groups, random, effort), 0 * states
-    again = _scattered(fresh, positions, zeros)[0]
-    if not np.all((np.abs(again - positions) <= 0.01 * (fresh.units + np.abs(positions - fresh.centre)))[is_sound]):
-        return flow
-    scales = np.asarray(_scattered(fresh, states, zeros)[2])[:, fresh.scales]
-    # Gradients show only how far a scale can move with the rest held, and a path must cross all its range.
-    of_scales = np.array(fresh.weights.of_scales)
-    of_scales[1, 0] += np.log(np.clip(scales.std(axis=0), 1, 5))
-    return fresh._replace(weights=fresh.weights._replace(of_scales=host_array(of_scales)))
+    is_sound = (heights > low - 5 * (high - low)) & gradients.any(axis=1)
+    return np.asarray(positions[is_sound], float), gradients[is_sound]
+
+
+def _scattered(flow: Flow, states: Rows, noise: Rows | None = None) -> tuple[Rows, Rows, Rows]:
+    """By `noise` in the flow's normal coordinates. With the log determinants, and the states' scales there."""
+    # The program holds many copies of its rows.
+    size, parts = largest_divisor(flow_fit.POINTS, MOST_VALUES // 8 // states.shape[1]), []
+    for rows in in_groups(padded(np.arange(len(states)), size), size):
+        group = states[rows], 0 * states[rows] if noise is None else noise[rows]
+        parts.append(on_host(_shifted(flow, *(host_array(each, flow.centre.dtype) for each in group))))
+    return take(joined(parts), slice(len(states)))
 
 
 @quick
-def _scattered(flow: Flow, states: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """With their log determinants, and the states in the flow's normal coordinates."""
+def _shifted(flow: Flow, states: Array, noise: Array) -> tuple[Array, Array, Array]:
     normal = jax.vmap(flow.inverse)(states)
-    return *jax.vmap(flow.forward)(normal + noise), normal
+    return *jax.vmap(flow.forward)(normal + noise), normal[:, flow.scales]

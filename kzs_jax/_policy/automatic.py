@@ -150,12 +150,30 @@ class Infer(Policy):
         self.budget.require(self.stages.generation_runs(state))
         ahead = trials.refits[trials.refits > state.generation]
         # The first draws go in the same program, unless something may have to stop them.
-        is_free = self.goal.draws is None and self._reserve(
-            state
-        ) < self.budget.left - self.budget.spare - self.stages.generation_runs(state)
-        return self.stages.move(
-            state, min([int(trials.until if is_free else trials.tuned), *ahead.tolist()]), self.budget.left
-        )
+        room = self.budget.left - self.budget.spare - self.stages.generation_runs(state)
+        stop = self._next_look(state) if self.goal.draws is None and self._reserve(state) < room else int(trials.tuned)
+        return self.stages.move(state, min([stop, *ahead.tolist()]), self.budget.left)
+
+    def _has_early_look(self, state: State) -> bool:
+        """Many short chains and pools are judged after a few generations anyway."""
+        is_long = not self.stages.superchains and not isinstance(self.stages.method(state), Pooled)
+        is_open = self.goal.until is not None and self.goal.draws is None
+        return is_long and is_open and self._choice(state).hopeful() is not None
+
+    def _next_look(self, state: State) -> int:
+        early = rules.interim(state.trials)
+        return early if state.generation < early and self._has_early_look(state) else int(state.trials.until)
+
+    def _dropped(self, state: State) -> Segment | None:
+        """A trial that is plainly failing gives way to another."""
+        length = int(state.generation - state.trials.tuned)
+        if state.generation != rules.interim(state.trials) or not length or not self._has_early_look(state):
+            return None
+        choice, draws = self._choice(state), _assessed(self.engine.record())[0]
+        if (rival := choice.instead(draws)) is None or self.budget.is_pressing(choice.cost(rival)):
+            return None
+        state = state._replace(trials=rules.measured(state.trials, draws, length, self.plan.chains))
+        return Segment(self._trial(state, rival))
 
     def _draw(self, state: State) -> Segment | None:
         trials, method = state.trials, self.stages.method(state)
@@ -163,7 +181,9 @@ class Infer(Policy):
         if self.goal.until is not None:
             if state.generation >= trials.until:
                 return self._judge(state, is_last=left <= 0)
-            left = min(left, int(trials.until - state.generation))
+            if segment := self._dropped(state):
+                return segment
+            left = min(left, self._next_look(state) - int(state.generation))
         if left <= 0:
             self.is_over = True
             return self._checked(state)

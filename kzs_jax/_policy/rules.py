@@ -3,7 +3,8 @@
 It makes trials, each of which is fit → tune → draw with one method. A trial's draws come from a frozen kernel, so if
 they are good enough they simply go on to the target. When finishing at the present rate would cost well over another
 trial, that trial is made, and the draws so far count as warm-up. The next trial repeats a method while that keeps
-improving it, then takes the most promising one that is untried, and at last goes back to the best.
+improving it, then takes the most promising one that is untried, and at last goes back to the best. A repeat that is
+plainly failing is dropped after a quarter of its draws.
 
 The rules know a method only by its price and by what it was measured to cost and to give. They depend on counts
 alone, so a key gives the same draws however the run is cut.
@@ -36,6 +37,11 @@ def measured(trials: Trials, draws: Assessment, length: int, groups: int) -> Tri
     return trials.noting(yields=yields, paces=np.where(is_present, trials.drawn / length, trials.paces))
 
 
+def interim(trials: Trials) -> int:
+    """The generation of an early look at a repeated trial. Later checks at most double the draws, so it comes once."""
+    return int(trials.tuned + (trials.until - trials.tuned) // 4) * bool(trials.counts[trials.method] > 1)
+
+
 def next_check(length: int, draws: Assessment) -> int:
     """The generations of draws at which they should be just enough."""
     return round(length * np.clip(1.05 / draws.progress, *_CHECK_GROWTH))
@@ -62,14 +68,24 @@ class Choice(NamedTuple):
     def best(self) -> int:
         return max(self.prices, key=lambda method: (self.trials.yields[method], self.promise(method), -method))
 
-    def untried(self) -> int | None:
-        """The most promising such method that could beat the best so far."""
+    def hopeful(self, most_pace: float = np.inf) -> int | None:
+        """The most promising untried method that could beat the best so far."""
         counts, least = self.trials.counts, self.trials.yields[self.best()]
+        each = [m for m in self.prices if not counts[m] and self.promise(m) > least and self.pace(m) <= most_pace]
+        return max(each, key=lambda method: (self.promise(method), -method), default=None)
+
+    def untried(self) -> int | None:
+        """That method, unless it should wait for a far cheaper one that is still learning."""
+        counts = self.trials.counts
         dearest = max((method for method in self.prices if counts[method]), key=self.pace, default=None)
         is_learning = dearest is not None and self.prices[dearest].learns and counts[dearest] < MOST_DOUBLINGS
-        most = _FAR_DEARER * self.pace(dearest) if dearest is not None and is_learning else np.inf
-        hopeful = [m for m in self.prices if not counts[m] and self.promise(m) > least and self.pace(m) <= most]
-        return max(hopeful, key=lambda method: (self.promise(method), -method), default=None)
+        return self.hopeful(_FAR_DEARER * self.pace(dearest) if dearest is not None and is_learning else np.inf)
+
+    def instead(self, draws: Assessment) -> int | None:
+        """At the early look: a method that promises far more, if what is saved would go far towards its trial."""
+        if (rival := self.hopeful()) is None or _WORTH_A_TRIAL * 3 * self.trials.drawn < self.cost(rival):
+            return None
+        return rival if _WORTH_A_TRIAL * draws.ess < self.promise(rival) * self.trials.drawn else None
 
     def rival(self) -> int | None:
         """The method for another trial, if one holds any promise."""

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._api.result import record_of
 from kzs_jax._methods.protocol import CLASSES
 from kzs_jax.methods import Kernel, Method, Price, generation_key, metropolis_step
 from posteriors import assert_means, assert_same_run, features, gaussian, plane_moments
@@ -89,9 +90,13 @@ def test_a_state_of_another_version_is_refused_or_migrated(whole, saved, monkeyp
     assert_same_run(resume(kzs.load(saved), draws=5), expected)
 
 
-def test_a_poor_one_gives_way_to_a_built_in_one():
+def test_a_poor_one_gives_way_early_to_a_built_in_one(monkeypatch):
+    fits, fit = [], LaplaceWalk.fit
+    monkeypatch.setattr(LaplaceWalk, "fit", lambda self, context: fits.append(context.generation) or fit(self, context))
     result = infer(LaplaceWalk(acceptance=0.9999))
     assert result.converged and list(result.acceptance) == ["mixture"] and "for Laplace walk" in result.summary()
+    # Its second trial has 200 generations of tuning, and was to have 1,000 of draws.
+    assert 200 + 250 < record_of(result).plan.warmup - fits[1] < 200 + 500
 
 
 def test_its_warnings_stand_against_the_verdict(monkeypatch):

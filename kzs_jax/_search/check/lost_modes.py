@@ -24,7 +24,7 @@ from ..._geometry.model import Model, Rows
 from ..._problem.model.target import Point
 from ..descent import descend
 from ..modes import MATTERS, MOST_MODES, ROUNDS
-from ..scales import find_scales
+from ..scales import Scales, find_scales
 from ..valleys import connected
 from ..variational import normal_fits
 from . import scans
@@ -95,18 +95,10 @@ def check_modes(
     starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
     # A mode's draws stand for it, and not its peak: the search may have joined two, and the chains kept to the other.
     is_light = np.bincount(labels, minlength=len(known))[: len(known)] < 4 * MATTERS * len(labels)
+    scales, patience = find_scales(model, starts), thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent)
     # A chain that was held at one point has shown no more than that point.
-    look = _Look(
-        model,
-        np.unique(draws, axis=0),
-        known[is_light],
-        model.random(10, number),
-        thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent),
-    )
-    look.drawn_peaks, scales = known[~is_light], find_scales(model, starts)
+    look = _Look(model, np.unique(draws, axis=0), known, is_light, scales, model.random(10, number), patience)
     multipliers = scales.multipliers if scales else np.zeros(0, int)
-    if scales and scales.spoil_peak:
-        look.has_peaks, look.lone = False, np.setdiff1d(scales.coordinates, multipliers)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     if is_poor := is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
         runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
@@ -143,14 +135,25 @@ class _Look:
     lost: Each lost mode's peak, log share and member.
     """
 
-    def __init__(self, model: Model, draws: Rows, peaks: Rows, random: np.random.Generator, patience: float):
+    def __init__(
+        self,
+        model: Model,
+        draws: Rows,
+        peaks: Rows,
+        is_light: Any,
+        scales: Scales | None,
+        random: np.random.Generator,
+        patience: float,
+    ):
         self.model, self.draws, self.random, self.patience = model, len(draws), random, patience
-        self.known = known = np.concatenate([draws, peaks])
+        self.known = known = np.concatenate([draws, peaks[is_light]])
         self.spreads = known.var(axis=0) - known.mean(axis=0) ** 2
         self.lost: list[tuple[Point, float, Point]] = []
         self.held, self.has_peaks, self.lone = known[:0], True, np.zeros(0, int)
+        if scales and scales.spoil_peak:
+            self.has_peaks, self.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
         self.prior_draws = self.lines = self.unscanned = 0
-        self.home_bound, self.drawn_peaks = -np.inf, known[:0]
+        self.home_bound, self.drawn_peaks = -np.inf, peaks[~is_light]
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
         """`draws` are those of the origin's mode, if it has any."""
