@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import NUTS
 from numpyro.infer.util import initialize_model
 
 from .models import Model
@@ -25,20 +25,26 @@ class Draws(NamedTuple):
 
 
 def nuts(model: Model, seed: int, acceptance: float) -> Draws:
-    began = time.monotonic()
-    mcmc = MCMC(
-        NUTS(model, target_accept_prob=acceptance),
-        num_warmup=1000,
-        num_samples=_DRAWS,
-        num_chains=_CHAINS,
-        chain_method="sequential",
-        progress_bar=False,
+    """One program serves every chain's warm-up and draws, so it compiles once and the two are timed apart."""
+    began, kernel = time.monotonic(), NUTS(model, target_accept_prob=acceptance)
+
+    def step(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
+        state = kernel.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    advance, chains, drawing = jax.jit(lambda state: jax.lax.scan(step, state, length=_DRAWS)), [], 0.0
+    start = jax.jit(lambda key: kernel.init(key, _DRAWS, None, (), {}))
+    for key in jax.random.split(jax.random.key(seed), _CHAINS):
+        state = jax.block_until_ready(advance(start(key))[0])
+        started = time.monotonic()
+        chains.append(jax.device_get(advance(state)[1]))
+        drawing += time.monotonic() - started
+    before, (unconstrained, diverged) = (
+        time.monotonic() - began - drawing,
+        jax.tree.map(lambda *x: np.stack(x), *chains),
     )
-    mcmc.run(jax.random.key(seed), extra_fields=("diverging",))
-    values = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
-    seconds, diverged = time.monotonic() - began, float(mcmc.get_extra_fields()["diverging"].mean())
-    # Warm-up and draws are one program. Half its time is put down to the draws, compiling included, which favours it.
-    return Draws(values, diverged, seconds / 2, seconds / 2)
+    values = jax.jit(jax.vmap(jax.vmap(kernel.postprocess_fn((), {}))))(unconstrained)
+    return Draws(jax.device_get(values), float(diverged.mean()), before, drawing)
 
 
 def nutpie(model: Model, seed: int, acceptance: float) -> Draws:
