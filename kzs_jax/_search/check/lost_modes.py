@@ -130,6 +130,7 @@ class _Look:
     lone: Coordinates that each get a line besides, since no search has tried them across the prior.
     held: Directions in which steps, and not slopes, hold the draws.
     patience: The runs that may still go on ends that prove to lie in a known mode, as along a thin valley many do.
+    wasted: The runs that went on the last end, if it did. The next is likely to take as many.
     drawn_peaks: Those of the modes that have draws.
     home_bound: The best variational bound of a known mode.
     lost: Each lost mode's peak, log share and member.
@@ -152,7 +153,7 @@ class _Look:
         self.held, self.has_peaks, self.lone = known[:0], True, np.zeros(0, int)
         if scales and scales.spoil_peak:
             self.has_peaks, self.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
-        self.prior_draws = self.lines = self.unscanned = 0
+        self.prior_draws = self.lines = self.unscanned = self.wasted = 0
         self.home_bound, self.drawn_peaks = -np.inf, peaks[~is_light]
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
@@ -265,12 +266,13 @@ class _Look:
         widest = np.sort(np.log1p(narrowing**2) / 2)[::-1][: view.k].sum()
         lowest = home.points.log_density[0] - widest + log_mass - home.log_masses[0] + _LOG_FAINT
         ends = take(ends, np.argsort(-ends.log_density)[: np.sum(ends.log_density > lowest)])
-        while len(ends.position) and len(self.lost) < MOST_MODES and self.patience > 0:
+        while len(ends.position) and len(self.lost) < MOST_MODES and self.patience > self.wasted:
             spent, found = self.model.budget.runs, len(self.lost)
             if not (rows := np.flatnonzero(self._are_apart(view, ends))).size:
                 break
             self._climb(view, take(ends, rows[:1]), log_mass)
-            self.patience -= (self.model.budget.runs - spent) * (len(self.lost) == found)
+            self.wasted = (self.model.budget.runs - spent) * (len(self.lost) == found)
+            self.patience -= self.wasted
             ends = take(ends, rows[1:])
 
     def _nearest(self, squares: Float[np.ndarray, " known"], share: float = 0.0) -> int:
