@@ -13,6 +13,8 @@ from kzs_jax._policy.rules import Choice
 from kzs_jax._results import verdict
 from posteriors import assert_same_run, banana, features, linear_posterior, plane_moments
 
+pytestmark = pytest.mark.slow
+
 GROUPS = 16
 
 
@@ -97,7 +99,6 @@ def test_a_wide_batch_takes_few_draws_from_many_chains(float32):
     assert_means_by_groups(standard**2, 1)
 
 
-@pytest.mark.slow
 def test_many_chains_on_a_curved_posterior_resume_as_if_unbroken(tmp_path):
     whole = kzs.infer(banana(), 0, batch=128, ess=2000, progress=False)
     assert whole.converged
@@ -108,7 +109,6 @@ def test_many_chains_on_a_curved_posterior_resume_as_if_unbroken(tmp_path):
     assert "nested" in longer.summary()
 
 
-@pytest.mark.slow
 def test_more_chains_than_the_mixture_has_draws():
     problem, mean, sd = linear(2)
     result = kzs.infer(problem, 0, batch=1024, progress=False)
@@ -118,7 +118,6 @@ def test_more_chains_than_the_mixture_has_draws():
     assert_means_by_groups(standard**2, 1)
 
 
-@pytest.mark.slow
 def test_many_chains_that_hardly_move_are_not_trusted(monkeypatch):
     steps = kzs.KalmanHMC._steps
     monkeypatch.setattr(kzs.KalmanHMC, "_steps", lambda *given: (steps(*given)[0], 1e-3 * steps(*given)[1]))

@@ -19,6 +19,8 @@ from kzs_jax._policy import trials
 from kzs_jax._policy.automatic import Infer
 from posteriors import assert_means, assert_normal, assert_same_run, banana, features, linear_posterior, plane_moments
 
+pytestmark = pytest.mark.slow
+
 
 def infer(problem, key=0, **settings):
     return kzs.infer(problem, key, progress=False, **settings)
@@ -159,14 +161,12 @@ def centred_funnel():
     return kzs.Problem(log_likelihood=log_likelihood, prior=prior)
 
 
-@pytest.mark.slow
 def test_a_centred_funnel_is_right_in_float32(float32):
     result = infer(centred_funnel())
     assert result.converged
     assert_normal(result.draws["v"], 0, 3)
 
 
-@pytest.mark.slow
 def test_a_funnel_that_overflows_float32_ends_with_its_cause(float32, monkeypatch):
     """Where its scale goes unnoticed, so that the search runs down its neck. Rounding decides whether v moves there."""
     monkeypatch.setattr(trials, "find_scales", lambda *_: None)

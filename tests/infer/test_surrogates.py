@@ -12,7 +12,7 @@ from kzs_jax._methods.surrogate import method, network
 from kzs_jax._policy import rules
 from posteriors import assert_means, assert_normal, assert_same_run, banana, features, linear_posterior, plane_moments
 
-pytestmark = pytest.mark.filterwarnings("ignore:A model run failed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:A model run failed")]
 
 
 class Bent:
@@ -54,7 +54,6 @@ def test_a_curved_posterior_takes_few_batches_that_are_all_counted(bent):
     assert "surrogate learned from" in result.summary()
 
 
-@pytest.mark.slow
 def test_more_draws_do_not_depend_on_where_the_run_is_cut(bent, tmp_path):
     model, begun = Bent(), bent[1]
     kzs.resume(model.problem, begun, draws=7, progress=False).save(tmp_path / "part.npz")
@@ -73,7 +72,6 @@ def coarse(x):
     return np.stack([x[:, 1] - 0.8 * x[:, 0] ** 2 + 1, x[:, 0] / 3 - 0.5], axis=1)
 
 
-@pytest.mark.slow
 def test_a_biased_coarse_model_leaves_the_draws_exact_and_is_counted_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(method, "_COARSE_ROUNDS", (2,))
     monkeypatch.setattr(method, "_SCREENED", 2)
@@ -129,7 +127,6 @@ def spoil(monkeypatch, shift):
     monkeypatch.setattr(method, "learned", shifted)
 
 
-@pytest.mark.slow
 def test_a_wrong_surrogate_is_corrected(monkeypatch):
     spoil(monkeypatch, [0, 0.12])
     assert_means(features(on_surrogate(Bent().problem, ess=2000).draws), plane_moments(banana()))
@@ -139,7 +136,6 @@ def test_a_wrong_surrogate_is_corrected(monkeypatch):
         assert_means(features(infer(Bent().problem, ess=2000).draws), plane_moments(banana()))
 
 
-@pytest.mark.slow
 def test_a_useless_surrogate_is_given_up(monkeypatch):
     spoil(monkeypatch, [0.7, 0])
     result = infer(Bent().problem)
@@ -159,7 +155,6 @@ def test_a_surrogate_that_is_plainly_wrong_in_places_is_not_trusted(monkeypatch)
     assert not result.converged and "plainly wrong" in result.summary() and not result.exact
 
 
-@pytest.mark.slow
 def test_probes_find_tails_that_the_surrogate_ends_too_soon(monkeypatch):
     def levelling(x):
         return x / (1 + (x / 3.6) ** 16) ** (1 / 16)
@@ -175,7 +170,6 @@ def test_probes_find_tails_that_the_surrogate_ends_too_soon(monkeypatch):
     assert "where its tails end" in infer(problem, ess=50, max_evaluations=2000).summary()
 
 
-@pytest.mark.slow
 def test_a_run_that_is_cut_pays_for_nothing_twice(bent, tmp_path):
     (whole, unbroken), first, path, left = bent, Bent(), tmp_path / "run.npz", []
     first.before_batch = lambda: left.append(path.exists() and path.read_bytes())
@@ -190,7 +184,6 @@ def test_a_run_that_is_cut_pays_for_nothing_twice(bent, tmp_path):
         assert resumed.batches == unbroken.batches
 
 
-@pytest.mark.slow
 def test_a_budget_that_ends_early_says_how_far_to_trust_it(bent):
     model, whole = Bent(), bent[1]
     result = infer(model.problem, max_evaluations=(cap := whole.warmup_evaluations + 100))
@@ -198,7 +191,6 @@ def test_a_budget_that_ends_early_says_how_far_to_trust_it(bent):
     assert kzs.resume(model.problem, result, until=kzs.Until(20_000), progress=False).converged
 
 
-@pytest.mark.slow
 def test_two_modes_with_missing_data_and_failed_runs():
     def simulator(x):
         folded = np.where(x[:, :1] > 0, x[:, :1], -3 * x[:, :1])
@@ -214,8 +206,7 @@ def test_two_modes_with_missing_data_and_failed_runs():
     assert len(result.modes) == 2 and result.failures > 0
 
 
-@pytest.mark.parametrize("n", [12, pytest.param(100_000, marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("n", [12, 100_000])
 def test_inferred_noise(n, float32):
     data = np.random.default_rng(0).normal(2, 0.5, n)
     model = kzs.ExternalModel(lambda level: np.broadcast_to(level[:, None], (len(level), n)), n, batched=True)
@@ -229,7 +220,6 @@ def test_inferred_noise(n, float32):
     assert result.evaluations < 5000
 
 
-@pytest.mark.slow
 def test_many_parameters_and_rough_output():
     random = np.random.default_rng(0)
     matrix, data = random.normal(size=(30, 48)) / 5, random.normal(size=30)

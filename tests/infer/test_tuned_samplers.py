@@ -21,7 +21,7 @@ from posteriors import (
 )
 from saved_problems import SAVED
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 def with_data(problem, data):
@@ -32,9 +32,7 @@ def each_of(batch):
     return [jax.tree.map(lambda leaf, row=row: leaf[row], batch) for row in range(len(batch.draws))]
 
 
-@pytest.mark.parametrize(
-    ("k", "plain"), [(3, False), pytest.param(30, False, marks=slow), pytest.param(30, True, marks=slow)]
-)
+@pytest.mark.parametrize(("k", "plain"), [(3, False), (30, False), (30, True)])
 def test_it_serves_other_data_under_vmap(k, plain):
     random = np.random.default_rng(0)
     matrix, data = random.normal(size=(k + 2, k)), random.normal(size=(3, k + 2))
@@ -78,7 +76,6 @@ def test_on_the_same_data_it_needs_no_warmup_and_is_saved_and_resumed(tmp_path):
     assert repr(result.sampler) == repr(sampler)
 
 
-@slow
 @pytest.mark.parametrize("name", ["surrogate", "kalman", "whole"])
 def test_each_way_that_infer_can_go_leaves_one(name):
     make, settings, scores = SAVED[name]
@@ -86,7 +83,6 @@ def test_each_way_that_infer_can_go_leaves_one(name):
     assert_means(scores(jax.jit(lambda key: kzs.run(make(), key, sampler, draws=1000).draws)(1)), 0)
 
 
-@slow
 @pytest.mark.parametrize("name", ["ExactKalman", "KalmanHMC", "DreamKZS", "AM"])
 def test_a_named_sampler_leaves_one_too(name):
     other = with_data(gaussian(), np.array([-1.0, 0.3]))

@@ -11,6 +11,8 @@ import kzs_jax as kzs
 from kzs_jax._base.jax_versions import enable_x64
 from posteriors import assert_normal, sample
 
+pytestmark = pytest.mark.slow
+
 NOISE = np.random.default_rng(0).normal(size=20)
 JULIAN_DATE = 2_460_000.5
 
@@ -49,7 +51,6 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("name", SPOILED)
-@pytest.mark.slow
 def test_float32_that_is_too_coarse_is_told_of_and_float64_is_the_remedy(name):
     settings, foreseen, blame = SPOILED[name]
     with enable_x64(False):

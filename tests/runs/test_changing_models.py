@@ -10,6 +10,8 @@ import pytest
 import kzs_jax as kzs
 from posteriors import assert_normal, compiles, sample
 
+pytestmark = pytest.mark.slow
+
 X = np.array([1.0, 2.0, 3.0])
 SLOPES = X
 LENGTHS = {"chains": 8, "warmup": 100, "draws": 400}

@@ -10,6 +10,8 @@ import kzs_jax as kzs
 from kzs_jax._api.bridge import bridge
 from posteriors import Z_LIMIT, compiles, gaussian, sample
 
+pytestmark = pytest.mark.slow
+
 SD = 0.002
 
 
@@ -67,7 +69,6 @@ def test_values_compile_once_and_follow_the_problem(recwarn):
     assert first == pytest.approx(np.log(0.01 / 0.3), abs=0.02)
 
 
-@pytest.mark.slow
 def test_eight_sharp_modes_are_refused_from_chains_that_do_not_mix_and_right_from_infer():
     with pytest.warns(kzs.ConvergenceWarning, match="chains disagree"):
         assert np.isnan(kzs.log_evidence(eight_modes(), 0, sampler=kzs.KalmanHMC(), warmup=100, draws=200))
@@ -75,7 +76,6 @@ def test_eight_sharp_modes_are_refused_from_chains_that_do_not_mix_and_right_fro
     assert kzs.log_evidence(eight_modes(), 0, result=result) == pytest.approx(evidence_of_eight_modes(), abs=0.1)
 
 
-@pytest.mark.slow
 def test_a_run_that_has_not_converged_is_warned_of():
     with pytest.warns(kzs.ConvergenceWarning, match="has not converged"):
         assert np.isfinite(kzs.log_evidence(gaussian(), 0, result=sample(gaussian(), kzs.DreamZS(), draws=40)))

@@ -8,6 +8,8 @@ from scipy import stats
 import kzs_jax as kzs
 from posteriors import assert_normal, sample
 
+pytestmark = pytest.mark.slow
+
 diffrax = pytest.importorskip("diffrax")
 REACH = 1.6
 
@@ -34,7 +36,6 @@ def test_error_at_the_start_names_the_remedy(capfd, caplog):
     assert_short_advice(str(refusal.value), capfd, caplog)
 
 
-@pytest.mark.slow
 def test_error_in_mid_run_keeps_the_draws_and_the_remedy_carries_on(capfd, caplog, tmp_path):
     settings = {"start": 0.2, "warmup": 0, "checkpoint": tmp_path / "run.npz"}
     with pytest.warns(UserWarning, match="so far are kept") as caught:

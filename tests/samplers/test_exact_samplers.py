@@ -9,6 +9,8 @@ from bench import problems
 from kzs_models import cases
 from posteriors import assert_means, assert_normal, banana, features, gaussian, plane_moments, sample
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("sampler", [kzs.ExactKalman(), kzs.KalmanHMC()], ids=lambda s: type(s).__name__)
 
 
@@ -26,7 +28,6 @@ def test_default_sampler_keeps_to_one_run_per_chain_and_generation():
     assert abs(result.evaluations - 8 * (1 + 600 + 4000)) <= 8
 
 
-@pytest.mark.slow
 def test_mode_weights_are_right_and_come_faster_than_dreams():
     problem = problems.two_modes()
     exact, dream = (sample(problem, sampler, chains=16, draws=6000) for sampler in (kzs.ExactKalman(), kzs.DreamZS()))
@@ -34,7 +35,6 @@ def test_mode_weights_are_right_and_come_faster_than_dreams():
     assert exact.ess_bulk.min() > 0.5 * dream.ess_bulk.min()
 
 
-@pytest.mark.slow
 def test_hamiltonian_warmup_keeps_both_modes_and_says_that_they_do_not_mix():
     # With this many parameters the chains begin by sharing one Jacobian, which suits only one of the modes.
     with pytest.warns(kzs.ConvergenceWarning):
@@ -93,7 +93,6 @@ def test_hamiltonian_sampler_holds_no_k_by_k_matrix():
     assert f"512x{k}x" in program and f"{k}x{k}x" not in program
 
 
-@pytest.mark.slow
 def test_low_rank_metric_of_a_model_with_reverse_mode_alone():
     scales = 100.0 * 0.3 ** np.arange(12)
 

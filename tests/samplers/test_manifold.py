@@ -12,6 +12,8 @@ from kzs_jax._problem.model.target import Cost, point_at
 from kzs_jax.moves import _manifold
 from posteriors import assert_means, assert_normal, sample
 
+pytestmark = pytest.mark.slow
+
 AXES = np.array([1.0, 4.0, 0.3])
 
 
@@ -19,7 +21,6 @@ def ellipsoid(x):
     return jnp.sum(AXES * x**2)
 
 
-@pytest.mark.slow
 def test_thin_ellipsoid_that_stalls_the_other_samplers():
     problem = kzs.Problem(ellipsoid, kzs.Normal(0, 1, shape=3), 2.0, kzs.GaussianNoise(1e-5))
     # With no noise, x = sqrt(2 / AXES) d for a direction d, whose density is the prior's at x.

@@ -12,6 +12,8 @@ import pytest
 import kzs_jax as kzs
 from posteriors import assert_normal, linear_posterior
 
+pytestmark = pytest.mark.slow
+
 N, K, SD, JITTER = 20, 10, 0.05, 0.1
 KINDS = ("pseudo-random", "random", "five digits")
 

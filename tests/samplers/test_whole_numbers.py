@@ -14,11 +14,11 @@ from kzs_jax._methods import whole_numbers as alternating
 from kzs_jax.moves import Proposal
 from posteriors import assert_means, assert_same_run
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("derivatives", [None, pytest.param(False, marks=slow)])
-@pytest.mark.parametrize("name", ["one_peak", "two_peaks", "one_value", pytest.param("far_choices", marks=slow)])
+@pytest.mark.parametrize("derivatives", [None, False])
+@pytest.mark.parametrize("name", ["one_peak", "two_peaks", "one_value", "far_choices"])
 def test_infer_finds_the_probabilities(name, derivatives):
     known = getattr(whole_numbers, name)()
     for key in range(2):
@@ -28,7 +28,6 @@ def test_infer_finds_the_probabilities(name, derivatives):
         assert len(result.modes) == (1 if name.startswith("one") else 2)
 
 
-@slow
 def test_infer_climbs_where_the_choices_are_too_many_to_list():
     known = whole_numbers.two_changes()
     result = kzs.infer(known.problem(), progress=False)
@@ -36,7 +35,6 @@ def test_infer_climbs_where_the_choices_are_too_many_to_list():
     known.check(result)
 
 
-@slow
 def test_choice_of_a_structure_whose_posterior_is_a_long_curved_valley():
     times, sd = np.linspace(0, 4, 15), 0.1
     data = np.exp(-times / 1.2) + (1 + times / 0.7) ** -1.5 + 0.05 * np.random.default_rng(0).normal(size=15)
@@ -59,7 +57,6 @@ def test_choice_of_a_structure_whose_posterior_is_a_long_curved_valley():
     assert_means(np.concatenate([result.draws[0][:, :length] for result in results]), second / (first + second))
 
 
-@slow
 def test_dream_reaches_both_peaks_of_a_plain_log_likelihood():
     known = whole_numbers.two_peaks()
     problem = kzs.Problem(
@@ -69,7 +66,6 @@ def test_dream_reaches_both_peaks_of_a_plain_log_likelihood():
     known.check(kzs.sample(problem, 0, chains=4, warmup=200, draws=500, progress=False))
 
 
-@slow
 @pytest.mark.parametrize("name", ["one_peak", "two_peaks"])
 def test_hamiltonian_steps_between_the_jumps(name):
     known = getattr(whole_numbers, name)()
@@ -78,7 +74,6 @@ def test_hamiltonian_steps_between_the_jumps(name):
     known.check(result)
 
 
-@slow
 def test_run_finds_the_probabilities_and_can_be_traced():
     known = whole_numbers.two_peaks()
     result = kzs.run(known.problem(), 1, kzs.KalmanHMC())
@@ -88,7 +83,6 @@ def test_run_finds_the_probabilities_and_can_be_traced():
     assert traced["choice"].shape == (8, 500) and traced["choice"].dtype.kind == "i"
 
 
-@slow
 def test_chains_that_cannot_jump_between_the_peaks_are_not_called_converged(monkeypatch):
     class Stuck(alternating.Alternating):
         """Its own class, so that it shares no compiled code."""
@@ -112,7 +106,6 @@ def test_best_and_log_posterior_count_the_probability_of_a_whole_number():
         kzs.infer(known.problem(), start={"choice": 3.5, "levels": [0, 0]}, progress=False)
 
 
-@slow
 def test_evidence_and_its_gradient_in_a_categoricals_probabilities():
     known = whole_numbers.far_choices()
     result, (posterior, _, evidence) = kzs.infer(known.problem(), progress=False), known.exact()
@@ -129,7 +122,6 @@ def test_evidence_and_its_gradient_in_a_categoricals_probabilities():
     assert value == pytest.approx(evidence, abs=0.2)
 
 
-@slow
 def test_outside_model_files_predictions_and_figures(tmp_path):
     known, kinds = whole_numbers.two_peaks(), set()
 

@@ -12,6 +12,8 @@ from bench.accelerator.counted import count
 from bench.accelerator.lowered import as_lowered_for_cuda, read
 from kzs_models import HModel, synthetic_forcing
 
+pytestmark = pytest.mark.slow
+
 TABLE_1 = np.array([3.84, 776.40, 26.60, 61.61, -4.18, 6.01, 111.67])
 LOW = np.array([0.5, 10, 0, 1e-6, -10, 0, 0])
 HIGH = np.array([10, 1000, 100, 100, 10, 10, 150])
@@ -127,7 +129,6 @@ def test_parameters_it_cannot_solve_for_give_nan(model, index, value):
     assert np.isnan(run(model, params)).all()
 
 
-@pytest.mark.slow
 def test_float32_under_vmap_with_derivatives(reference, float32):
     case = np.load(reference("hmodel_synthetic.npz"))
     model = HModel(case["precip"], case["pet"])
@@ -139,7 +140,6 @@ def test_float32_under_vmap_with_derivatives(reference, float32):
     assert np.isfinite(gradient).all()
 
 
-@pytest.mark.slow
 def test_derivatives_match_finite_differences(model):
     rng = np.random.default_rng(0)
     weights = rng.uniform(size=DAYS)
@@ -195,20 +195,17 @@ def with_gradient(model, params):
     return discharge, pull_back(discharge)[0]
 
 
-@pytest.mark.slow
 def test_no_loop_goes_over_the_days_on_an_accelerator(model):
     reading = read(jax.vmap(with_gradient, (None, 0)), model, CORNERS)
     # The one open loop is Newton's method for the soil.
     assert reading.iterations < 150 and (reading.open_loops, reading.switches) == (1, 0)
 
 
-@pytest.mark.slow
 def test_slowest_corner_takes_few_iterations_on_an_accelerator(model):
     iterations, waits = count(jax.vmap(run, (None, 0)), model, CORNERS[::4])
     assert iterations < 120 and waits < 20
 
 
-@pytest.mark.slow
 def test_all_days_at_once_give_what_they_give_in_turn():
     batch = np.concatenate([CORNERS[::5], [TABLE_1, TABLE_1 * np.nan]])
 

@@ -15,6 +15,8 @@ from kzs_models._transport.source import source_spline
 from kzs_models._transport.spline import Spline
 from kzs_models._transport.stencil import cropped, exchange_stencil, offsets
 
+pytestmark = pytest.mark.slow
+
 X, Y = np.linspace(0, 20, 81), np.linspace(0, 10, 41)
 SETTINGS = ("x", "y", "head_left", "head_right", "porosity", "alpha_l", "alpha_t", "times", "well_xy")
 INPUTS = ("log_k", "source_xy", "rates", "rate_edges")
@@ -198,7 +200,6 @@ def test_source_keeps_its_mass_centre_and_width_between_cells(position):
     np.testing.assert_allclose(moments, [1, 0, 0.25**2 / 12], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_derivatives_match_finite_differences_in_both_modes():
     plume, inputs = Plume(**SMALL), small_inputs()
     # Fast enough that several blocks lie between checkpoints.
@@ -284,7 +285,6 @@ def with_derivatives(plume):
     return function
 
 
-@pytest.mark.slow
 def test_no_loop_selects_over_a_buffer_on_an_accelerator():
     plume, fields = Plume(**SMALL | {"max_terms": 6000}), np.stack([small_inputs()[0]] * 3)
     one_field = fields.nbytes
@@ -293,7 +293,6 @@ def test_no_loop_selects_over_a_buffer_on_an_accelerator():
         assert reading.largest_select < 3 * one_field and reading.largest > 100 * one_field
 
 
-@pytest.mark.slow
 def test_members_in_step_give_what_they_give_alone(monkeypatch):
     # With so narrow an ellipse, only the fast flows need a second attempt.
     monkeypatch.setattr(series, "FIRST_WIDTH", 0.3)
