@@ -61,6 +61,12 @@ class Choice(NamedTuple):
         price = self.prices[method]
         return price.fit + (price.tuning + price.draws) * self.pace(method)
 
+    def stake(self, rival: int) -> float:
+        """A far cheaper method that is still untried seldom wins, so the way back counts too."""
+        present = int(self.trials.method)
+        is_long_shot = present in self.prices and _FAR_DEARER * self.pace(rival) < self.pace(present)
+        return self.cost(rival) + (self.cost(present) if is_long_shot and not self.trials.counts[rival] else 0)
+
     def promise(self, method: int) -> float:
         """The yield that may be hoped for, in effective draws per run or pass."""
         return self.prices[method].hope * self.chains / self.pace(method)
@@ -83,7 +89,7 @@ class Choice(NamedTuple):
 
     def instead(self, draws: Assessment) -> int | None:
         """At the early look: a method that promises far more, if what is saved would go far towards its trial."""
-        if (rival := self.hopeful()) is None or _WORTH_A_TRIAL * 3 * self.trials.drawn < self.cost(rival):
+        if (rival := self.hopeful()) is None or _WORTH_A_TRIAL * 3 * self.trials.drawn < self.stake(rival):
             return None
         return rival if _WORTH_A_TRIAL * draws.ess < self.promise(rival) * self.trials.drawn else None
 
@@ -108,7 +114,7 @@ class Choice(NamedTuple):
         if rival is None:
             # Nothing new is left to try, so each repeat must promise twice as much as the last.
             rival, patience = best, patience * (2 if best == present else 1)
-        cost = self.cost(rival)
+        cost = self.stake(rival)
         # Leaving wide pools takes hundreds of batches, and a trial that learns nothing can only be longer. Either must
         # save as much as has been spent.
         if is_pooled or (rival == present and not self.prices[rival].learns):

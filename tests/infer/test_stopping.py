@@ -175,6 +175,12 @@ def test_a_funnel_that_overflows_float32_ends_with_its_cause(float32, monkeypatc
     assert (np.diff(result.evaluation_trace[-100:]) > 0).all()
 
 
+def test_a_chain_that_never_moved_is_named():
+    stuck = kzs.Problem(log_likelihood=lambda x: jnp.where(x == 0, 0, -jnp.inf), prior=kzs.Normal(0, 1))
+    result = kzs.sample(stuck, 0, kzs.AM(), warmup=0, draws=50, start=0.0, progress=False)
+    assert not result.converged and "never moved" in result.summary()
+
+
 def test_endless_modes_are_not_called_converged():
     problem = kzs.Problem(lambda x: jnp.sin(200 * x), kzs.Normal(0, 1), 0.0, kzs.GaussianNoise(0.05))
     with pytest.warns(kzs.ConvergenceWarning):
