@@ -94,7 +94,7 @@ class FlowHMC(Method):
 
     def fit(self, context: Context) -> Context:
         model, kernel, scales = context.model, context.kernel, context.knowledge.scales
-        most_steps = int32(min(2 * most_steps_in(context.trial, self.max_steps), self.max_steps))
+        most_steps = int32(min(2 * int(most_steps_in(context.trial, self.max_steps)), self.max_steps))
         if kernel is None:
             scales = np.zeros(0, int) if scales is None else scales
             flow, step, divergence = Flow.identity(scales, model.k, _rank(model, scales), model.dtype), 0.2, 0.0
