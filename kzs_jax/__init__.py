@@ -4,11 +4,15 @@ Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplot
 """
 
 from . import diagnostics, methods, moves
+from ._api.calibration import Calibration, calibration
 from ._api.gradients import expectation, log_evidence
 from ._api.infer import infer
-from ._api.result import Result, load, predictive
+from ._api.many import infer_many
+from ._api.result import Result, predictive
+from ._api.results import Results
 from ._api.run import run
-from ._api.sample import resume, sample
+from ._api.sample import sample
+from ._api.saved import load, resume
 from ._engine.start import HeadStart
 from ._external import ExternalModel
 from ._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, KalmanJump, ManifoldHMC
@@ -36,6 +40,7 @@ __all__ = [
     "Beta",
     "BinomialNoise",
     "BoxCoxNoise",
+    "Calibration",
     "Case",
     "Categorical",
     "CensoredNoise",
@@ -65,16 +70,19 @@ __all__ = [
     "PoissonNoise",
     "Problem",
     "Result",
+    "Results",
     "StudentT",
     "StudentTNoise",
     "TruncatedNormal",
     "Uniform",
     "Until",
+    "calibration",
     "diagnostics",
     "expectation",
     "from_numpyro",
     "from_pest",
     "infer",
+    "infer_many",
     "load",
     "log_evidence",
     "methods",

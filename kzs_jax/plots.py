@@ -12,7 +12,9 @@ from jaxtyping import Array, PyTree
 from matplotlib.figure import Figure
 
 from ._api.result import Result, record_of
+from ._api.results import Results, collection_of
 from ._base.extras import optional
+from ._many import drawing as drawing_many
 from ._problem.case import Case
 from ._problem.problem import Problem
 from ._results import drawing, drawing_fits
@@ -21,7 +23,7 @@ from ._results.arviz import variable_names
 from ._results.drawing_names import wrapped
 from ._results.fits import fits_of, periods_of
 
-__all__ = ["field", "marginals", "overview", "pairs", "predictive", "progress", "residuals", "traces"]
+__all__ = ["across", "field", "marginals", "overview", "pairs", "predictive", "progress", "residuals", "traces"]
 
 
 def _with_arviz(plot: str, result: Result, parameters: Sequence[str] | None, most: int, **old_options: Any) -> Figure:
@@ -110,3 +112,13 @@ def overview(result: Result, case: Case | None = None) -> Figure:
     figure = plt.figure(layout="constrained")
     drawing.overview(figure, record_of(result), case, periods_of(case, record_of(result)))
     return marked(figure, record_of(result))
+
+
+def across(results: Results, parameters: Sequence[str] | None = None, *, sort: bool = False) -> Figure:
+    """Each data set's median and intervals, with those that did not converge marked.
+
+    It shows the first nine parameters, or the named ones. `sort` orders the data sets by the first of them.
+    """
+    figure = plt.figure(layout="constrained")
+    drawing_many.across(figure, collection_of(results), parameters, sort)
+    return figure

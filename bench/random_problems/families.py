@@ -83,7 +83,7 @@ class RandomProblem:
 
         k = self.size + self.spare
         prior = kzs.Uniform(-_HALF_WIDTH, _HALF_WIDTH, shape=k) if self.is_uniform else kzs.Normal(0, 1, shape=k)
-        return kzs.Problem(forward, prior, self.data, kzs.GaussianNoise(np.full(len(self.data), self.sd)))
+        return kzs.Problem(forward, prior, self.data, kzs.GaussianNoise(self.sd * np.ones(len(self.data))))
 
     def __str__(self) -> str:
         spare = f"{self.spare} {'observed' if self.observed else 'spare'}" * bool(self.spare)

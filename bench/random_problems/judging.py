@@ -42,7 +42,7 @@ def errors(case: RandomProblem, draws: np.ndarray) -> float:
     return float(np.max(found) / stats.t.isf(_FALSE_ALARM / (2 * np.size(found)), _DEGREES))
 
 
-def _judged(case: RandomProblem, result: kzs.Result) -> Outcome:
+def judged(case: RandomProblem, result: kzs.Result) -> Outcome:
     cost = int(result.evaluations + result.derivative_evaluations)
     if not result.converged:
         return Outcome(UNCONVERGED, next(x for x in result.summary().splitlines() if "NOT CONVERGED" in x), cost=cost)
@@ -58,9 +58,9 @@ def outcome(case: RandomProblem) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
         try:
             result = kzs.infer(problem, case.seed, max_evaluations=case.cap, derivatives=derivatives, progress=False)
-            found = _judged(case, result)
+            found = judged(case, result)
             if case.cap and found.status != WRONG:
-                found = _judged(case, kzs.resume(problem, result, until=kzs.Until(10**6, 1.05), progress=False))
+                found = judged(case, kzs.resume(problem, result, until=kzs.Until(10**6, 1.05), progress=False))
         except Exception as error:
             return Outcome(CRASHED, f"{type(error).__name__}: {error}")
     return found

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.checks import is_traced, require_count, require_positive
-from .._base.devices import ACCELERATOR_BATCH, on_accelerator
-from .._base.keys import key_words
+from .._base.devices import ACCELERATOR_BATCH, chain_mesh, on_accelerator, outside_any_mesh
+from .._base.keys import KeyWords, key_words
 from .._base.time_limit import TimeLimit
 from .._engine.checkpoints import Checkpointer
 from .._engine.loop import ENDLESS, Engine, calling
@@ -106,19 +106,73 @@ def infer(
             "kzs.infer decides on the host, so it cannot be used inside jit, vmap or grad. "
             "Use kzs.run, with sampler=result.sampler."
         )
-    until, candidates = targets(ess, rhat, max_evaluations), _with_built_in(methods)
+    options = Options.checked(ess, rhat, max_evaluations, thoroughness, derivatives, coarse, batch, mesh, methods)
+    limit, checkpointer = time_limit(max_seconds), Checkpointer(checkpoint, checkpoint_seconds, overwrite, options.mesh)
+    with outside_any_mesh():
+        words = key_words(key)
+    return inferred(problem, words, options, start, checkpointer, limit, progress)
+
+
+class Options(NamedTuple):
+    """`infer`'s arguments, checked.
+
+    Attributes:
+        has_cap: Whether the cap in `until` is the user's. The default follows the number of chains.
+        methods: With the built-in ones.
+    """
+
+    until: Until
+    has_cap: bool
+    thoroughness: float
+    derivatives: bool | None
+    coarse: Callable[[PyTree], PyTree] | None
+    batch: int | None
+    mesh: Mesh | None
+    methods: tuple[Method, ...]
+
+    @staticmethod
+    def checked(
+        ess: float,
+        rhat: float | None,
+        cap: int | None,
+        thoroughness: float,
+        derivatives: bool | None,
+        coarse: Callable[[PyTree], PyTree] | None,
+        batch: int | None,
+        mesh: Mesh | None,
+        methods: Sequence[Method],
+    ) -> "Options":
+        until, candidates = targets(ess, rhat, cap), _with_built_in(methods)
+        require_positive(thoroughness, "thoroughness")
+        if derivatives not in (None, True, False):
+            raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
+        if coarse is not None:
+            if derivatives:
+                raise ValueError("coarse serves in place of derivatives. Give coarse or derivatives=True, not both.")
+            derivatives = False
+        batch = None if batch is None else require_count(batch, "batch", 1)
+        mesh = chain_mesh(mesh, getattr(mesh, "size", 1))
+        return Options(until, cap is not None, thoroughness, derivatives, coarse, batch, mesh, candidates)
+
+
+def time_limit(max_seconds: float | None) -> TimeLimit:
     if max_seconds is not None:
         require_positive(max_seconds, "max_seconds")
-    require_positive(thoroughness, "thoroughness")
-    limit = TimeLimit(max_seconds)
-    if derivatives not in (None, True, False):
-        raise TypeError(f"derivatives must be None, True or False, not {derivatives!r:.60}.")
-    if coarse is not None:
-        if derivatives:
-            raise ValueError("coarse serves in place of derivatives. Give coarse or derivatives=True, not both.")
-        derivatives = False
-    devices = mesh.size if isinstance(mesh, Mesh) else 1
-    wanted = _USUAL_CHAINS if batch is None else max(require_count(batch, "batch", 1), _FEWEST_CHAINS)
+    return TimeLimit(max_seconds)
+
+
+def inferred(
+    problem: Problem,
+    key: KeyWords,
+    options: Options,
+    start: PyTree,
+    checkpointer: Checkpointer,
+    limit: TimeLimit,
+    progress: bool,
+) -> Result:
+    until, has_cap, thoroughness, derivatives, coarse, batch, mesh, candidates = options
+    devices = 1 if mesh is None else mesh.size
+    wanted = _USUAL_CHAINS if batch is None else max(batch, _FEWEST_CHAINS)
     probe = _multiple(min(wanted, _MOST_CHAINS), devices)
     with calling(problem, mesh, probe) as (posterior, journal):
         posterior.coarse = coarse
@@ -132,9 +186,9 @@ def infer(
         width = _multiple(batch if batch else wanted, devices) if derivatives is False else chains
         if derivatives is not False:
             # A default must leave a given cap some room.
-            most = wanted if batch or not max_evaluations else min(wanted, max_evaluations // _FEWEST_BATCHES)
+            most = wanted if batch or not has_cap else min(wanted, until.max_evaluations // _FEWEST_BATCHES)
             chains = many_chains(most, posterior.size + posterior.rows, devices) or chains
-        if max_evaluations is None:
+        if not has_cap:
             until = dataclasses.replace(until, max_evaluations=max(DEFAULT_CAP, _AMPLE_BATCHES * chains))
         if until.max_evaluations < _LEAST_RUNS_EACH * chains:
             chains = _multiple(
@@ -144,9 +198,8 @@ def infer(
         if derivatives:
             posterior.insists_on_derivatives = True
             posterior.gradients(width, "derivatives=True", "Leave it out.")
-        checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
         settings = Automatic(derivatives is not False, width, candidates)
-        record = empty_record(posterior, key_words(key), Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
+        record = empty_record(posterior, key, Plan(settings, chains, ENDLESS, 1), Goal(None, until), False)
         given = {name: np.asarray(value) for name, value in ((INSISTS, derivatives), (BATCH, batch)) if value}
         record = dataclasses.replace(record, findings=record.findings | given)
 

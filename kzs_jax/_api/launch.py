@@ -14,14 +14,14 @@ from .._base.keys import KeyWords
 from .._engine.halving import driven
 from .._engine.loop import Engine
 from .._methods.pooled import Trace
-from .._problem.data.layout import Labels
+from .._problem.data.layout import Labels, Layout
 from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import inspection
 from .._problem.model.target import Cost
 from .._problem.plain_fields import plain_fields
 from .._problem.priors.names import unpacked
 from .._problem.priors.parameters import fixed_names, prior_description
-from .._problem.problem import flat_data, infers_noise, layout_of, parameter_names
+from .._problem.problem import Problem, flat_data, infers_noise, layout_of, parameter_names
 from .._results import poor_fit, precision
 from .._results.approximate import is_exact
 from .._results.plan import Goal, Plan
@@ -45,6 +45,14 @@ def concluded(posterior: Posterior, record: Record, engine_of: Callable[[Record]
     return Result(record, plain_fields(posterior.problem))
 
 
+def recorded_data(problem: Problem) -> tuple[Any, Layout | None]:
+    layout = None if problem.data is None else layout_of(problem)
+    if layout is not None and is_traced(problem.data):
+        # The program that is being traced may later serve data with other labels.
+        layout = dataclasses.replace(layout, labels=Labels())
+    return flat_data(problem) if layout and layout.is_tree else on_host(problem.data), layout
+
+
 def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, keep_warmup: bool) -> Record:
     problem, (parameters, density) = posterior.problem, posterior.own_units().outputs
     xp = numpy_for(key, posterior.own_units())
@@ -61,16 +69,13 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         len(names),
     ):
         findings[poor_fit.NAMES] = np.frombuffer("\n".join(map(str, names)).encode(), np.uint8)
-    layout = None if problem.data is None else layout_of(problem)
-    if layout is not None and is_traced(problem.data):
-        # The program that is being traced may later serve data with other labels.
-        layout = dataclasses.replace(layout, labels=Labels())
+    data, layout = recorded_data(problem)
     if fixed := fixed_names(problem):
         findings["fixed"] = np.isin(parameter_names(problem), fixed)
     record = Record(
         draws=no_draws,
         warmup_draws=no_draws if keep_warmup else None,
-        data=flat_data(problem) if layout and layout.is_tree else on_host(problem.data),
+        data=data,
         log_posterior=values.T,
         trace=trace,
         startup=Cost.of(),

@@ -14,9 +14,8 @@ from .._base.arrays import numpy_for
 from .._base.trees import named_leaves, with_named_leaves
 from .._methods.saved import decoded, encoded
 from .._methods.tuned import Tuned
-from .._policy.migration import upgraded
 from .._policy.reuse import tuned_sampler
-from .._problem.plain_fields import PlainFields, plain_fields
+from .._problem.plain_fields import PlainFields
 from .._problem.priors.parameters import parameter_shapes
 from .._problem.problem import Problem
 from .._results import approximate, arviz, storage, tables
@@ -265,17 +264,6 @@ def run_of(result: Result) -> Record:
 def with_methods(record: Record) -> Record:
     """With a user's own methods, which a file knows only by name."""
     return dataclasses.replace(record, plan=decoded(encoded(record.plan), storage.SETTINGS, with_outside=True))
-
-
-def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Result:
-    """Read a saved result or checkpoint. It needs neither the problem nor its code.
-
-    Dicts, lists and tuples of parameters come back as they were. A file holds no code, so any other container, such
-    as an Equinox network, comes back as a dict of its arrays by name. Given the `problem`, it comes back whole, with
-    the functions and plain fields of that problem's prior. The model is not run.
-    """
-    record = upgraded(*storage.read(path))
-    return Result(record) if problem is None else Result(in_prior_tree(record, problem), plain_fields(problem))
 
 
 def in_prior_tree(record: Record, problem: Problem) -> Record:

@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._base.arrays import host_zeros, take
 from .._base.trees import rebuilt
-from .._base.variables import listed
+from .._base.variables import Place, listed, place_of
 from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import inspection, rounding_errors
 from .._problem.model.target import Point
-from .._problem.problem import parameter_names, variables_of
+from .._problem.problem import parameter_names
 from .._results.precision import roughness
 from .._results.record import Record
 from .._results.variables import data_of
@@ -27,26 +28,44 @@ _DEVICE_SLACK = 4
 
 
 def require_same_problem(posterior: Posterior, record: Record) -> None:
+    require_same_precision(record)
+    probe = inspection(posterior, host_zeros(posterior.size, record.prior_probe.dtype))[0]
+    now = parameter_names(posterior.problem), probe, _data_by_place(posterior.problem.data)
+    refuse(_change_of_inputs(*now, record) or _change_of_model(posterior, record))
+
+
+def change_between(now: Record, record: Record) -> str | None:
+    """In the parameters, the prior or the data of two records."""
+    return _change_of_inputs(now.names, now.prior_probe, _data_by_place(data_of(now)), record)
+
+
+def _data_by_place(data: PyTree) -> dict[Place, Any]:
+    return {place_of(path): leaf for path, leaf in jax.tree.leaves_with_path(data)}
+
+
+def require_same_precision(record: Record) -> None:
     saved_type = record.prior_probe.dtype
     if saved_type != jnp.result_type(float):
         raise ValueError(
             f"This run was made in {saved_type}, and JAX is now set to {jnp.result_type(float)}. Call "
             f"jax.config.update('jax_enable_x64', {saved_type == np.float64}) before building the problem."
         )
-    if change := _change_of_inputs(posterior, record) or _change_of_model(posterior, record):
+
+
+def refuse(change: str | None) -> None:
+    if change:
         raise ValueError(
             f"The problem has changed since this run was made: {change}. Resume with the original problem, "
             "or start a new run."
         )
 
 
-def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
+def _change_of_inputs(names: tuple[str, ...], probe: Any, data: dict[Place, Any], record: Record) -> str | None:
     """Values are compared within rounding, so that a run can move to another machine or device.
 
     What was computed there, as a quantile or made-up data are, has an error that follows its range and not its size.
     """
-    dtype, names = record.prior_probe.dtype, parameter_names(posterior.problem)
-    eps = float(np.finfo(dtype).eps)
+    eps = float(np.finfo(record.prior_probe.dtype).eps)
 
     def same(now: Any, before: Any, axis: int | None = None) -> bool:
         if now.shape != before.shape:
@@ -57,12 +76,11 @@ def _change_of_inputs(posterior: Posterior, record: Record) -> str | None:
 
     if sorted(names) != sorted(record.names):
         return f"its parameters are {names}, not {record.names}"
-    if not same(inspection(posterior, host_zeros(posterior.size, dtype))[0], record.prior_probe, axis=0):
+    if not same(probe, record.prior_probe, axis=0):
         return "its prior is different"
-    variables, saved = variables_of(posterior.problem), record.layout.variables if record.layout else ()
-    if [place for place, _, _ in variables] != [variable.place for variable in saved]:
+    if list(data) != [variable.place for variable in (record.layout.variables if record.layout else ())]:
         return "its data are different: they have other variables"
-    for (place, now, _), before in zip(variables, jax.tree.leaves(data_of(record)), strict=True):
+    for (place, now), before in zip(data.items(), jax.tree.leaves(data_of(record)), strict=True):
         if not same(now, before):
             return "its data are different" + f" for {listed([place])}" * bool(place)
     return None

@@ -1,4 +1,4 @@
-"""`kzs.sample` and `kzs.resume`: the loop in segments, with the draws on the host."""
+"""`kzs.sample`, and carrying any run on: the loop in segments, with the draws on the host."""
 
 import dataclasses
 import os
@@ -13,7 +13,8 @@ from .._base.arrays import on_host
 from .._base.caution import caution
 from .._base.checks import is_traced, require_count
 from .._base.keys import key_words
-from .._engine.checkpoints import Checkpointer, holds_start_of
+from .._base.time_limit import TimeLimit
+from .._engine.checkpoints import Checkpointer
 from .._engine.halving import halving
 from .._engine.loop import Engine, calling
 from .._methods.named import Sampler
@@ -27,7 +28,7 @@ from .._results.plan import Automatic, Goal, Until, make_plan, with_targets
 from .._results.record import COARSE_RUNS, Record
 from .infer import INSISTS
 from .launch import concluded, empty_record
-from .result import Result, in_prior_tree, run_of, with_methods
+from .result import Result, in_prior_tree, with_methods
 from .run import fixed_engine
 from .same_problem import require_same_problem
 
@@ -82,7 +83,7 @@ def sample(
     if is_traced((problem, key, start)):
         raise TypeError("kzs.sample runs on the host, so it cannot be used inside jit, vmap or grad. Use kzs.run.")
     plan, fixed_draws = make_plan(problem, sampler, chains, warmup, draws, thin)
-    goal = Goal(fixed_draws if until is None else draws, _checked(until))
+    goal = Goal(fixed_draws if until is None else draws, checked_until(until))
     if until is not None and until.max_evaluations <= plan.chains * (plan.warmup + 1):
         raise ValueError(
             f"Warm-up alone takes about {plan.chains * (plan.warmup + 1):,} model runs, so max_evaluations="
@@ -94,45 +95,22 @@ def sample(
         return concluded(posterior, record, fixed_engine(posterior, journal, checkpointer, sampler, start), progress)
 
 
-def resume(
+def resumed(
     problem: Problem,
-    result: Result,
-    draws: int | None = None,
-    *,
-    coarse: Callable[[PyTree], PyTree] | None = None,
-    batch: int | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = True,
-    until: Until | None = None,
-    thoroughness: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_seconds: float = 60.0,
-    overwrite: bool = False,
+    record: Record,
+    coarse: Callable[[PyTree], PyTree] | None,
+    batch: int | None,
+    mesh: Mesh | None,
+    checkpointer: Checkpointer,
+    limit: TimeLimit | None,
+    progress: bool,
 ) -> Result:
-    """Carry a run on, with the very draws that an unbroken run would have made.
-
-    With `draws`, add that many to those already made. With `until`, go on to a new cap and any new targets.
-    With neither, finish what the run was first asked for. `batch` is the most model runs to make at once, as on a
-    smaller device or pool; the chains stay as they are. `checkpoint` may be an earlier checkpoint of this same run.
-    A `thoroughness` above the run's own checks for lost modes again, and harder. A run of `infer` that had a
-    `coarse` model needs it again, since no code is saved.
-    The other arguments are those of `sample`.
-    """
-    run_of(result).require_state()
-    record = asking(dataclasses.replace(with_methods(on_host(run_of(result))), verdict=None), thoroughness)
-    if draws is not None or until is not None:
-        record = _with_goal(record, draws, _checked(until))
-    if batch is not None:
-        require_count(batch, "batch", 1)
     if coarse is not None and getattr(record.plan.sampler, "derivatives", True):
         raise ValueError("coarse serves only a run of kzs.infer without derivatives. Leave it out.")
     if coarse is None and COARSE_RUNS in record.findings:
         caution("This run had a coarse model. Pass it again as coarse=, or the rest will take more runs.")
     with calling(problem, mesh, record.plan.chains, record.journal) as (posterior, journal):
         posterior.coarse = coarse
-        checkpointer = Checkpointer(
-            checkpoint, checkpoint_seconds, overwrite or holds_start_of(checkpoint, record), mesh
-        )
         posterior.insists_on_derivatives = INSISTS in record.findings
         if batch is not None and not journal.in_use:
             posterior.limit(max(batch // posterior.devices, 1))
@@ -142,12 +120,19 @@ def resume(
         policy = Infer if isinstance(record.plan.sampler, Automatic) else Fixed
 
         def engine_of(record: Record) -> Engine:
-            engine = Engine(posterior, journal, record, policy, checkpointer)
+            engine = Engine(posterior, journal, record, policy, checkpointer, limit=limit)
             if batch is not None:
                 journal.tally.widest = min(batch, journal.tally.widest or batch)
             return engine
 
         return concluded(posterior, with_log_posterior(posterior, record), engine_of, progress)
+
+
+def reopened(record: Record, draws: int | None, until: Until | None, thoroughness: float | None) -> Record:
+    """With no verdict, and with any new goal."""
+    record.require_state()
+    record = asking(dataclasses.replace(with_methods(on_host(record)), verdict=None), thoroughness)
+    return record if draws is None and until is None else _with_goal(record, draws, checked_until(until))
 
 
 def _with_goal(record: Record, draws: int | None, until: Until | None) -> Record:
@@ -162,7 +147,7 @@ def _with_goal(record: Record, draws: int | None, until: Until | None) -> Record
     return dataclasses.replace(record, goal=goal, findings=findings)
 
 
-def _checked(until: Until | None) -> Until | None:
+def checked_until(until: Until | None) -> Until | None:
     if until is not None and not isinstance(until, Until):
         raise TypeError(f"until must be a kzs.Until(max_evaluations=...), not {until!r:.60}.")
     return until

@@ -17,8 +17,9 @@ from typing import Any
 import jax
 
 from .._api.infer import infer, targets
-from .._api.result import Result, load, record_of
-from .._api.sample import resume, sample
+from .._api.result import Result, record_of
+from .._api.sample import sample
+from .._api.saved import load, resume
 from .._base.checks import require_count, require_positive
 from .._engine.checkpoints import last_write_failed
 from .._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, ManifoldHMC

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -32,25 +33,33 @@ def last_write_failed(path: Path) -> bool:
 
 
 class Checkpointer:
-    def __init__(self, path: FileName = None, seconds: float = 60.0, overwrite: bool = False, mesh: Mesh | None = None):
+    def __init__(
+        self,
+        path: FileName = None,
+        seconds: float = 60.0,
+        overwrite: bool = False,
+        mesh: Mesh | None = None,
+        save: Callable[[Any, Path, bool], None] | None = None,
+    ):
+        self._save = save
         self.path, self.seconds = Path(path) if path is not None and is_writer(mesh) else None, seconds
         if self.path is not None:
             require_writable(self.path, overwrite)
         self.is_wanted, self.is_eager = path is not None, False
         self._written, self._took = time.monotonic(), 0.0
 
-    def write_if_due(self, record: Callable[[], Record], in_batch: bool = False) -> None:
+    def write_if_due(self, record: Callable[[], Any], in_batch: bool = False) -> None:
         is_eager = self.is_eager and self._took < _SLOW_WRITE_SECONDS
         pause = min(self.seconds, _PAUSE_PER_WRITE * self._took) if is_eager else self.seconds
         if self.path is not None and time.monotonic() - self._written >= max(pause, 1.0 * in_batch):
             self.write(record)
 
-    def write(self, record: Callable[[], Record]) -> None:
+    def write(self, record: Callable[[], Any]) -> None:
         if self.path is None:
             return
         began = time.monotonic()
         try:
-            storage.save(record(), self.path, overwrite=True)
+            (self._save or storage.save)(record(), self.path, True)
             _behind.discard(self.path)
         except OSError as error:
             _behind.add(self.path)
@@ -61,6 +70,20 @@ class Checkpointer:
             )
         self._written = time.monotonic()
         self._took = self._written - began
+
+
+class PartCheckpointer(Checkpointer):
+    """For a run that is one part of a file. `whole` puts its record among the rest, whose pace of saving it keeps."""
+
+    def __init__(self, outer: Checkpointer, whole: Callable[[Record], Any]):
+        super().__init__(seconds=outer.seconds)
+        self._outer, self._whole, self.is_wanted = outer, whole, outer.is_wanted
+
+    def write_if_due(self, record: Callable[[], Any], in_batch: bool = False) -> None:
+        self._outer.write_if_due(lambda: self._whole(record()), in_batch)
+
+    def write(self, record: Callable[[], Any]) -> None:
+        self.write_if_due(record)
 
 
 def holds_start_of(path: FileName, record: Record) -> bool:

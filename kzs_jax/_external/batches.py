@@ -43,7 +43,7 @@ class LocalRunner(_Runner):
     """Runs in this process: one by one, or on a thread pool."""
 
     def __init__(self, function: Simulator, executor: futures.ThreadPoolExecutor | None, timeout: float | None):
-        self.executor, self.timeout = executor, timeout
+        self.function, self.executor, self.timeout = function, executor, timeout
         # Even with no executor, since under a mesh each device's batch comes on its own thread.
         self._guard, self._warned_of_sharing = SharedOutputGuard(function), False
         self._timed_threads = TimedThreads()

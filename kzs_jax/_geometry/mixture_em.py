@@ -13,9 +13,9 @@ from ..moves._mixture import Mixture, freedom
 Rows = Float[np.ndarray, "points k"]
 Values = Float[np.ndarray, " points"]
 # Of the proposals, for the prior itself. It bounds every point's weight, and may find what the search did not.
-_PRIOR_SHARE = 0.02
+PRIOR_SHARE = 0.02
 # Fitted components are widened by this factor, since one that is too narrow costs far more than one too wide.
-_WIDENING = 1.05
+WIDENING = 1.05
 # A component or a mode with less than this share of the mass is dropped.
 NEGLIGIBLE = 1e-7
 
@@ -32,9 +32,9 @@ def nearest(mixture: Mixture, positions: Any) -> Mixture:
 def proposal(mixture: Mixture, flattening: float, with_prior: bool = True) -> Mixture:
     """With weights that sum to 1. Taken to a power below 1, they give the light components more tries."""
     weights = flattening * mixture.log_weights
-    own = mixture._replace(log_weights=weights - logsumexp(weights) + np.log1p(-_PRIOR_SHARE * with_prior))
+    own = mixture._replace(log_weights=weights - logsumexp(weights) + np.log1p(-PRIOR_SHARE * with_prior))
     centre, directions, sds = take(mixture[:3], slice(1))
-    prior = Mixture._make((0 * centre, directions, np.ones_like(sds), np.log([_PRIOR_SHARE]), np.array([-1])))
+    prior = Mixture._make((0 * centre, directions, np.ones_like(sds), np.log([PRIOR_SHARE]), np.array([-1])))
     return joined([own, prior]) if with_prior else own
 
 
@@ -84,7 +84,7 @@ def em_step(mixture: Mixture, positions: Any, weights: Values, log_mass: float, 
             own = own * (nu + k) / (nu + np.sum(z**2, axis=1))
             mean = count / (count + k) * (own @ z) / own.sum()
             trust = count / (count + 10 + k**2 / 2)
-            scatter = _WIDENING**2 * (z - mean).T * own @ (z - mean)
+            scatter = WIDENING**2 * (z - mean).T * own @ (z - mean)
             factor = np.linalg.cholesky(trust * scatter + (1 - trust) * np.eye(len(sds)))
             centre = centre + mean * sds @ directions
             _, sds, directions = np.linalg.svd(factor.T * sds @ directions, full_matrices=False)

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import numpy_for, select, take
 from .._base.keys import KeyWords
-from .._base.random import random_bits, unit_interval
+from .._base.random import Bits, random_bits, unit_interval
 from .._geometry import mixture_growth
 from .._geometry.mixture_em import em_step, proposal, typed, with_room
 from .._geometry.mixture_growth import MOST_PARAMETERS, ROUNDS, SIZES
-from .._problem.model.target import Cost, Positions, Target
+from .._problem.model.target import Cost, Point, Positions, Target
+from ..moves._metropolis import Proposal
 from ..moves._mixture import Mixture, mixture_move, mixture_words
 from ..moves._whole_numbers import FLATTENING
 from .knowledge import Context, Knowledge
@@ -38,6 +39,13 @@ class Tuning(NamedTuple):
     """Of independent proposals."""
     jumps: Float[Array, ""]
     """The share of the other moves that jump to another component."""
+
+
+class Proposed(NamedTuple):
+    proposal: Proposal
+    variant: Int[Array, " chains"]
+    bits: Bits
+    """For the Metropolis rule."""
 
 
 class MixtureMoves(Method):
@@ -94,7 +102,11 @@ class MixtureMoves(Method):
     def step(
         self, target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, generation: Generation
     ) -> tuple[Walkers, Step]:
-        before, tuning = walkers.chains, kernel.tuning
+        proposed = self.proposed(kernel, walkers.chains, key, generation)
+        return self.decided(walkers.chains, proposed, target.evaluate(proposed.proposal.position))
+
+    def proposed(self, kernel: Kernel, before: Point, key: KeyWords, generation: Generation) -> Proposed:
+        tuning = kernel.tuning
         count, k = before.position.shape
         bits = random_bits(key, generation, (count, 4 + mixture_words(k)))
         choice, jumping, length = unit_interval(bits[:, :3].T)
@@ -105,8 +117,11 @@ class MixtureMoves(Method):
         refreshed = jnp.where(variant == _LOCAL, step, variant == _INDEPENDENT)
         moves = jax.vmap(mixture_move, (None, 0, 0, 0, 0))
         proposed = moves(kernel.learned, bits[:, 4:], before.position, refreshed, variant != _LOCAL)
-        candidates = target.evaluate(proposed.position)
-        chains, accepted, probability = accept_or_stay(bits[:, 3], before, candidates, proposed.log_correction)
+        return Proposed(proposed, variant, bits[:, 3])
+
+    def decided(self, before: Point, proposed: Proposed, candidates: Point) -> tuple[Walkers, Step]:
+        proposal, variant, bits = proposed
+        chains, accepted, probability = accept_or_stay(bits, before, candidates, proposal.log_correction)
         return Walkers(chains), Step._of(0, accepted, Cost.of_running(candidates), feedback=(variant, probability, 0))
 
     def adapt(self, kernel: Kernel, before: Positions, after: Walkers, step: Step) -> Tuning:

@@ -169,7 +169,7 @@ class Infer(Policy):
         length = int(state.generation - state.trials.tuned)
         if state.generation != rules.interim(state.trials) or not length or not self._has_early_look(state):
             return None
-        choice, draws = self._choice(state), _assessed(self.engine.record())[0]
+        choice, draws = self._choice(state), assessed(self.engine.record())[0]
         if (rival := choice.instead(draws)) is None or self.budget.is_pressing(choice.cost(rival)):
             return None
         state = state._replace(trials=rules.measured(state.trials, draws, length, self.plan.chains))
@@ -203,7 +203,7 @@ class Infer(Policy):
 
     def _judge(self, state: State, is_last: bool) -> Segment | None:
         record, length = self.engine.record(), int(state.generation - state.trials.tuned)
-        draws, is_done = _assessed(record)
+        draws, is_done = assessed(record)
         groups, self.ess = self.stages.superchains or self.plan.chains, draws.ess
         self.recorder.state = state = state._replace(trials=rules.measured(state.trials, draws, length, groups))
         # No draws would answer these.
@@ -306,7 +306,7 @@ class Infer(Policy):
         return Segment(state.started_over(found), findings=fresh | {_SEARCHED_AT: np.asarray(runs)})
 
 
-def _assessed(record: Record) -> tuple[Assessment, bool]:
+def assessed(record: Record) -> tuple[Assessment, bool]:
     """Also says whether the draws are done."""
     until, rhat = record.goal.until, record.convergence.rhat
     assert until is not None

@@ -38,22 +38,15 @@ def variable_names(names: tuple[str, ...]) -> dict[str, str]:
 
 
 def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_likelihood: bool, thin: int) -> Any:
-    arviz, xarray = optional("arviz", "arviz"), optional("xarray", "arviz")
-    thin = require_count(thin, "thin", 1)
+    optional("arviz", "arviz")
+    xarray, thin = optional("xarray", "arviz"), require_count(thin, "thin", 1)
     renamed = variable_names(record.names)
     draws = {name: leaf[:, ::thin] for name, leaf in record.named(record.draws).items()}
     chains, length = next(iter(draws.values())).shape[:2]
     trace = record.trace
     recorded = {"misfit": trace.misfit, "accepted": trace.accepted, "diverging": trace.diverged}
     statistics = {"lp": _log_posterior(record, problem)} | {name: record.at_draws(x) for name, x in recorded.items()}
-    attributes = {
-        "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
-        "arviz_version": arviz.__version__,
-        "inference_library": "kzs_jax",
-        "inference_library_version": version("kzs-jax"),
-        "sampler": record.title,
-        "answer": answer(record),
-    }
+    attributes = attributes_of(record.title) | {"answer": answer(record)}
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     grouping: dict[str, Any] = {}
     if record.superchains is not None:
@@ -98,9 +91,23 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
             groups["predictions"] = of_data(*own, predicted, whole=True)
         if log_likelihood:
             groups["log_likelihood"] = of_data(*own, pointwise)
-    if arviz.__version__.startswith("0."):
+    return from_groups(groups)
+
+
+def attributes_of(sampler: str) -> dict[str, str]:
+    return {
+        "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
+        "arviz_version": optional("arviz", "arviz").__version__,
+        "inference_library": "kzs_jax",
+        "inference_library_version": version("kzs-jax"),
+        "sampler": sampler,
+    }
+
+
+def from_groups(groups: dict[str, Any]) -> Any:
+    if (arviz := optional("arviz", "arviz")).__version__.startswith("0."):
         return arviz.InferenceData(**groups)
-    return xarray.DataTree.from_dict(groups)
+    return optional("xarray", "arviz").DataTree.from_dict(groups)
 
 
 def _axes(layout: Layout, names: dict[str, str]) -> dict[str, dict[str, np.ndarray]]:

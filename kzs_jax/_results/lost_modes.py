@@ -12,6 +12,8 @@ from .record import Record
 # The finding that asks for the check. Runs saved before there was one lack it, and keep their verdict.
 ASKED = "thoroughness"
 _PREFIX = "mode_check."
+# A finding of the check that `infer_many` makes, which descends where `infer`'s scans.
+DESCENTS = _PREFIX + "descents"
 _HARDER = 10
 Findings = dict[str, Any]
 
@@ -51,7 +53,9 @@ def effort(record: Record) -> list[str]:
     if (check := made(record.findings)) is None:
         unchecked = "These draws have not been checked for lost modes. kzs.resume(problem, result) checks them."
         return [unchecked] * isinstance(record.plan.sampler, Automatic)
-    if check.lines:
+    if DESCENTS in record.findings:
+        how = f"{int(check.prior_draws):,} prior draws and {_counted(record.findings[DESCENTS], 'descent')} from them"
+    elif check.lines:
         how = f"{int(check.prior_draws):,} prior draws and {_counted(check.lines, 'scan')} across the prior"
         how += f", but none along {_counted(check.unscanned, 'more direction')} in which the model bends" * bool(
             check.unscanned

@@ -28,18 +28,24 @@ from .variables import decode_layout, encode_layout
 
 FORMAT = "kzs_jax result"
 VERSION = 3
+# By name: the newest version, and what makes its contents from the header and the arrays.
+Formats = dict[str, tuple[int, Callable[[dict[str, Any], dict[str, np.ndarray]], Any]]]
 SETTINGS: dict[str, type] = {kind.__name__: kind for kind in (Automatic, Reused, KalmanJump, Plan, Goal, Until)}
 
 
-def _entry(group: str, name: str) -> str:
+def entry(group: str, name: str) -> str:
     """A parameter's name could be anything, a path included."""
     return f"{group}/{quote(name, safe='')}"
 
 
 def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     record.require_single()
-    path = Path(path)
-    require_writable(path, overwrite)
+    require_writable(Path(path), overwrite)
+    write(Path(path), *entries(record))
+
+
+def entries(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
     objections, approximation = verdict.objections(record), record.approximation
     header: dict[str, Any] = {
         "format": FORMAT,
@@ -47,7 +53,7 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         "plan": encoded(record.plan),
         "goal": encoded(record.goal),
         "names": record.names,
-        "tree": _encode_tree(record.draws),
+        "tree": encode_tree(record.draws),
         "interrupted": record.interrupted,
         "move_names": record.plan.sampler.move_names,
         "report": record.report and record.report._asdict(),
@@ -60,7 +66,7 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         },
     }
     header["data"], labels = (None, {}) if record.layout is None else encode_layout(record.layout)
-    arrays = {"header": np.array(json.dumps(header)), "key": record.key, "prior_probe": record.prior_probe, **labels}
+    arrays = {"key": record.key, "prior_probe": record.prior_probe, **labels}
     optional = {"data": record.data, "log_posterior": record.log_posterior}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     trees = {"draws": record.draws, "warmup_draws": record.warmup_draws}
@@ -69,25 +75,31 @@ def save(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         arrays |= {"approximate_residual": approximation.residual, "approximate_error": approximation.error}
     for group, tree in trees.items():
         if tree is not None:
-            arrays |= {_entry(group, name): leaf for name, leaf in record.named(tree).items()}
+            arrays |= {entry(group, name): leaf for name, leaf in record.named(tree).items()}
     for group in ("trace", "startup", "findings", "journal"):
         arrays |= {f"{group}/{name}": leaf for name, leaf in named_leaves(getattr(record, group)).items()}
     # The result needs the chains' last points and the roughness, and nothing else of the state.
     arrays["findings/roughness"] = precision.roughness(record)
     for name, leaf in record.state.items():
-        arrays[name.replace(".", "/") if name.startswith("chains.") else _entry("state", name)] = leaf
+        arrays[name.replace(".", "/") if name.startswith("chains.") else entry("state", name)] = leaf
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     with atomically(path) as file:
-        np.savez(file, allow_pickle=False, **{name: np.asarray(array) for name, array in arrays.items()})
+        np.savez(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Record, int]:
-    """With the file's version. Before version 3, the state is as that release left it."""
+def read(path: str | os.PathLike[str], others: Formats | None = None) -> tuple[Any, int]:
+    """A record or one of the `others`, with the file's version. Before version 3, the state is as it was left."""
+    formats = {FORMAT: (VERSION, rebuilt)} | (others or {})
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
-                known = header["format"] == FORMAT and header["version"] <= VERSION
-                record = _rebuild(header, dict(archive)) if known else None
+                newest, rebuild = formats.get(header["format"], formats[FORMAT])
+                known = header["format"] in formats and header["version"] <= newest
+                record = rebuild(header, dict(archive)) if known else None
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -104,20 +116,20 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, int]:
             ) from error
     if record is None:
         raise ValueError(
-            f"{path} has format {header['format']!r} version {header['version']}, newer than the version {VERSION} "
+            f"{path} has format {header['format']!r} version {header['version']}, newer than the version {newest} "
             "that this kzs_jax reads. Upgrade kzs-jax to open it."
         )
     return record, header["version"]
 
 
-def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+def rebuilt(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     names = tuple(header["names"])
 
     def parameters(group: str) -> PyTree:
-        return _decode_tree(header["tree"], lambda name: arrays[_entry(group, name)])
+        return decode_tree(header["tree"], lambda name: arrays[entry(group, name)])
 
     def group(name: str) -> dict[str, np.ndarray]:
-        return {entry.partition("/")[2]: array for entry, array in arrays.items() if entry.startswith(f"{name}/")}
+        return {path.partition("/")[2]: array for path, array in arrays.items() if path.startswith(f"{name}/")}
 
     def cost(prefix: str) -> Cost:
         # Before version 3 the batches were counted only in all.
@@ -134,7 +146,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         approximation = Approximation(*parts, float(arrays["approximate_error"]), tuple(notes))
     return Record(
         draws=parameters("draws"),
-        warmup_draws=parameters("warmup_draws") if _entry("warmup_draws", names[0]) in arrays else None,
+        warmup_draws=parameters("warmup_draws") if entry("warmup_draws", names[0]) in arrays else None,
         data=arrays.get("data"),
         log_posterior=arrays.get("log_posterior"),
         trace=trace,
@@ -155,23 +167,23 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     )
 
 
-def _encode_tree(tree: PyTree, path: tuple[Any, ...] = ()) -> Any:
+def encode_tree(tree: PyTree, path: tuple[Any, ...] = ()) -> Any:
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
         return path_name(path)
     if type(tree) is dict and all(isinstance(key, str | int) for key in tree):
-        return {"dict": [[key, _encode_tree(tree[key], (*path, jax.tree_util.DictKey(key)))] for key in tree]}
+        return {"dict": [[key, encode_tree(tree[key], (*path, jax.tree_util.DictKey(key)))] for key in tree]}
     if type(tree) in (list, tuple):
-        entries = [_encode_tree(entry, (*path, jax.tree_util.SequenceKey(i))) for i, entry in enumerate(tree)]
-        return {type(tree).__name__: entries}
+        branches = [encode_tree(branch, (*path, jax.tree_util.SequenceKey(i))) for i, branch in enumerate(tree)]
+        return {type(tree).__name__: branches}
     return {"dict": [[path_name(rest), path_name(path + rest)] for rest, _ in jax.tree.leaves_with_path(tree)]}
 
 
-def _decode_tree(node: Any, leaf: Callable[[str], np.ndarray]) -> PyTree:
+def decode_tree(node: Any, leaf: Callable[[str], np.ndarray]) -> PyTree:
     if node is None or isinstance(node, str):
         return None if node is None else leaf(node)
-    ((kind, entries),) = node.items()
+    ((kind, branches),) = node.items()
     if kind == "dict":
-        return {key: _decode_tree(entry, leaf) for key, entry in entries}
-    return {"list": list, "tuple": tuple}[kind](_decode_tree(entry, leaf) for entry in entries)
+        return {key: decode_tree(branch, leaf) for key, branch in branches}
+    return {"list": list, "tuple": tuple}[kind](decode_tree(branch, leaf) for branch in branches)

@@ -31,6 +31,10 @@ def summarise(record: Record, rows: int) -> Summary:
             [f"{record.title}: an approximate ensemble of {shown.log_posterior.size:,} draws", *above[1:]],
             [row[:5] for row in table],
         )
+    return as_summary(above, table, below)
+
+
+def as_summary(above: list[str], table: list[list[str]], below: list[str]) -> Summary:
     summary = Summary("\n\n".join(filter(None, ["\n".join(above), as_text(table), "\n".join(below)])))
     summary.html = f"<div>{_paragraph(above)}{_as_html(table)}{_paragraph(below)}</div>"
     return summary

@@ -1,5 +1,7 @@
 """Whether a run can be trusted, and what to try if not."""
 
+import dataclasses
+
 import numpy as np
 
 from .. import diagnostics
@@ -7,7 +9,7 @@ from .._methods.named import Sampler
 from .._methods.saved import state_of
 from . import lost_modes, modes, precision, short_chains
 from .plan import Automatic
-from .record import CAPPED, Record
+from .record import CAPPED, Record, Verdict
 
 LARGEST_RHAT = 1.05
 # Margossian and others (2024). Their wider limit for chains of one draw never applies, since those are not judged.
@@ -50,6 +52,16 @@ def objections(record: Record) -> list[str]:
     found = lost_modes.objections(record) + lasting + mixing_objections(record)
     is_unchecked = lost_modes.is_due(record.findings) and lost_modes.made(record.findings) is None
     return found or ["the draws have yet to be checked for lost modes"] * is_unchecked
+
+
+def settled(record: Record) -> Record:
+    """With its verdict stored, unless it is still to go on."""
+    if record.interrupted:
+        return record
+    found = tuple(objections(record))
+    judged = dataclasses.replace(record, verdict=Verdict(found, tuple(advice(record)) if found else ()))
+    judged.share_diagnostics(record)
+    return judged
 
 
 def mixing_objections(record: Record) -> list[str]:

@@ -180,7 +180,7 @@ class Posterior:
 
     def own_units(self) -> Traced:
         """A position's parameters, to be `unpacked`, and what turns its log density into one over them."""
-        return self.remembered(Posterior.trace, _own_units, floats(self.size))
+        return self.remembered(Posterior.trace, own_units_at, floats(self.size))
 
     @property
     def rows(self) -> int:
@@ -215,6 +215,6 @@ def _in_parts(function: Callable[..., PyTree], most: int) -> Callable[..., PyTre
     return mapped
 
 
-def _own_units(problem: Problem, position: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
+def own_units_at(problem: Problem, position: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     parameters, log_prior = arrays_and_log_prior(problem, position)
     return parameters, log_prior + jnp.sum(position**2) / 2

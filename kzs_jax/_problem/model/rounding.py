@@ -25,7 +25,7 @@ TOLERATED_SHIFT, TOLERATED_JITTER = 0.1, 0.3
 
 def inspection(posterior: Posterior, position: Float[Array, " k"]) -> tuple[Float[Array, "3 k"], Float[Array, ""]]:
     """The prior's probe, and the data's rounding with the noise as it is at `position`. It runs no model."""
-    return _called(posterior.remembered(Posterior.trace, _inspection, floats(posterior.size)), position)
+    return _called(posterior.remembered(Posterior.trace, inspection_at, floats(posterior.size)), position)
 
 
 @quick
@@ -33,7 +33,7 @@ def _called(function: Traced, argument: Array) -> Any:
     return function(argument)
 
 
-def _inspection(problem: Problem, position: Array) -> tuple[Array, Array]:
+def inspection_at(problem: Problem, position: Array) -> tuple[Array, Array]:
     return _prior_probe(problem), _data_rounding(problem, position)
 
 
@@ -69,8 +69,13 @@ def arithmetic_error(posterior: Posterior, chains: Point) -> float:
     """
     if (precise := in_float64(posterior, chains.position)) is None:
         return 0.0
+    return jitter(precise.log_density, chains.log_density)
+
+
+def jitter(precise: Any, rounded: Any) -> float:
+    """An error that all the log densities share does no harm."""
     with np.errstate(invalid="ignore"):
-        errors = precise.log_density - chains.log_density
+        errors = precise - rounded
     errors = errors[np.isfinite(errors)]
     return float(errors.std()) if errors.size else 0.0
 

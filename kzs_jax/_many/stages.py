@@ -1,0 +1,196 @@
+"""The three stages of a data set: search, fit and draw. Each keeps its shapes, and leaves what comes next to the host.
+
+A search after the first is the check for lost modes. Its starts are fresh, and only its ends meet the mixture.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.arrays import host_zeros, put_row, take
+from .._base.keys import KeyWords
+from .._base.random import Bits, as_normal, pick, random_bits, unit_interval
+from .._geometry.mixture_em import typed
+from .._geometry.mixture_growth import MOST_PARAMETERS
+from .._methods.mixture_moves import MixtureMoves, Tuning
+from .._methods.protocol import Kernel
+from .._problem.model.target import Cost, Point
+from ..moves._mixture import Mixture
+from . import descents, mixtures
+from .descents import Descents, Probed
+from .passes import Request, Runner
+
+CHAINS, GENERATIONS = 8, 64
+# The points of a search's scatter, and of a round of importance sampling.
+POINTS, _ROUNDS = 512, 3
+# A search's starts: peaks of the scatter, mirror images of what is known, and prior draws that anchor their descents.
+_PEAKS, _MIRRORS, _ANCHORED = 9, 3, 12
+STARTS = _PEAKS + _MIRRORS + _ANCHORED
+# Beyond these a dense curvature costs more than `infer` does: with residuals, and for a plain log-likelihood.
+MOST_WITH_RESIDUALS, MOST_WITHOUT = 128, 12
+# Far from the streams of any generations that `resume` may add.
+_FIRST_STREAM = 2**30
+
+
+class Fitted(NamedTuple):
+    """All that the stages know of one data set."""
+
+    key: KeyWords
+    stream: Int[Array, ""]
+    given: Float[Array, "CHAINS k"]
+    """The user's starts until they have been used, and otherwise NaN."""
+    mixture: Mixture
+    chains: Point
+    tuning: Tuning
+    adapting: Bool[Array, ""]
+    missed: Float[Array, ""]
+    """The share of the mass that the last stage found outside the mixture."""
+
+    @staticmethod
+    def at_first(key: Any, point: Point, given: Any) -> "Fitted":
+        """`point` has the shapes of one run's outputs."""
+        (k,), dtype = point.position.shape, point.position.dtype
+        chains = jax.tree.map(lambda leaf: host_zeros((CHAINS, *leaf.shape), dtype), point)
+        # Few components are affordable among many parameters, and few can be fitted there.
+        mixture = mixtures.empty(int(np.clip(256 // k, 6, 32)), k, dtype)
+        rest = (_FIRST_STREAM, chains.position + given, mixture, chains, Tuning._make((-1.0, 0.5, 0.2)), False, 0.0)
+        return Fitted(key, *typed(rest, dtype))
+
+    def bits(self, *shape: int) -> Bits:
+        return random_bits(self.key, self.stream, shape)
+
+    def onward(self, **changes: Any) -> "Fitted":
+        return self._replace(stream=self.stream + 1, **changes)
+
+
+class Block(NamedTuple):
+    """The generations of one stage of draws."""
+
+    positions: Float[Array, "generations chains k"]
+    log_density: Float[Array, "generations chains"]
+    misfit: Float[Array, "generations chains"]
+    accepted: Bool[Array, "generations chains"]
+    failures: Int[Array, " generations"]
+    modes: Int[Array, "generations chains"]
+
+
+def widest(k: int, has_residuals: bool) -> int:
+    """The most rows in a pass."""
+    return max(POINTS, STARTS * max(len(descents.stencil(k, has_residuals)), 2 * k + 1))
+
+
+def most_runs(k: int, has_residuals: bool) -> tuple[int, int, int]:
+    """Of a search, a fit and a stage of draws."""
+    each = descents.MOST_STEPS * len(descents.stencil(k, has_residuals)) + descents.PROBES * (2 * k + 1)
+    return POINTS + STARTS * each, _ROUNDS * POINTS, CHAINS * GENERATIONS
+
+
+def search(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:
+    ask = descents.ask_residuals if fitted.chains.residual.size else descents.ask_densities
+    work = runner.apply(_before_scatter, fitted)
+    (fitted, starts), scattering = runner.passes(_ask_scatter, _tell_scatter, work, 1, residuals=False)
+    ends, descending = runner.passes(ask, descents.tell, starts, descents.MOST_STEPS)
+    work = runner.apply(Probed.at_ends, ends)
+    probed, probing = runner.passes(descents.ask_probes, descents.tell_probes, work, descents.PROBES, residuals=False)
+    return runner.apply(_after_search, fitted, probed), runner.apply(Cost.plus, scattering, descending, probing), None
+
+
+def _before_scatter(fitted: Fitted) -> tuple[Fitted, Descents]:
+    nowhere = jnp.zeros((STARTS, fitted.given.shape[1]))
+    return fitted, Descents.starting(nowhere, nowhere)
+
+
+def _ask_scatter(work: tuple[Fitted, Descents]) -> Request:
+    """Every third is twice as wide as the prior, since data may come from its tails. The last is its centre."""
+    widths = np.where(np.arange(POINTS) % 3, 1, 2) * (np.arange(POINTS) < POINTS - 1)
+    return Request(widths[:, None] * as_normal(work[0].bits(*(POINTS, work[0].given.shape[1]))), jnp.ones(POINTS, bool))
+
+
+def _tell_scatter(work: tuple[Fitted, Descents], _: Request, points: Point) -> tuple[Fitted, Descents]:
+    """A peak of the scatter is a point that is far from any better one (Preuss 2010)."""
+    fitted, positions, values = work[0], points.position, points.log_density
+    lengths = jnp.sum(positions**2, axis=1)
+    squares = lengths[:, None] + lengths - 2 * positions @ positions.T
+    # In units of the usual gap there, or the sparse tails would hold all the peaks.
+    isolation = jnp.where(values > values[:, None], squares, jnp.inf).min(axis=1)
+    isolation /= jnp.where(np.eye(POINTS, dtype=bool), jnp.inf, jnp.maximum(squares, 0)).min(axis=1) + 0.1 * isolation
+    isolation = jnp.where(points.failed, -1, jnp.nan_to_num(isolation, nan=jnp.inf))
+    peaks = positions[jax.lax.top_k(isolation, _PEAKS)[1]]
+    known = take(fitted.mixture, pick(unit_interval(fitted.onward().bits(_MIRRORS)), _shares(fitted.mixture)))
+    anchored = positions[jnp.argsort(points.failed, stable=True)[:_ANCHORED]]
+    is_given = jnp.isfinite(fitted.given)
+    starts = jnp.concatenate(
+        [peaks, -known.centres, anchored.at[:CHAINS].set(jnp.where(is_given, fitted.given, anchored[:CHAINS]))]
+    )
+    anchors = starts * (np.arange(STARTS) >= _PEAKS + _MIRRORS)[:, None]
+    return fitted.onward().onward(given=fitted.given * jnp.nan), Descents.starting(starts, anchors)
+
+
+def _shares(mixture: Mixture) -> Array:
+    return jnp.nan_to_num(jax.nn.softmax(mixture.log_weights), nan=1)
+
+
+def _after_search(fitted: Fitted, probed: Probed) -> Fitted:
+    mixture, missed = mixtures.with_missed(fitted.mixture, probed.components)
+    return fitted._replace(mixture=mixtures.grouped(mixture), missed=missed)
+
+
+def fit(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:
+    return *runner.passes(_ask_round, _tell_round, fitted, _ROUNDS, residuals=False), None
+
+
+def _ask_round(fitted: Fitted) -> Request:
+    bits = fitted.bits(POINTS, mixtures.words(fitted.given.shape[1]))
+    return Request(mixtures.draw(mixtures.proposal(fitted.mixture), bits), jnp.ones(POINTS, bool))
+
+
+def _tell_round(fitted: Fitted, _: Request, points: Point) -> Fitted:
+    """The chains go to points in proportion to their weights. Their residuals follow with their first moves."""
+    mixture, weights, missed = mixtures.refitted(fitted.mixture, points, fitted.given.shape[1] <= MOST_PARAMETERS)
+    starts = take(points, pick(unit_interval(fitted.onward().bits(CHAINS)), weights))
+    chains = starts._replace(residual=fitted.chains.residual, log_scale=fitted.chains.log_scale)
+    # Earlier rounds count too, for less and less, since one may miss a thin tail by chance.
+    missed = (missed + jnp.minimum(fitted.missed, 0.1) / 2) / 1.5
+    return fitted.onward().onward(mixture=mixture, chains=chains, missed=missed)
+
+
+class _Drawing(NamedTuple):
+    fitted: Fitted
+    kernel: Kernel
+    block: Block
+    generation: Int[Array, ""]
+
+
+def draw(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, tuple[Block, Kernel]]:
+    work, cost = runner.passes(_ask_move, _tell_move, runner.apply(_before_draws, fitted), GENERATIONS)
+    return work.fitted, cost, (runner.apply(_with_modes, work), work.kernel)
+
+
+def _before_draws(fitted: Fitted) -> _Drawing:
+    counts = jnp.zeros((GENERATIONS, CHAINS), jnp.int32)
+    positions, values = jnp.zeros((GENERATIONS, *fitted.given.shape)), counts.astype(float)
+    kernel = Kernel(mixtures.proposal(fitted.mixture), fitted.tuning, jnp.zeros((), bool))
+    return _Drawing(fitted, kernel, Block(positions, values, values, counts > 0, counts[:, 0], counts), jnp.int32(0))
+
+
+def _ask_move(work: _Drawing) -> Request:
+    proposed = MixtureMoves().proposed(work.kernel, work.fitted.chains, work.fitted.key, work.fitted.stream)
+    return Request(proposed.proposal.position, jnp.ones(CHAINS, bool), proposed)
+
+
+def _tell_move(work: _Drawing, request: Request, points: Point) -> _Drawing:
+    fitted, kernel, block, generation = work
+    walkers, step = MixtureMoves().decided(fitted.chains, request.notes, points)
+    adapted = MixtureMoves().adapt(kernel, fitted.chains.position, walkers, step)
+    tuning = jax.tree.map(lambda new, old: jnp.where(fitted.adapting, new, old), adapted, kernel.tuning)
+    chains = walkers.chains
+    row = Block(chains.position, chains.log_density, chains.misfit, step.accepted, step.cost.failures, block.modes[0])
+    fitted = fitted.onward(chains=chains, tuning=tuning)
+    return _Drawing(fitted, kernel._replace(tuning=tuning), put_row(block, generation, row), generation + 1)
+
+
+def _with_modes(work: _Drawing) -> Block:
+    return work.block._replace(modes=work.kernel.learned.mode_of(work.block.positions))
