@@ -36,9 +36,7 @@ def _soils(arguments: argparse.Namespace) -> None:
             passed.append(result.converged)
         # Compiling is paid once, so the first call is not scaled.
         total, good = seconds[0] + np.mean(seconds[1:]) * (count - 1), soils.is_right(table, rows, np.stack(moments))
-        print(
-            f"A loop over infer: {np.sum(good & passed)} of {len(rows)} right, {total:.0f} s scaled: {ours / total:.3f}x"
-        )
+        print(f"A loop over infer: {np.sum(good & passed)} of {len(rows)} right, {total:.0f} s: {ours / total:.3f}x")
         print(f"At its median call, {np.median(seconds):.2f} s: {ours / count / np.median(seconds):.3f}x", flush=True)
     if arguments.nuts:
         from . import nuts

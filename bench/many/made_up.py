@@ -51,7 +51,10 @@ def random_problems(spare: Sequence[int], count: int) -> None:
     for _, cases in sorted(by_shape.items()):
         rows = stacked([{name: getattr(x, name) for name in ("curve", "data", "sd", "rotation")} for x in cases])
         results = kzs.infer_many(
-            lambda row, first=cases[0]: dataclasses.replace(first, **row).problem, rows, progress=False
+            lambda row, first=cases[0]: dataclasses.replace(first, **row).problem,
+            rows,
+            max_evaluations=200_000,
+            progress=False,
         )
         for case, result in zip(cases, results, strict=True):
             counts[(found := judged(case, result)).status] += 1

@@ -183,7 +183,7 @@ class DataSets:
                 has_model = True
                 require_same_problem(Posterior(self.problem(index)), record)
             record = dataclasses.replace(record, interrupted=record.interrupted or index in saved.errors)
-            if jax.tree.structure(record.draws) != jax.tree.structure(self.records[index].draws):
+            if len({jax.tree.structure(one.draws) for one in (record, self.records[index])}) > 1:
                 record = in_prior_tree(record, self.first)
             goes_on = reopened(record)
             self.records[index] = record if goes_on is None else dataclasses.replace(goes_on, interrupted=True)

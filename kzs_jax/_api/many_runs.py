@@ -20,7 +20,6 @@ from .._many.rules import Rules
 from .._many.together import Together
 from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import arithmetic_error
-from .._problem.model.target import Point
 from .._results import verdict
 from .._results.plan import Goal
 from .._results.record import Record
@@ -107,8 +106,12 @@ class Runs:
                 raise
         self._under_way, self.whole = None, self.whole._replace(journal={})
 
-    def _rounding(self, index: int, chains: Point) -> float:
-        return arithmetic_error(Posterior(self.data_sets.problem(index)), chains)
+    def _rounding(self, index: int, positions: Any) -> float:
+        assert self._under_way is not None
+        if self._under_way[1].in_use:
+            return 0.0
+        posterior = Posterior(self.data_sets.problem(index))
+        return arithmetic_error(posterior, posterior.evaluator(len(positions))(positions))
 
     def _alone(self, index: int) -> None:
         if not (record := self.records[index]).interrupted:

@@ -2,7 +2,7 @@
 
 import re
 
-_RESUME = r"kzs\.resume\(problem, result"
+_RESUME = r"kzs\.resume\((?:problem, result|make_problem, results)"
 # Whole phrases only, since the same text may hold a user's names or a model's output.
 _FLAGS = {
     _RESUME + r"[^()]*\), or the command (kzs resume)": r"\1 {run}",

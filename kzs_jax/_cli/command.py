@@ -17,7 +17,9 @@ from typing import Any
 import jax
 
 from .._api.infer import infer, targets
+from .._api.many import infer_many
 from .._api.result import Result, record_of
+from .._api.results import Results
 from .._api.sample import sample
 from .._api.saved import load, resume
 from .._base.checks import require_count, require_positive
@@ -30,7 +32,7 @@ from .._results.fits import periods_of
 from .._results.plan import Until, make_plan
 from .._results.precision import rounding
 from .._results.verdict import ConvergenceWarning
-from . import folder, outages, pest, pest_report, pest_runs, precision, sources
+from . import folder, many, outages, pest, pest_report, pest_runs, precision, sources
 from .advice import in_flags
 from .pest_runs import Runs
 
@@ -212,6 +214,8 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
     cap = arguments.max_evaluations
     if cap is not None and sources.is_control_file(source):
         arguments.max_evaluations = pest_runs.sampler_cap(cap)
+    if (files := many.files_of(found, options)) is not None:
+        return _run_many(arguments, {"source": source, "options": options, "files": files}, out)
     case = sources.build(found, options)
     if not first_look.float64:
         case = precision.for_this_device(case, lambda: sources.build(sources.find(source), options))
@@ -236,6 +240,38 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
                     out.rmdir()
             raise
         return _conclude(out, result, case, runs)
+
+
+def _basins(request: dict[str, Any]) -> many.Basins:
+    return many.Basins(sources.find(request["source"]), request["options"], request["files"])
+
+
+def _run_many(arguments: argparse.Namespace, request: dict[str, Any], out: Path) -> int:
+    name, case = next(iter((basins := _basins(request)).read.items()))
+    if (method := _method(arguments, case))["sampler"] != _INFER:
+        raise ValueError("For a folder of records the moves and lengths are chosen by trial. Leave out those flags.")
+    if not arguments.float64 and precision.for_this_device(case, lambda: basins.build(name)) is not case:
+        basins = _basins(request)
+    folder.write_request(out, request := request | {"float32": precision.is_float32(), **method})
+    return _carry_on_many(arguments, request, out, basins)
+
+
+def _carry_on_many(arguments: argparse.Namespace, request: dict[str, Any], out: Path, basins: many.Basins) -> int:
+    print(*basins.notes, sep="\n", flush=True)
+    files, saving = request["files"], _saving(out, arguments)
+    if not (out / folder.RESULT).exists():
+        results = infer_many(basins.problem, files, labels=files, **request["settings"], **saving)
+    else:
+        until, results = _until(arguments), load(out / folder.RESULT)
+        options = {"batch": arguments.batch, "thoroughness": arguments.thoroughness, "until": until and Until(**until)}
+        results = resume(basins.problem, results, arguments.draws, **options, **saving)
+    many.report(out, results, basins)
+    if not results.finished:
+        print(f"Stopped. To carry on: kzs resume {out}", file=sys.stderr)
+        return _INTERRUPTED
+    if last_write_failed(out / folder.RESULT):
+        raise OSError(f"The finished run could not be saved in {out}. Free some space, then: kzs resume {out}")
+    return 0
 
 
 @contextlib.contextmanager
@@ -301,6 +337,9 @@ def _resume(arguments: argparse.Namespace) -> int:
     out, until = folder.folder_of(arguments.run), _until(arguments)
     if arguments.batch is not None:
         require_count(arguments.batch, "--batch", 1)
+    if "files" in (request := folder.read_request(out)):
+        precision.set_precision(request["float32"])
+        return _carry_on_many(arguments, request, out, _basins(request))
     case, request = _rebuild(out, arguments)
     _print_notes(case)
     with _own_runs(out, case, request) as runs:
@@ -331,6 +370,10 @@ def _plot(arguments: argparse.Namespace) -> int:
     path = arguments.out or out / "plot.png"
     if path.exists() and not arguments.overwrite:
         raise FileExistsError(f"{path} already exists. Choose another --out, or add --overwrite.")
+    if isinstance(result, Results):
+        many.draw(path, result)
+        print(f"Wrote {path}")
+        return 0
     case, request = _rebuild(out, arguments) if arguments.with_model else (None, {})
     with _own_runs(out, case, request) as runs:
         if isinstance(case, pest.PestCase) and runs is not None and record_of(result).kept_draws:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._api.result import Result, record_of
+from .._api.results import Results
 from .._base.files import atomically
 from .._problem.case import Case
 from .._results import poor_fit
@@ -20,8 +21,8 @@ from .pest import PestCase
 from .pest_runs import Runs
 
 REQUEST, RESULT, SUMMARY, FIGURE, DRAWS = "run.json", "result.npz", "summary.txt", "figure.png", "draws.csv"
-RESIDUALS = "residuals.png"
-_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, pest_runs.FILE, *pest_report.FILES)
+RESIDUALS, TABLE = "residuals.png", "table.csv"
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, TABLE, pest_runs.FILE, *pest_report.FILES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -71,14 +72,17 @@ def result_of(run: Path) -> Path:
     return run / RESULT if run.is_dir() else run
 
 
-def _figure(path: Path, result: Result, draw: Callable[[Any], None]) -> None:
+def write_figure(path: Path, draw: Callable[[Any], Any]) -> None:
     # Imported here, and without pyplot, so that the command starts fast and needs no display.
     from matplotlib.figure import Figure
 
     draw(figure := Figure(layout="constrained"))
-    marked(figure, record_of(result))
     with atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)
+
+
+def _figure(path: Path, result: Result, draw: Callable[[Any], None]) -> None:
+    write_figure(path, lambda figure: (draw(figure), marked(figure, record_of(result))))
 
 
 def draw(path: Path, result: Result, case: Case | None, periods: list[Period]) -> None:
@@ -98,8 +102,9 @@ def _draw_residuals(path: Path, result: Result, period: Period) -> None:
         )
 
 
-def summary_of(result: Result, run: Path, rows: int = 20) -> str:
-    return in_flags(result.summary(rows), run, poor_fit.NAMES in record_of(result).findings)
+def summary_of(result: Result | Results, run: Path, rows: int = 20) -> str:
+    is_pest = isinstance(result, Result) and poor_fit.NAMES in record_of(result).findings
+    return in_flags(result.summary(rows), run, is_pest)
 
 
 def report(folder: Path, result: Result, case: Case, runs: Runs | None = None) -> None:

@@ -50,7 +50,7 @@ def numbered(forwards: dict[int, Any]) -> dict[int, _Numbered]:
             host = model._host
             settings = id(host.runner.executor), host.runner.timeout, host.batched, model._structure, model._shapes
             alike.setdefault(settings, {})[number] = model
-    found = {}
+    found: dict[int, _Numbered] = {}
     for models in alike.values():
         if len({model._host for model in models.values()}) > 1:
             host = (joint := copy.copy(next(iter(models.values()))))._host

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import matmul, select, take
-from .._problem.model.target import Point
+from .._problem.model.target import Point, residual_in_units_of
 from ..moves._mixture import Mixture
 from .passes import Request
 
@@ -23,6 +23,8 @@ _DIFFERENCE, _SECOND_DIFFERENCE = 0.02, 0.1
 _LONGEST_STEP = 1.0
 # A descent has settled once its next step promises less log density than this.
 _SETTLED = 0.02
+# In noise sds.
+_MISSES = 3
 
 
 class Descents(NamedTuple):
@@ -35,6 +37,8 @@ class Descents(NamedTuple):
     """Of the negative log likelihood, whose `curvatures` lie along the rows of `directions`."""
     curvatures: Float[Array, "*starts k"]
     directions: Float[Array, "*starts k k"]
+    is_blind: Bool[Array, "*starts"]
+    """Whether the model is flat here, as between steps: altogether, or for a datum that it misses."""
     radius: Float[Array, "*starts"]
     settled: Bool[Array, "*starts"]
 
@@ -42,7 +46,8 @@ class Descents(NamedTuple):
     def starting(positions: Float[Array, "starts k"], anchors: Float[Array, "starts k"]) -> "Descents":
         (count, k), zeros = positions.shape, jnp.zeros_like(positions)
         axes, radius = jnp.broadcast_to(jnp.eye(k), (count, k, k)), jnp.full(count, _LONGEST_STEP * k**0.5, float)
-        return Descents(anchors, positions, radius - jnp.inf, zeros, zeros, axes, radius, jnp.zeros(count, bool))
+        no = jnp.zeros(count, bool)
+        return Descents(anchors, positions, radius - jnp.inf, zeros, zeros, axes, no, radius, no)
 
 
 def stencil(k: int, has_residuals: bool) -> Float[np.ndarray, "rows k"]:
@@ -106,6 +111,16 @@ def _newton(points: Point, lengths: Array) -> tuple[Array, Array]:
     return (ahead - behind) / lengths / 2, (upper + upper.T + jnp.diag(ahead + behind)) / jnp.outer(lengths, lengths)
 
 
+def _is_flat(points: Point) -> Bool[Array, ""]:
+    """Within rounding, which an inferred noise and the prior's share of the density add."""
+    values = (
+        residual_in_units_of(points, points.log_scale[0]) if points.residual.size else points.log_likelihood[:, None]
+    )
+    size = jnp.abs(values[0]) + (0 if points.residual.size else jnp.sum(points.position[0] ** 2))
+    is_flat = (jnp.abs(values - values[0]) <= 16 * jnp.finfo(values.dtype).eps * size).all(axis=0)
+    return is_flat.all() | (is_flat & (size > _MISSES)).any()
+
+
 def _after(one: Descents, points: Point, lengths: Array, promised: Array) -> Descents:
     slope, curvature = (_gauss_newton if points.residual.size else _newton)(points, lengths)
     is_sound = jnp.isfinite(curvature).all() & jnp.isfinite(slope).all()
@@ -113,7 +128,7 @@ def _after(one: Descents, points: Point, lengths: Array, promised: Array) -> Des
     position, log_density = points.position[0], points.log_density[0]
     step, is_first = position - one.position, one.log_density == -jnp.inf
     gain, length = log_density - one.log_density + matmul(step, one.anchors), jnp.linalg.norm(step)
-    turned = matmul(slope, one.directions), jnp.abs(curvatures), matmul(axes.T, one.directions)
+    turned = matmul(slope, one.directions), jnp.abs(curvatures), matmul(axes.T, one.directions), _is_flat(points)
     moved = select(is_sound & (gain > 0), Descents(one.anchors, position, log_density, *turned, *one[-2:]), one)
     wider = jnp.minimum(jnp.maximum(one.radius, 2 * length), _LONGEST_STEP * len(step) ** 0.5)
     radius = jnp.where(gain > promised / 2, wider, length / jnp.where(gain > promised / 10, 1, 4))

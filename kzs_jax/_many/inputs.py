@@ -26,7 +26,7 @@ def _arrays(leaf: Any) -> PyTree:
     if hasattr(leaf, "columns") and all(isinstance(name, str) for name in leaf.columns):
         return {name: _arrays(leaf[name]) for name in leaf.columns}
     if isinstance(leaf, np.ma.MaskedArray):
-        return leaf.astype(float).filled(np.nan)
+        return np.ma.filled(leaf.astype(float), np.nan)
     if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         raise TypeError("inputs cannot hold JAX keys. Give jax.random.key_data(keys), or a seed for each data set.")
     try:

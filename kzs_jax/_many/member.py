@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.special import softmax
 
-from .._base.arrays import int32, take
+from .._base.arrays import host_array, int32, take
 from .._base.trees import named_leaves, rebuilt
 from .._methods.knowledge import Knowledge
 from .._methods.mixture_moves import MixtureMoves
@@ -126,7 +126,7 @@ class Member:
         shares = np.bincount(mixture.modes, softmax(mixture.log_weights), count)
         is_complete = np.bool_(course.quiet > 0 or course.finds == 1)
         search = mixture.centres[highest], shares, mixture.centres, mixture.modes, np.asarray(course.searches * STARTS)
-        history = Archive(np.array(self.recent), int32(len(self.recent)))
+        history = Archive(host_array(self.recent.copy()), int32(len(self.recent)))
         facts = np.zeros(()), np.bool_(course.is_whole), np.asarray(0)
         knowledge = Knowledge._make((Modes._make((*search, is_complete)), history, *facts, mixture, None, None, None))
         number, trials = methods.index(MixtureMoves()), Trials.none(len(methods), self.spent, given=False)

@@ -110,7 +110,7 @@ def _forward(problem: Problem) -> Any:
 
 def _differences(traced: Traced, first: Traced) -> dict[int, np.ndarray]:
     pairs = enumerate(zip(on_host(traced.arrays), on_host(first.arrays), strict=True))
-    return {number: own for number, (own, other) in pairs if own.tobytes() != other.tobytes()}
+    return {number: np.asarray(own) for number, (own, other) in pairs if own.tobytes() != other.tobytes()}
 
 
 def _group(first: list[Traced], differences: dict[int, list[dict[int, np.ndarray]]]) -> Group:

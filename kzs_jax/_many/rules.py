@@ -15,6 +15,8 @@ from .stages import CHAINS, GENERATIONS, Fitted
 
 # A fit is whole once less than this share of the mass lies where the mixture is far too thin.
 _WHOLE = 0.01
+# Where more than this share of the descents find no slope, they show nothing of other modes. `infer` climbs by trial.
+_BLIND = 0.75
 # After so many fits, or so many searches that found more, the mixture is plainly the wrong tool.
 _MOST_FITS, _MOST_FINDS = 16, 8
 # Draws are first judged at this many for each effective one that is wanted. Where they would need over the second
@@ -52,7 +54,7 @@ class Course(NamedTuple):
 
     def searched(self, fitted: Fitted, runs: int) -> "Course":
         course = self._replace(searches=self.searches + 1, until=0, must_search=False)
-        if not np.isfinite(fitted.mixture.log_weights).any():
+        if fitted.blind > _BLIND or not np.isfinite(fitted.mixture.log_weights).any():
             return course._replace(is_alone=True)
         if self.must_search or fitted.missed > MATTERS:
             return course._replace(finds=self.finds + 1, is_whole=False, quiet=0, looked=0)

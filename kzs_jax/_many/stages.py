@@ -48,6 +48,8 @@ class Fitted(NamedTuple):
     adapting: Bool[Array, ""]
     missed: Float[Array, ""]
     """The share of the mass that the last stage found outside the mixture."""
+    blind: Float[Array, ""]
+    """The share of the last search's descents that ended where the model is flat."""
 
     @staticmethod
     def at_first(key: Any, point: Point, given: Any) -> "Fitted":
@@ -56,7 +58,16 @@ class Fitted(NamedTuple):
         chains = jax.tree.map(lambda leaf: host_zeros((CHAINS, *leaf.shape), dtype), point)
         # Few components are affordable among many parameters, and few can be fitted there.
         mixture = mixtures.empty(int(np.clip(256 // k, 6, 32)), k, dtype)
-        rest = (_FIRST_STREAM, chains.position + given, mixture, chains, Tuning._make((-1.0, 0.5, 0.2)), False, 0.0)
+        rest = (
+            _FIRST_STREAM,
+            chains.position + given,
+            mixture,
+            chains,
+            Tuning._make((-1.0, 0.5, 0.2)),
+            False,
+            0.0,
+            0.0,
+        )
         return Fitted(key, *typed(rest, dtype))
 
     def bits(self, *shape: int) -> Bits:
@@ -95,7 +106,11 @@ def search(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:
     ends, descending = runner.passes(ask, descents.tell, starts, descents.MOST_STEPS)
     work = runner.apply(Probed.at_ends, ends)
     probed, probing = runner.passes(descents.ask_probes, descents.tell_probes, work, descents.PROBES, residuals=False)
-    return runner.apply(_after_search, fitted, probed), runner.apply(Cost.plus, scattering, descending, probing), None
+    return (
+        runner.apply(_after_search, fitted, ends, probed),
+        runner.apply(Cost.plus, scattering, descending, probing),
+        None,
+    )
 
 
 def _before_scatter(fitted: Fitted) -> tuple[Fitted, Descents]:
@@ -106,7 +121,7 @@ def _before_scatter(fitted: Fitted) -> tuple[Fitted, Descents]:
 def _ask_scatter(work: tuple[Fitted, Descents]) -> Request:
     """Every third is twice as wide as the prior, since data may come from its tails. The last is its centre."""
     widths = np.where(np.arange(POINTS) % 3, 1, 2) * (np.arange(POINTS) < POINTS - 1)
-    return Request(widths[:, None] * as_normal(work[0].bits(*(POINTS, work[0].given.shape[1]))), jnp.ones(POINTS, bool))
+    return Request(widths[:, None] * as_normal(work[0].bits(POINTS, work[0].given.shape[1])), jnp.ones(POINTS, bool))
 
 
 def _tell_scatter(work: tuple[Fitted, Descents], _: Request, points: Point) -> tuple[Fitted, Descents]:
@@ -133,9 +148,10 @@ def _shares(mixture: Mixture) -> Array:
     return jnp.nan_to_num(jax.nn.softmax(mixture.log_weights), nan=1)
 
 
-def _after_search(fitted: Fitted, probed: Probed) -> Fitted:
+def _after_search(fitted: Fitted, ends: Descents, probed: Probed) -> Fitted:
     mixture, missed = mixtures.with_missed(fitted.mixture, probed.components)
-    return fitted._replace(mixture=mixtures.grouped(mixture), missed=missed)
+    blind = ends.is_blind.sum(dtype=float) / jnp.maximum(jnp.sum(ends.log_density > -jnp.inf), 1)
+    return fitted._replace(mixture=mixtures.grouped(mixture), missed=missed, blind=blind)
 
 
 def fit(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:

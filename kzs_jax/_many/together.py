@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from .._base.arrays import take
+from .._base.arrays import flag, take
 from .._base.caution import caution
 from .._base.device_memory import is_out_of_memory
 from .._engine.memory import NO_MEMORY
 from .._policy.automatic import assessed
-from .._problem.model.rounding import jitter
-from .._problem.model.target import Cost, Point
+from .._problem.model.rounding import TOLERATED_JITTER, jitter
+from .._problem.model.target import Cost
 from .._results import precision, verdict
 from .._results.record import CAPPED, Record
 from . import stages
@@ -28,7 +28,7 @@ class Together:
     """It writes each data set's record into `records` when it leaves, and on `note`.
 
     Attributes:
-        rounding: Gives the error of float32's arithmetic for one data set, where the group cannot give it for all.
+        rounding: Gives the error of float32's arithmetic for one data set's own problem, at some positions.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Together:
         rules: Rules,
         records: list[Record],
         waiting: list[int],
-        rounding: Callable[[int, Point], float],
+        rounding: Callable[[int, np.ndarray], float],
     ):
         self.chunks, self.rules, self.records, self.rounding = chunks, rules, records, rounding
         self.waiting = collections.deque(waiting)
@@ -71,7 +71,7 @@ class Together:
     def _advance(self, stage: Next) -> None:
         members = self.queues[stage][: self.chunks.width]
         indices = [member.index for member in members]
-        each = [member.fitted._replace(adapting=np.bool_(not member.course.until)) for member in members]
+        each = [member.fitted._replace(adapting=flag(not member.course.until)) for member in members]
         try:
             fitted, costs, drawn = self.chunks.run(_STAGES[stage], indices, each)
             if drawn is not None:
@@ -110,13 +110,16 @@ class Together:
                     continue
                 stage = self._next(member)
             if stage == Next.ALONE:
-                member.warm_up(Cost.of())
-                member.course = member.course._replace(is_alone=True)
-                self.records[member.index] = self._record(member, interrupted=True)
+                self._leave(member)
             else:
                 self.queues[Next.DRAW if stage == Next.TUNE else stage].append(member)
         if ended:
             self._conclude(ended)
+
+    def _leave(self, member: Member) -> None:
+        member.warm_up(Cost.of())
+        member.course = member.course._replace(is_alone=True)
+        self.records[member.index] = self._record(member, interrupted=True)
 
     def _judged(self, member: Member, is_capped: bool) -> Record | None:
         """The record, if the data set has come to its end."""
@@ -142,10 +145,14 @@ class Together:
         _, roundings = self.chunks.inspection(indices, np.stack([x.position[x.log_density.argmax()] for x in chains]))
         precise = self.chunks.in_float64(indices, positions) if positions.dtype == np.float32 else None
         for lane, (member, judged) in enumerate(ended):
-            if precise is None:
-                error = self.rounding(member.index, chains[lane]) if positions.dtype == np.float32 else 0.0
-            else:
-                error = jitter(precise[lane], chains[lane].log_density)
+            error = 0.0 if precise is None else jitter(precise[lane], chains[lane].log_density)
+            if positions.dtype == np.float32 and (precise is None or error > TOLERATED_JITTER):
+                # `make_problem` may keep digits in NumPy, as in a difference of dates, that its trace has lost.
+                own = self.rounding(member.index, positions[lane])
+                if own < TOLERATED_JITTER < error / 2 and member.spent < self.rules.until.max_evaluations / 2:
+                    self._leave(member)
+                    continue
+                error = max(error, own)
             member.findings |= {"data_rounding": np.array(roundings[lane]), "arithmetic_error": np.asarray(error)}
             (record := self._record(member, interrupted=False)).share_diagnostics(judged)
             self.records[member.index] = verdict.settled(record)

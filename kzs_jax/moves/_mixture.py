@@ -59,7 +59,7 @@ class Mixture(NamedTuple):
     def squares(self, positions: Points) -> Any:
         """The squared distance of each point from each centre, in that component's sds."""
         xp, (count, rank, k) = numpy_for(self, positions), self.directions.shape
-        rows = positions.reshape(-1, k)
+        rows = positions.reshape(math.prod(positions.shape[:-1]), k)
         if xp is np and count > 1 and count * rows.size > _CACHED_VALUES:
             halves = slice(count // 2), slice(count // 2, None)
             return np.concatenate([take(self, half).squares(positions) for half in halves], axis=-1)

@@ -1,6 +1,7 @@
 """Calibrating the hmodel: on generated data as in section 3.1, or on a real record."""
 
 import dataclasses
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ _LENGTHS = {"chains": 8, "warmup": 1200, "draws": 6000}
 # Beyond this many days a run is slow, so the command stops sooner and leaves it to the user to draw more.
 _LONG_RECORD, _DRAWS_IF_LONG = 4000, 1800
 _LEAST_OBSERVATIONS = 30
+# Among many records, none is padded to more than this many times its length.
+_MOST_PADDING = 2
 
 
 class Calibration(Model):
@@ -76,7 +79,7 @@ def hmodel(
 
     Args:
         data: A `Record`, or a file for `read_record`, which takes the keywords after `truth`. The noise is then
-            always inferred.
+            always inferred. The command also takes a folder, with a file for each basin.
         calibration: The days to fit, as FIRST:LAST, such as 1990:1999 or 1990-10-01:1999-09-30. By default all
             but the validation's.
         validation: Days to hold back and score the fit on, written in the same way.
@@ -118,6 +121,25 @@ def hmodel(
     values |= {"a": 0.0, "b": _RELATIVE_SD} if infer_noise else {}
     problem = kzs.Problem(forward, _prior() | (growing_sd_prior() if infer_noise else {}), observed, errors)
     return kzs.Case(problem, as_arrays(values), times=np.arange(forward.spin_up, _DAYS), label=_LABEL, lengths=_LENGTHS)
+
+
+def _padded_alike(problems: list[kzs.Problem]) -> list[kzs.Problem]:
+    """With still, unobserved days at their ends, so that records of about one length share a compiled program."""
+    lengths, longest = {}, math.inf
+    for days in sorted({len(problem.forward.model.precip) for problem in problems}, reverse=True):
+        lengths[days] = longest = days if longest > _MOST_PADDING * days else int(longest)
+    spin_up, found = min(problem.forward.spin_up for problem in problems), []
+    for problem in problems:
+        model = problem.forward.model
+        after = lengths[len(model.precip)] - len(model.precip)
+        forward = Calibration(HModel(np.pad(model.precip, (0, after)), np.pad(model.pet, (0, after))), spin_up)
+        data = np.pad(problem.data, (problem.forward.spin_up - spin_up, after), constant_values=np.nan)
+        found.append(kzs.Problem(forward, problem.prior, data, problem.noise))
+    return found
+
+
+# The command then takes a folder of records too.
+vars(hmodel)["padded_alike"] = _padded_alike
 
 
 def _checked_spin_up(spin_up: int | None, days: int) -> int:
