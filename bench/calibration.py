@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts and others 2018): python -m bench.calibration
 
 With the truth drawn from the prior, its rank among the posterior draws is uniform if the sampler is right.
-One `kzs.run` is vmapped over the data sets. With --infer, `kzs.infer` takes each in turn, on a problem with two modes.
+It runs `kzs.calibration` on a problem with two modes, and on a decay with unknown noise.
 """
 
 import argparse
@@ -54,21 +54,21 @@ def _two_branches(x: jax.Array) -> jax.Array:
     return jnp.stack([jnp.where(x[0] > 0, x[0], -4 * x[0]), x[1] + 0.3 * x[0] ** 2])
 
 
-def ranks_of_infer(data_sets: int) -> tuple[np.ndarray, np.ndarray]:
-    """(data sets, 3): the ranks in each parameter and in the likelihood. Also each run's modes, or 0 if unconverged."""
-    random, sd, found, modes = np.random.default_rng(0), 0.1, [], []
-    model = jax.jit(jnp.vectorize(_two_branches, signature="(k)->(n)"))
-    for number in range(data_sets):
-        truth = random.normal(size=2)
-        data = np.asarray(model(truth)) + sd * random.normal(size=2)
-        problem = kzs.Problem(_two_branches, kzs.Normal(0, 1, shape=2), data, kzs.GaussianNoise(sd))
-        result = kzs.infer(problem, number, progress=False)
-        draws = result.draws.reshape(-1, 2)
+def of_two_branches(data_sets: int) -> kzs.Calibration:
+    problem = kzs.Problem(_two_branches, kzs.Normal(0, 1, shape=2), np.zeros(2), kzs.GaussianNoise(0.1))
+    return kzs.calibration(problem, data_sets=data_sets, progress=False)
+
+
+def ranks_of_infer(simulated: kzs.Calibration) -> np.ndarray:
+    """(data sets, 3): the ranks in each parameter and in the likelihood, with `kzs.infer` on each of the same data."""
+    found, model = [], jax.jit(jax.vmap(_two_branches))
+    for number, (truth, other) in enumerate(zip(simulated.truths, simulated.results, strict=True)):
+        problem = kzs.Problem(_two_branches, kzs.Normal(0, 1, shape=2), other.data, kzs.GaussianNoise(0.1))
+        draws = kzs.infer(problem, number, progress=False).draws.reshape(-1, 2)
         points = np.vstack([truth, draws[np.linspace(0, len(draws) - 1, _KEPT).astype(int)]])
-        values = np.column_stack([points, -np.sum((np.asarray(model(points)) - data) ** 2, axis=1)])
+        values = np.column_stack([points, -np.sum((np.asarray(model(points)) - other.data) ** 2, axis=1)])
         found.append(np.sum(values[1:] < values[0], axis=0))
-        modes.append(len(result.modes) * result.converged)
-    return np.array(found), np.array(modes)
+    return np.array(found)
 
 
 def uniformity(ranks: np.ndarray) -> np.ndarray:
@@ -79,14 +79,18 @@ def uniformity(ranks: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=5000)
-    parser.add_argument("--infer", action="store_true")
+    parser.add_argument("--data-sets", type=int, default=1000)
+    parser.add_argument("--infer", action="store_true", help="also kzs.infer, on each data set in turn")
+    parser.add_argument("--samplers", action="store_true", help="the named samplers, under vmap")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if arguments.infer:
-        found, modes = ranks_of_infer(arguments.data_sets)
-        print("Runs that did not converge, then those with one mode, two and so on:", np.bincount(modes))
-        print("p-values for the two parameters and the likelihood:", uniformity(found).round(3))
+    if not arguments.samplers:
+        print((simulated := of_two_branches(arguments.data_sets)).summary())
+        print("With no mode, one, two and so on:", np.bincount([len(result.modes) for result in simulated.results]))
+        if arguments.infer:
+            print("infer's p-values:", uniformity(ranks_of_infer(simulated)).round(3))
+        else:
+            print(kzs.calibration(_problem(_TIMES), data_sets=arguments.data_sets, progress=False).summary())
         return
     print("p-values for rate, sd, size and the likelihood")
     for sampler, thin, warmup in ((kzs.ExactKalman(), 60, 300), (kzs.KalmanHMC(max_steps=16), 8, 100)):

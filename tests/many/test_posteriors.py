@@ -77,6 +77,7 @@ def test_other_values_of_the_same_shapes_compile_no_stage():
     assert len(compiled) == 1, compiled
 
 
+@pytest.mark.long
 def test_in_float32_with_forcing_prior_noise_and_length_that_all_differ(float32):
     random, k = np.random.default_rng(0), 24
     inputs = {"matrix": random.normal(size=(3, 30, k)), "y": random.normal(size=(3, 30)), "sd": np.array([0.3, 1, 2])}

@@ -47,6 +47,7 @@ def test_a_bad_data_set_is_named_and_stops_no_other(spoiled):
     assert_same_draws(spoiled[[0, 5]], inferred()[[0, 5]])
 
 
+@pytest.mark.long
 def test_a_model_that_always_fails_is_named_too():
     inputs = INPUTS | {"steepness": np.where(np.arange(6) == 2, np.nan, INPUTS["steepness"])}
 
