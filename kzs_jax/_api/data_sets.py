@@ -62,6 +62,7 @@ class DataSets:
     def __init__(self, make_problem: MakeProblem, inputs: PyTree, keys: list[Any], options: Options, start: PyTree):
         self.make_problem, self.inputs, self.keys, self.options, self.start = make_problem, inputs, keys, options, start
         self.groups: list[tuple[Group, Rules]] = []
+        self.records: list[Record] = []
         self.errors: dict[int, str] = {}
         self._first_error: Exception | None = None
         self._given: dict[int, np.ndarray] = {}
@@ -80,10 +81,13 @@ class DataSets:
     def fail(self, index: int, error: Exception) -> None:
         """What the data set had computed stays in its record."""
         self._first_error = self._first_error or error
-        self.errors[index] = message = f"{type(error).__name__}: {error}"
-        if hasattr(self, "records"):
-            found = Verdict((f"it could not be inferred ({message})",), ())
-            self.records[index] = dataclasses.replace(self.records[index], verdict=found, interrupted=False)
+        self.errors[index] = f"{type(error).__name__}: {error}"
+        if self.records:
+            self._mark(index)
+
+    def _mark(self, index: int) -> None:
+        found = Verdict((f"it could not be inferred ({self.errors[index]})",), ())
+        self.records[index] = dataclasses.replace(self.records[index], verdict=found, interrupted=False)
 
     def require_some(self) -> None:
         """A fault in every data set is most likely one of the code, whose traceback is then wanted."""
@@ -106,13 +110,11 @@ class DataSets:
         assert first is not None
         self.plain, self.first = plain_fields(first.problem), first.original
         blank = self._blank(first, first.evaluator(1).local.calls_host)
-        self.records = [
-            dataclasses.replace(blank, key=key, data=data.get(index, [None])[0], layout=data.get(index, [None] * 2)[1])
-            for index, key in enumerate(self.keys)
-        ]
-        for index, message in self.errors.items():
-            found = Verdict((f"it could not be inferred ({message})",), ())
-            self.records[index] = dataclasses.replace(self.records[index], verdict=found, interrupted=False)
+        for index, key in enumerate(self.keys):
+            values, layout = data.get(index, (None, None))
+            self.records.append(dataclasses.replace(blank, key=key, data=values, layout=layout))
+        for index in self.errors:
+            self._mark(index)
         for group in self._grouped(first, list(data)):
             self._enrol(group)
         self.require_some()

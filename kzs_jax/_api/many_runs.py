@@ -144,7 +144,9 @@ class Runs:
         if not is_new:
             arguments = options.coarse, options.batch, options.mesh, checkpointer, self.limit
             return run_of(resumed(problem, before, *arguments, progress=False))
-        until = dataclasses.replace(options.until, max_evaluations=options.until.max_evaluations - before.evaluations)
+        until = dataclasses.replace(
+            options.until, max_evaluations=max(options.until.max_evaluations - before.evaluations, 1)
+        )
         arguments_of_new = options._replace(until=until), self.data_sets.start, checkpointer, self.limit
         return _after(before, run_of(inferred(problem, before.key, *arguments_of_new, progress=False)))
 

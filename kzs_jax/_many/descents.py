@@ -28,9 +28,10 @@ _MISSES = 3
 
 
 class Descents(NamedTuple):
-    """Each minimises its negative log likelihood plus half its squared distance from its anchor."""
+    """Each minimises its negative log likelihood plus its pull times half its squared distance from its anchor."""
 
     anchors: Float[Array, "*starts k"]
+    pull: Float[Array, "*starts"]
     position: Float[Array, "*starts k"]
     log_density: Float[Array, "*starts"]
     slope: Float[Array, "*starts k"]
@@ -43,11 +44,11 @@ class Descents(NamedTuple):
     settled: Bool[Array, "*starts"]
 
     @staticmethod
-    def starting(positions: Float[Array, "starts k"], anchors: Float[Array, "starts k"]) -> "Descents":
+    def starting(positions: Float[Array, "starts k"], anchors: Float[Array, "starts k"], pull: Array) -> "Descents":
         (count, k), zeros = positions.shape, jnp.zeros_like(positions)
         axes, radius = jnp.broadcast_to(jnp.eye(k), (count, k, k)), jnp.full(count, _LONGEST_STEP * k**0.5, float)
         no = jnp.zeros(count, bool)
-        return Descents(anchors, positions, radius - jnp.inf, zeros, zeros, axes, no, radius, no)
+        return Descents(anchors, pull, positions, radius - jnp.inf, zeros, zeros, axes, no, radius, no)
 
 
 def stencil(k: int, has_residuals: bool) -> Float[np.ndarray, "rows k"]:
@@ -57,7 +58,7 @@ def stencil(k: int, has_residuals: bool) -> Float[np.ndarray, "rows k"]:
 
 def _step(one: Descents) -> tuple[Array, Array]:
     """With the gain that it promises. The damping that meets the radius comes from Hebden's iteration (Moré 1978)."""
-    slope = matmul(one.directions, one.slope + one.position - one.anchors)
+    slope = matmul(one.directions, one.slope + one.pull * (one.position - one.anchors))
     slope = jnp.where(jnp.isfinite(one.log_density), slope, 0)
 
     def damped(_: Array, stiffness: Array) -> Array:
@@ -65,15 +66,17 @@ def _step(one: Descents) -> tuple[Array, Array]:
         excess = jnp.sqrt(squares.sum()) / one.radius - 1
         return stiffness + jnp.where(excess > 0, excess / jnp.sum(squares / squares.sum() / stiffness), 0)
 
-    step = -slope / jax.lax.fori_loop(0, 5, damped, 1 + one.curvatures)
+    step = -slope / jax.lax.fori_loop(0, 5, damped, one.pull + one.curvatures)
     step /= jnp.maximum(jnp.linalg.norm(step) / one.radius, 1)
-    return matmul(step, one.directions), -jnp.sum(step * (slope + (1 + one.curvatures) * step / 2))
+    return matmul(step, one.directions), -jnp.sum(step * (slope + (one.pull + one.curvatures) * step / 2))
 
 
 def _ask(descents: Descents, has_residuals: bool) -> Request:
     offsets = stencil(descents.position.shape[1], has_residuals)
     steps, promised = jax.vmap(_step)(descents)
-    lengths = (_DIFFERENCE if has_residuals else _SECOND_DIFFERENCE) / jnp.sqrt(1 + descents.curvatures)
+    lengths = (_DIFFERENCE if has_residuals else _SECOND_DIFFERENCE) / jnp.sqrt(
+        descents.pull[:, None] + descents.curvatures
+    )
     lengths = jnp.maximum(lengths, jnp.finfo(lengths.dtype).eps ** 0.5)
     rows = (descents.position + steps)[:, None] + matmul(offsets * lengths[:, None], descents.directions)
     return Request(rows.reshape(-1, rows.shape[-1]), jnp.repeat(~descents.settled, len(offsets)), (lengths, promised))
@@ -127,9 +130,10 @@ def _after(one: Descents, points: Point, lengths: Array, promised: Array) -> Des
     curvatures, axes = jnp.linalg.eigh(jnp.where(is_sound, curvature, 0))
     position, log_density = points.position[0], points.log_density[0]
     step, is_first = position - one.position, one.log_density == -jnp.inf
-    gain, length = log_density - one.log_density + matmul(step, one.anchors), jnp.linalg.norm(step)
+    middle, length = one.position + step / 2, jnp.linalg.norm(step)
+    gain = log_density - one.log_density + matmul(step, middle - one.pull * (middle - one.anchors))
     turned = matmul(slope, one.directions), jnp.abs(curvatures), matmul(axes.T, one.directions), _is_flat(points)
-    moved = select(is_sound & (gain > 0), Descents(one.anchors, position, log_density, *turned, *one[-2:]), one)
+    moved = select(is_sound & (gain > 0), Descents(*one[:2], position, log_density, *turned, *one[-2:]), one)
     wider = jnp.minimum(jnp.maximum(one.radius, 2 * length), _LONGEST_STEP * len(step) ** 0.5)
     radius = jnp.where(gain > promised / 2, wider, length / jnp.where(gain > promised / 10, 1, 4))
     settled = jnp.where(is_first, moved.log_density == -jnp.inf, ~(promised > _SETTLED))

@@ -13,14 +13,16 @@ from .._problem.model.target import Point
 from ..moves._mixture import Mixture, freedom
 from ..moves._whole_numbers import FLATTENING
 
-# Where the posterior exceeds the mixture by the first factor a component is added. Beyond the second, chains would
-# seldom come and then stick, so that mass counts as missed.
+# Where the posterior exceeds the mixture by the first factor, a search adds a component. Beyond the second, chains
+# would seldom come and then stick, so a fit counts that mass as missed.
 _THIN, _MISSED = 3, 10
 # A local Gaussian with less than this share of the mass earns no slot.
 _FAINT = 1e-4
 _ADDED_EACH_ROUND = 3
 # In sds, squared: mass this far out counts double. None counts for more than the second number of times.
 _USUAL_SQUARE, _MOST_BEARING = 9, 100
+# In its sds: how far from a component a valley is sought.
+_BEYOND = (2, 5)
 # A dip of this much log density parts two modes. It is sought at these shares of the way between two centres.
 _DIP, _SHARES = 1.5, np.array([0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97])
 
@@ -73,6 +75,31 @@ def draw(mixture: Mixture, bits: Bits) -> Float[Array, "points k"]:
     return chosen.centres + jnp.sum((z * chosen.sds)[..., None] * chosen.directions, axis=1)
 
 
+def beyond(mixture: Mixture, bits: Bits, count: int) -> tuple[Float[Array, "count k"], Float[Array, " count"]]:
+    """Points past the components' ends, where a valley would go on; and each one's component's longest sd.
+
+    Each row of `bits` gives one, and those furthest from the centres and from one another are kept. The density is no
+    guide, since a valley that curves leaves them on its wall.
+    """
+    choice, length = unit_interval(bits[:, :2].T)
+    chosen = take(mixture, pick(choice, (mixture.log_weights > -jnp.inf).astype(float)))
+    longest = chosen.sds.max(axis=1)
+    z = as_normal(bits[:, 2:]) * (chosen.sds / longest[:, None]) ** 2
+    z *= ((_BEYOND[0] + length * (_BEYOND[1] - _BEYOND[0])) / jnp.linalg.norm(z, axis=1))[:, None]
+    points = chosen.centres + jnp.sum((z * chosen.sds)[..., None] * chosen.directions, axis=1)
+    gaps = jnp.where(mixture.log_weights > -jnp.inf, jnp.sum((points[:, None] - mixture.centres) ** 2, axis=2), jnp.inf)
+
+    def furthest(gaps: Array, _: None) -> tuple[Array, Array]:
+        row = jnp.argmax(gaps / longest**2)
+        return jnp.minimum(gaps, jnp.sum((points - points[row]) ** 2, axis=1)), row
+
+    return take((points, longest), jax.lax.scan(furthest, gaps.min(axis=1), length=count)[1])
+
+
+def _log_height(mixture: Mixture, positions: Array) -> Float[Array, " points"]:
+    return logsumexp(_heights(mixture, positions), axis=1)
+
+
 def _with_component(mixture: Mixture, new: Mixture, is_wanted: Array) -> Mixture:
     """In the slot of least worth, unless that has more."""
     worths = _log_worth(mixture)
@@ -89,7 +116,7 @@ def _heights(mixture: Mixture, positions: Array) -> Float[Array, "points compone
 
 def with_missed(mixture: Mixture, found: Mixture) -> tuple[Mixture, Float[Array, ""]]:
     """With those of the local Gaussians that it lacks, the heaviest first; and the share of the mass that it missed."""
-    among, before = _heights(found, found.centres), logsumexp(_heights(mixture, found.centres), axis=1)
+    among, before = _heights(found, found.centres), _log_height(mixture, found.centres)
     own = jnp.diagonal(among)
     log_mass = jnp.maximum(logsumexp(mixture.log_weights), found.log_weights.max())
 
@@ -99,7 +126,7 @@ def with_missed(mixture: Mixture, found: Mixture) -> tuple[Mixture, Float[Array,
         share = jnp.exp(new.log_weights - log_mass + _log_bearing(mixture, new.centres[None])[0])
         is_wanted = (excess > np.log(_THIN)) & (share > _FAINT)
         covered = jnp.where(is_wanted, jnp.logaddexp(covered, among[:, number]), covered)
-        missed = jnp.where(is_wanted & (excess > np.log(_MISSED)), share, 0)
+        missed = jnp.where(is_wanted, -share * jnp.expm1(-excess), 0)
         return (_with_component(mixture, new, is_wanted), covered), missed
 
     (mixture, _), missed = jax.lax.scan(add, (mixture, before), jnp.argsort(-found.log_weights))
@@ -152,12 +179,12 @@ def grouped(mixture: Mixture) -> Mixture:
     """With each component's mode: that of the highest one that it reaches with no dip. The heaviest mode is 0."""
     slots = len(mixture.sds)
     first, second = np.triu_indices(slots, 1)
-    heights = logsumexp(_heights(mixture, mixture.centres), axis=1)
+    heights = _log_height(mixture, mixture.centres)
     heights = jnp.where(mixture.log_weights > -jnp.inf, heights, -jnp.inf)
 
     def lowest(least: Array, share: Array) -> tuple[Array, None]:
         between = (1 - share) * mixture.centres[first] + share * mixture.centres[second]
-        return jnp.minimum(least, logsumexp(_heights(mixture, between), axis=1)), None
+        return jnp.minimum(least, _log_height(mixture, between)), None
 
     least = jax.lax.scan(lowest, jnp.minimum(heights[first], heights[second]), jnp.asarray(_SHARES, heights.dtype))[0]
     passes = jnp.full((slots, slots), -jnp.inf, heights.dtype).at[first, second].set(least)

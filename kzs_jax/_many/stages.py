@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import host_zeros, put_row, take
+from .._base.arrays import host_zeros, matmul, put_row, select, take
 from .._base.keys import KeyWords
 from .._base.random import Bits, as_normal, pick, random_bits, unit_interval
 from .._geometry.mixture_em import typed
@@ -26,9 +26,10 @@ from .passes import Request, Runner
 CHAINS, GENERATIONS = 8, 64
 # The points of a search's scatter, and of a round of importance sampling.
 POINTS, _ROUNDS = 512, 3
-# A search's starts: peaks of the scatter, mirror images of what is known, and prior draws that anchor their descents.
-_PEAKS, _MIRRORS, _ANCHORED = 9, 3, 12
-STARTS = _PEAKS + _MIRRORS + _ANCHORED
+# A search's starts: peaks of the scatter, mirror images of what is known, prior draws that anchor their descents, and
+# some of so many points past the ends of the mixture.
+_PEAKS, _MIRRORS, _ANCHORED, _ONWARD, _BEYOND = 9, 3, 12, 8, 128
+STARTS = _PEAKS + _MIRRORS + _ANCHORED + _ONWARD
 # Beyond these a dense curvature costs more than `infer` does: with residuals, and for a plain log-likelihood.
 MOST_WITH_RESIDUALS, MOST_WITHOUT = 128, 12
 # Far from the streams of any generations that `resume` may add.
@@ -115,7 +116,7 @@ def search(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:
 
 def _before_scatter(fitted: Fitted) -> tuple[Fitted, Descents]:
     nowhere = jnp.zeros((STARTS, fitted.given.shape[1]))
-    return fitted, Descents.starting(nowhere, nowhere)
+    return fitted, Descents.starting(nowhere, nowhere, nowhere[:, 0])
 
 
 def _ask_scatter(work: tuple[Fitted, Descents]) -> Request:
@@ -124,28 +125,31 @@ def _ask_scatter(work: tuple[Fitted, Descents]) -> Request:
     return Request(widths[:, None] * as_normal(work[0].bits(POINTS, work[0].given.shape[1])), jnp.ones(POINTS, bool))
 
 
-def _tell_scatter(work: tuple[Fitted, Descents], _: Request, points: Point) -> tuple[Fitted, Descents]:
-    """A peak of the scatter is a point that is far from any better one (Preuss 2010)."""
-    fitted, positions, values = work[0], points.position, points.log_density
-    lengths = jnp.sum(positions**2, axis=1)
-    squares = lengths[:, None] + lengths - 2 * positions @ positions.T
+def _peaks(points: Point) -> Float[Array, "_PEAKS k"]:
+    """The points that are furthest from any better one (Preuss 2010)."""
+    values, lengths = points.log_density, jnp.sum(points.position**2, axis=1)
+    squares = lengths[:, None] + lengths - 2 * matmul(points.position, points.position.T)
     # In units of the usual gap there, or the sparse tails would hold all the peaks.
     isolation = jnp.where(values > values[:, None], squares, jnp.inf).min(axis=1)
     isolation /= jnp.where(np.eye(POINTS, dtype=bool), jnp.inf, jnp.maximum(squares, 0)).min(axis=1) + 0.1 * isolation
-    isolation = jnp.where(points.failed, -1, jnp.nan_to_num(isolation, nan=jnp.inf))
-    peaks = positions[jax.lax.top_k(isolation, _PEAKS)[1]]
-    known = take(fitted.mixture, pick(unit_interval(fitted.onward().bits(_MIRRORS)), _shares(fitted.mixture)))
-    anchored = positions[jnp.argsort(points.failed, stable=True)[:_ANCHORED]]
-    is_given = jnp.isfinite(fitted.given)
-    starts = jnp.concatenate(
-        [peaks, -known.centres, anchored.at[:CHAINS].set(jnp.where(is_given, fitted.given, anchored[:CHAINS]))]
-    )
+    return points.position[
+        jax.lax.top_k(jnp.where(points.failed, -1, jnp.nan_to_num(isolation, nan=jnp.inf)), _PEAKS)[1]
+    ]
+
+
+def _tell_scatter(work: tuple[Fitted, Descents], _: Request, scatter: Point) -> tuple[Fitted, Descents]:
+    fitted, mixture = work[0], work[0].mixture
+    bits, is_known = fitted.onward().bits(1 + _BEYOND, 2 + mixture.sds.shape[1]), (mixture.log_weights > -jnp.inf).any()
+    mirrors = -mixture.centres[pick(unit_interval(bits[0, :_MIRRORS]), jax.nn.softmax(mixture.log_weights))]
+    drawn = scatter.position[jnp.argsort(scatter.failed, stable=True)[: _ANCHORED + _ONWARD]]
+    drawn = drawn.at[:CHAINS].set(jnp.where(jnp.isfinite(fitted.given), fitted.given, drawn[:CHAINS]))
+    # These are held as firmly as their components are long, so that they reach the valley's floor and stay there.
+    beyond, lengths = mixtures.beyond(mixture, bits[1:], _ONWARD)
+    onward = select(is_known, (beyond, lengths**-2), (drawn[_ANCHORED:], jnp.ones(_ONWARD)))
+    starts = jnp.concatenate([_peaks(scatter), mirrors, drawn[:_ANCHORED], onward[0]])
     anchors = starts * (np.arange(STARTS) >= _PEAKS + _MIRRORS)[:, None]
-    return fitted.onward().onward(given=fitted.given * jnp.nan), Descents.starting(starts, anchors)
-
-
-def _shares(mixture: Mixture) -> Array:
-    return jnp.nan_to_num(jax.nn.softmax(mixture.log_weights), nan=1)
+    pull = jnp.concatenate([jnp.ones(STARTS - _ONWARD), onward[1]])
+    return fitted.onward().onward(given=fitted.given * jnp.nan), Descents.starting(starts, anchors, pull)
 
 
 def _after_search(fitted: Fitted, ends: Descents, probed: Probed) -> Fitted:

@@ -151,6 +151,23 @@ def test_soils_agree_with_quadrature(published):
     assert results.converged.all() and np.sum(~right & soils.is_sure(table, rows)) <= 1
 
 
+@pytest.mark.long
+def test_the_check_follows_a_thin_ring_to_its_faint_side():
+    def make_problem(pull):
+        data, noise = jnp.array([0.2, pull]), kzs.GaussianNoise(np.array([0.004, 0.1]))
+        return kzs.Problem(
+            lambda x: jnp.stack([jnp.hypot(*(x - 1)), x[1] - 1]), kzs.Uniform(-3, 5, shape=2), data, noise
+        )
+
+    pulls = np.linspace(0.1, 0.2, 6)
+    radii, angles = np.meshgrid(np.linspace(0.17, 0.23, 200), np.linspace(0, 2 * np.pi, 1000, endpoint=False))
+    for result, pull in zip(infer_many(pulls, make_problem), pulls, strict=True):
+        heights = radii * np.sin(angles)
+        weights = radii * np.exp(-(((radii - 0.2) / 0.004) ** 2 + ((heights - pull) / 0.1) ** 2) / 2)
+        assert result.converged
+        assert_means(result.draws[..., 1] < 1.05, weights[heights < 0.05].sum() / weights.sum())
+
+
 def test_a_ridge_is_one_mode_and_a_light_component_joins_no_two():
     centres = np.array([-1.5, 0, 1.5, 3, 13, 23.0])[:, None]
     mixture = mixtures.empty(8, 1, np.dtype(float))

@@ -141,7 +141,7 @@ def test_the_cap_and_the_targets_are_for_each():
     more = kzs.resume(folded, capped, until=kzs.Until(200_000), progress=False)
     assert min(result.ess_bulk["x"] for result in more) >= 20_000 and more.converged.all()
     harder = kzs.resume(folded, inferred(), thoroughness=3, progress=False)
-    assert harder.converged.all() and "216 descents" in harder[0].summary() and "72 descents" in inferred()[0].summary()
+    assert harder.converged.all() and "288 descents" in harder[0].summary() and "96 descents" in inferred()[0].summary()
 
 
 def test_a_hard_data_set_goes_on_alone_and_keeps_its_cost(monkeypatch):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
-from ..._base.arrays import joined, take
+from ..._base.arrays import MOST_VALUES, joined, take
 from ..._geometry.model import Model, Rows
 from ..._problem.model.target import Point
 
@@ -45,7 +45,14 @@ def scanned(
     """The local peaks along each line through `origin`, but for its own, with `count` points across the prior."""
     base = np.asarray(origin.position[0], float)
     offsets = [_offsets(base @ direction, sd, count, random) for direction, sd in zip(directions, sds, strict=True)]
-    lines = [origin] * len(directions)
+    # With very many parameters, the points of all the lines together would take more memory than the draws do.
+    size = max(MOST_VALUES // 4 // (model.k * (count + LINE_COST)), 1)
+    groups = (slice(start, start + size) for start in range(0, len(directions), size))
+    return [peaks for some in groups for peaks in _along(model, origin, directions[some], offsets[some])]
+
+
+def _along(model: Model, origin: Point, directions: Rows, offsets: list[np.ndarray]) -> list[Point]:
+    base, lines = np.asarray(origin.position[0], float), [origin] * len(directions)
     for _ in range(1 + _REFINEMENTS):
         if not sum(map(len, offsets)):
             break
