@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, select, take
+from .._base.arrays import in_groups, matmul, put, select, take
 from .._problem.model.target import Point, residual_in_units_of
 from ..moves._mixture import Mixture
 from .passes import Request
 
-MOST_STEPS, PROBES = 40, 3
+# So many descents step together, and one that settles makes room for the next. Steps are for each, passes for all.
+AT_ONCE, _MOST_STEPS, MOST_PASSES = 8, 40, 96
+PROBES = 3
 # In local sds. Second differences of a plain log-likelihood lose twice the digits, so they take the longer step.
 _DIFFERENCE, _SECOND_DIFFERENCE = 0.02, 0.1
 # In prior sds for each coordinate. A longer step lands where the prior has no mass.
 _LONGEST_STEP = 1.0
 # A descent has settled once its next step promises less log density than this.
-_SETTLED = 0.02
+_SETTLED = 0.2
 # In noise sds.
 _MISSES = 3
 
@@ -41,6 +43,7 @@ class Descents(NamedTuple):
     is_blind: Bool[Array, "*starts"]
     """Whether the model is flat here, as between steps: altogether, or for a datum that it misses."""
     radius: Float[Array, "*starts"]
+    steps: Int[Array, "*starts"]
     settled: Bool[Array, "*starts"]
 
     @staticmethod
@@ -48,7 +51,9 @@ class Descents(NamedTuple):
         (count, k), zeros = positions.shape, jnp.zeros_like(positions)
         axes, radius = jnp.broadcast_to(jnp.eye(k), (count, k, k)), jnp.full(count, _LONGEST_STEP * k**0.5, float)
         no = jnp.zeros(count, bool)
-        return Descents(anchors, pull, positions, radius - jnp.inf, zeros, zeros, axes, no, radius, no)
+        return Descents(
+            anchors, pull, positions, radius - jnp.inf, zeros, zeros, axes, no, radius, no.astype(jnp.int32), no
+        )
 
 
 def stencil(k: int, has_residuals: bool) -> Float[np.ndarray, "rows k"]:
@@ -72,6 +77,8 @@ def _step(one: Descents) -> tuple[Array, Array]:
 
 
 def _ask(descents: Descents, has_residuals: bool) -> Request:
+    turn = jnp.argsort(descents.settled, stable=True)[:AT_ONCE]
+    descents = take(descents, turn)
     offsets = stencil(descents.position.shape[1], has_residuals)
     steps, promised = jax.vmap(_step)(descents)
     lengths = (_DIFFERENCE if has_residuals else _SECOND_DIFFERENCE) / jnp.sqrt(
@@ -79,7 +86,9 @@ def _ask(descents: Descents, has_residuals: bool) -> Request:
     )
     lengths = jnp.maximum(lengths, jnp.finfo(lengths.dtype).eps ** 0.5)
     rows = (descents.position + steps)[:, None] + matmul(offsets * lengths[:, None], descents.directions)
-    return Request(rows.reshape(-1, rows.shape[-1]), jnp.repeat(~descents.settled, len(offsets)), (lengths, promised))
+    return Request(
+        rows.reshape(-1, rows.shape[-1]), jnp.repeat(~descents.settled, len(offsets)), (turn, lengths, promised)
+    )
 
 
 def ask_residuals(descents: Descents) -> Request:
@@ -133,17 +142,22 @@ def _after(one: Descents, points: Point, lengths: Array, promised: Array) -> Des
     middle, length = one.position + step / 2, jnp.linalg.norm(step)
     gain = log_density - one.log_density + matmul(step, middle - one.pull * (middle - one.anchors))
     turned = matmul(slope, one.directions), jnp.abs(curvatures), matmul(axes.T, one.directions), _is_flat(points)
-    moved = select(is_sound & (gain > 0), Descents(*one[:2], position, log_density, *turned, *one[-2:]), one)
+    moved = select(is_sound & (gain > 0), Descents(*one[:2], position, log_density, *turned, *one[-3:]), one)
     wider = jnp.minimum(jnp.maximum(one.radius, 2 * length), _LONGEST_STEP * len(step) ** 0.5)
     radius = jnp.where(gain > promised / 2, wider, length / jnp.where(gain > promised / 10, 1, 4))
-    settled = jnp.where(is_first, moved.log_density == -jnp.inf, ~(promised > _SETTLED))
-    return moved._replace(radius=jnp.where(is_first, one.radius, radius), settled=one.settled | settled)
+    settled = jnp.where(is_first, moved.log_density == -jnp.inf, ~(promised > _SETTLED) | (one.steps >= _MOST_STEPS))
+    return moved._replace(
+        radius=jnp.where(is_first, one.radius, radius), steps=one.steps + 1, settled=one.settled | settled
+    )
 
 
 def tell(descents: Descents, request: Request, points: Point) -> Descents:
-    count = len(descents.position)
-    stencils = jax.tree.map(lambda leaf: leaf.reshape(count, len(leaf) // count, *leaf.shape[1:]), points)
-    return jax.vmap(_after)(descents, stencils, *request.notes)
+    turn, *notes = request.notes
+    return put(
+        descents,
+        turn,
+        jax.vmap(_after)(take(descents, turn), in_groups(points, len(points.position) // AT_ONCE), *notes),
+    )
 
 
 class Probed(NamedTuple):

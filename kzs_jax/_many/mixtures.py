@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import host_zeros, matmul, numpy_for, put_row, select, take
+from .._base.arrays import host_zeros, matmul, put_row, select, take
 from .._base.random import Bits, as_normal, pick, unit_interval
 from .._geometry.mixture_em import NEGLIGIBLE, PRIOR_SHARE, WIDENING
 from .._problem.model.target import Point
@@ -20,7 +20,7 @@ _THIN, _MISSED = 3, 10
 _FAINT = 1e-4
 _ADDED_EACH_ROUND = 3
 # In sds, squared: mass this far out counts double. None counts for more than the second number of times.
-_USUAL_SQUARE, _MOST_BEARING = 9, 100
+_USUAL_SQUARE, _MOST_BEARING = 4, 300
 # In its sds: how far from a component a valley is sought.
 _BEYOND = (2, 5)
 # A dip of this much log density parts two modes. It is sought at these shares of the way between two centres.
@@ -32,20 +32,14 @@ def empty(slots: int, k: int, dtype: np.dtype) -> Mixture:
     return Mixture._make((zeros, axes, zeros + 1, zeros[:, 0] - np.inf, np.zeros(slots, np.int32)))
 
 
-def moments(mixture: Mixture) -> tuple[Array, Array, Array]:
-    """Each coordinate's mean, variance and kurtosis, with the components taken as normal."""
-    xp = numpy_for(mixture)
-    weights = xp.exp(mixture.log_weights - mixture.log_weights.max())[:, None]
-    weights, own = weights / weights.sum(), xp.sum((mixture.sds[..., None] * mixture.directions) ** 2, axis=1)
-    mean = xp.sum(weights * mixture.centres, axis=0)
-    variance = xp.sum(weights * ((mixture.centres - mean) ** 2 + own), axis=0)
-    squares, own = (mixture.centres - mean) ** 2 / variance, own / variance
-    return mean, variance, xp.sum(weights * (squares**2 + 6 * squares * own + 3 * own**2), axis=0)
-
-
 def _log_bearing(mixture: Mixture, positions: Array) -> Float[Array, " points"]:
     """What mass there counts for. A thousandth of it, thirty sds out, is half of a parameter's variance."""
-    mean, variance, _ = moments(mixture)
+    weights, own = (
+        jax.nn.softmax(mixture.log_weights),
+        jnp.sum((mixture.sds[..., None] * mixture.directions) ** 2, axis=1),
+    )
+    mean = matmul(weights, mixture.centres)
+    variance = matmul(weights, (mixture.centres - mean) ** 2 + own)
     squares = jnp.nan_to_num((positions - mean) ** 2 / variance).max(axis=1)
     return jnp.log1p(jnp.minimum(squares / _USUAL_SQUARE, _MOST_BEARING))
 
@@ -111,10 +105,10 @@ def _heights(mixture: Mixture, positions: Array) -> Float[Array, "points compone
     """A t's tails under a Gaussian's peak. With many parameters a t's own peak is far above the posterior's."""
     power = freedom(positions.shape[1]) + positions.shape[1]
     peaks = mixture.log_weights - jnp.log(mixture.sds).sum(axis=1)
-    return peaks - power / 2 * jnp.log1p(mixture.squares(positions) / power)
+    return peaks - power / 2 * jnp.log(1 + mixture.squares(positions) / power)
 
 
-def with_missed(mixture: Mixture, found: Mixture) -> tuple[Mixture, Float[Array, ""]]:
+def with_missed(mixture: Mixture, found: Mixture) -> tuple[Mixture, Float[Array, " 2"]]:
     """With those of the local Gaussians that it lacks, the heaviest first; and the share of the mass that it missed."""
     among, before = _heights(found, found.centres), _log_height(mixture, found.centres)
     own = jnp.diagonal(among)
@@ -123,14 +117,14 @@ def with_missed(mixture: Mixture, found: Mixture) -> tuple[Mixture, Float[Array,
     def add(carry: tuple[Mixture, Array], number: Array) -> tuple[tuple[Mixture, Array], Array]:
         mixture, covered = carry
         new, excess = take(found, number), own[number] - covered[number]
-        share = jnp.exp(new.log_weights - log_mass + _log_bearing(mixture, new.centres[None])[0])
-        is_wanted = (excess > np.log(_THIN)) & (share > _FAINT)
+        share = jnp.exp(new.log_weights - log_mass + jnp.append(_log_bearing(mixture, new.centres[None]), 0))
+        is_wanted = (excess > np.log(_THIN)) & (share[0] > _FAINT)
         covered = jnp.where(is_wanted, jnp.logaddexp(covered, among[:, number]), covered)
         missed = jnp.where(is_wanted, -share * jnp.expm1(-excess), 0)
         return (_with_component(mixture, new, is_wanted), covered), missed
 
     (mixture, _), missed = jax.lax.scan(add, (mixture, before), jnp.argsort(-found.log_weights))
-    return mixture, missed.sum()
+    return mixture, missed.sum(axis=0)
 
 
 def _reshaped(one: Mixture, positions: Array, weights: Array) -> Mixture:
@@ -148,7 +142,9 @@ def _reshaped(one: Mixture, positions: Array, weights: Array) -> Mixture:
     return one._replace(centres=centre, directions=matmul(turn, one.directions), sds=sds)
 
 
-def refitted(mixture: Mixture, points: Point, grows: bool) -> tuple[Mixture, Float[Array, " points"], Float[Array, ""]]:
+def refitted(
+    mixture: Mixture, points: Point, grows: bool
+) -> tuple[Mixture, Float[Array, " points"], Float[Array, " 2"]]:
     """To draws from its `proposal`. Also gives their importance weights, and the share of the mass that it missed."""
     count, each = len(points.position), proposal(mixture).log_densities(points.position)
     log_ratios = points.log_density - logsumexp(each, axis=1)
@@ -172,7 +168,11 @@ def refitted(mixture: Mixture, points: Point, grows: bool) -> tuple[Mixture, Flo
 
     fitted = jax.lax.scan(add, fitted, worst)[0] if grows else fitted
     is_sound = jnp.isfinite(log_mass)
-    return select(is_sound, fitted, mixture), weights, jnp.where(is_sound, jnp.sum((weights - capped) * bearings), 1)
+    return (
+        select(is_sound, fitted, mixture),
+        weights,
+        jnp.where(is_sound, jnp.stack([matmul(weights - capped, bearings), jnp.sum(weights - capped)]), 1),
+    )
 
 
 def grouped(mixture: Mixture) -> Mixture:

@@ -6,25 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import take
 from .._results.plan import Until
 from .._search.check.lost_modes import is_poor_fit
 from .._search.modes import MATTERS
-from .mixtures import moments
 from .stages import CHAINS, GENERATIONS, Fitted
 
 # A fit is whole once less than this share of the mass lies where the mixture is far too thin.
 _WHOLE = 0.01
 # Where more than this share of the descents find no slope, they show nothing of other modes. `infer` climbs by trial.
 _BLIND = 0.75
+# A heavy tail never gives out, so after so many fits far mass counts as any other does.
+_FITS_FOR_TAILS = 6
 # After so many fits, or so many searches that found more, the mixture is plainly the wrong tool.
 _MOST_FITS, _MOST_FINDS = 16, 8
 # Draws are first judged at this many for each effective one that is wanted. Where they would need over the second
 # number, the data set searches from where its chains stick and fits again, at most so many times.
 _USUAL_DRAWS, _MOST_DRAWS, _MOST_RETRIES = 5, 60, 2
-# An sd's relative error is half the root of the kurtosis over the ESS. So many draws for each unit of kurtosis keep it
-# near a tenth, but there are no more than so many generations.
-_DRAWS_PER_KURTOSIS, _MOST_FOR_TAILS = 75, 4096
+# No ESS shows a faint, far tail that the draws have yet to visit. So they go on, for up to so many generations, until
+# their sds are within this ratio of their candidates', and about so many draws share each variance.
+_MOST_FOR_TAILS, _AGREEING, _SHARING = 8192, 1.2, 30
 # The searches in a row that must find nothing: with one mode, and with several or with a poor fit.
 _QUIET, _QUIET_IN_DOUBT = 1, 3
 
@@ -52,16 +52,19 @@ class Course(NamedTuple):
     is_whole: bool = False
     is_alone: bool = False
 
+    def _missed(self, fitted: Fitted) -> float:
+        return float(fitted.missed[int(self.fits >= _FITS_FOR_TAILS)])
+
     def searched(self, fitted: Fitted, runs: int) -> "Course":
         course = self._replace(searches=self.searches + 1, until=0, must_search=False)
         if fitted.blind > _BLIND or not np.isfinite(fitted.mixture.log_weights).any():
             return course._replace(is_alone=True)
-        if self.must_search or fitted.missed > MATTERS:
+        if self.must_search or self._missed(fitted) > MATTERS:
             return course._replace(finds=self.finds + 1, is_whole=False, quiet=0, looked=0)
         return course._replace(quiet=self.quiet + 1, looked=self.looked + runs)
 
     def fitted(self, fitted: Fitted) -> "Course":
-        return self._replace(fits=self.fits + 1, until=0, is_whole=bool(fitted.missed < _WHOLE))
+        return self._replace(fits=self.fits + 1, until=0, is_whole=self._missed(fitted) < _WHOLE)
 
 
 class Rules(NamedTuple):
@@ -77,12 +80,10 @@ class Rules(NamedTuple):
     def first_generations(self) -> int:
         return self._whole_stages(_USUAL_DRAWS * max(self.until.ess, 200) / CHAINS)
 
-    def tuned(self, course: Course, fitted: Fitted) -> Course:
-        """No ESS shows a faint, far tail that the draws have yet to visit. The mixture does."""
-        within_reach = take(fitted.mixture, _shares(fitted) * CHAINS * _MOST_FOR_TAILS > 1)
-        for_tails = _DRAWS_PER_KURTOSIS * float(moments(within_reach)[2].max()) / CHAINS
-        usual = self.first_generations
-        return course._replace(until=self._whole_stages(np.clip(for_tails, usual, max(usual, _MOST_FOR_TAILS))))
+    @staticmethod
+    def wants_tails(fitted: Fitted, generations: int) -> bool:
+        is_known = fitted.spread.disagreement < _AGREEING and fitted.spread.kurtosis * _SHARING < CHAINS * generations
+        return generations < _MOST_FOR_TAILS and not is_known
 
     @staticmethod
     def _whole_stages(generations: float) -> int:
@@ -115,13 +116,13 @@ class Rules(NamedTuple):
                 return Next.FIT
         return Next.END if left < draws else Next.DRAW if course.until else Next.TUNE
 
-    def judged(self, course: Course, progress: float, spent: int) -> Course:
+    def judged(self, course: Course, generations: int, progress: float, spent: int) -> Course:
         """After draws that are this share of the way to the targets."""
-        needed, usual = course.until / max(progress, 1e-3), self.first_generations
+        needed, usual = generations / max(progress, 1e-3), self.first_generations
         can_retry = self.until.max_evaluations - spent >= self.least_cap and course.retries <= _MOST_RETRIES
-        if can_retry and needed > usual * _MOST_DRAWS / _USUAL_DRAWS:
+        if can_retry and needed > max(usual * _MOST_DRAWS / _USUAL_DRAWS, 2 * generations):
             return course._replace(retries=course.retries + 1, must_search=True)
-        return course._replace(until=self._whole_stages(min(1.1 * needed, 3 * course.until)))
+        return course._replace(until=self._whole_stages(min(1.1 * needed, 3 * generations)))
 
 
 def _shares(fitted: Fitted) -> np.ndarray:

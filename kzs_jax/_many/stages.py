@@ -22,6 +22,7 @@ from ..moves._mixture import Mixture
 from . import descents, mixtures
 from .descents import Descents, Probed
 from .passes import Request, Runner
+from .spread import POWERS, Spread
 
 CHAINS, GENERATIONS = 8, 64
 # The points of a search's scatter, and of a round of importance sampling.
@@ -46,9 +47,10 @@ class Fitted(NamedTuple):
     mixture: Mixture
     chains: Point
     tuning: Tuning
+    spread: Spread
     adapting: Bool[Array, ""]
-    missed: Float[Array, ""]
-    """The share of the mass that the last stage found outside the mixture."""
+    missed: Float[Array, " 2"]
+    """The share of the mass that the last stage found outside the mixture: with far mass counting more, and without."""
     blind: Float[Array, ""]
     """The share of the last search's descents that ended where the model is flat."""
 
@@ -59,16 +61,8 @@ class Fitted(NamedTuple):
         chains = jax.tree.map(lambda leaf: host_zeros((CHAINS, *leaf.shape), dtype), point)
         # Few components are affordable among many parameters, and few can be fitted there.
         mixture = mixtures.empty(int(np.clip(256 // k, 6, 32)), k, dtype)
-        rest = (
-            _FIRST_STREAM,
-            chains.position + given,
-            mixture,
-            chains,
-            Tuning._make((-1.0, 0.5, 0.2)),
-            False,
-            0.0,
-            0.0,
-        )
+        tuning, spread = Tuning._make((-1.0, 0.5, 0.2)), Spread._make((np.zeros(2 * k), np.zeros((2, POWERS, 2 * k))))
+        rest = (_FIRST_STREAM, chains.position + given, mixture, chains, tuning, spread, False, np.zeros(2), 0.0)
         return Fitted(key, *typed(rest, dtype))
 
     def bits(self, *shape: int) -> Bits:
@@ -91,20 +85,20 @@ class Block(NamedTuple):
 
 def widest(k: int, has_residuals: bool) -> int:
     """The most rows in a pass."""
-    return max(POINTS, STARTS * max(len(descents.stencil(k, has_residuals)), 2 * k + 1))
+    return max(POINTS, descents.AT_ONCE * len(descents.stencil(k, has_residuals)), STARTS * (2 * k + 1))
 
 
 def most_runs(k: int, has_residuals: bool) -> tuple[int, int, int]:
     """Of a search, a fit and a stage of draws."""
-    each = descents.MOST_STEPS * len(descents.stencil(k, has_residuals)) + descents.PROBES * (2 * k + 1)
-    return POINTS + STARTS * each, _ROUNDS * POINTS, CHAINS * GENERATIONS
+    descending = descents.MOST_PASSES * descents.AT_ONCE * len(descents.stencil(k, has_residuals))
+    return POINTS + descending + STARTS * descents.PROBES * (2 * k + 1), _ROUNDS * POINTS, CHAINS * GENERATIONS
 
 
 def search(runner: Runner, fitted: Fitted) -> tuple[Fitted, Cost, None]:
     ask = descents.ask_residuals if fitted.chains.residual.size else descents.ask_densities
     work = runner.apply(_before_scatter, fitted)
     (fitted, starts), scattering = runner.passes(_ask_scatter, _tell_scatter, work, 1, residuals=False)
-    ends, descending = runner.passes(ask, descents.tell, starts, descents.MOST_STEPS)
+    ends, descending = runner.passes(ask, descents.tell, starts, descents.MOST_PASSES)
     work = runner.apply(Probed.at_ends, ends)
     probed, probing = runner.passes(descents.ask_probes, descents.tell_probes, work, descents.PROBES, residuals=False)
     return (
@@ -126,12 +120,14 @@ def _ask_scatter(work: tuple[Fitted, Descents]) -> Request:
 
 
 def _peaks(points: Point) -> Float[Array, "_PEAKS k"]:
-    """The points that are furthest from any better one (Preuss 2010)."""
-    values, lengths = points.log_density, jnp.sum(points.position**2, axis=1)
-    squares = lengths[:, None] + lengths - 2 * matmul(points.position, points.position.T)
+    """The points that are furthest from any better one (Preuss 2010), among the better half."""
+    points = take(points, jax.lax.top_k(points.log_density, POINTS // 2)[1])
+    rows, positions = jnp.arange(POINTS // 2), points.position.astype(jnp.float32)
+    lengths = jnp.sum(positions**2, axis=1)
+    squares = jnp.maximum(lengths[:, None] + lengths - 2 * matmul(positions, positions.T), 0)
     # In units of the usual gap there, or the sparse tails would hold all the peaks.
-    isolation = jnp.where(values > values[:, None], squares, jnp.inf).min(axis=1)
-    isolation /= jnp.where(np.eye(POINTS, dtype=bool), jnp.inf, jnp.maximum(squares, 0)).min(axis=1) + 0.1 * isolation
+    isolation = jnp.where(rows < rows[:, None], squares, jnp.inf).min(axis=1)
+    isolation /= jnp.where(rows == rows[:, None], jnp.inf, squares).min(axis=1) + 0.1 * isolation
     return points.position[
         jax.lax.top_k(jnp.where(points.failed, -1, jnp.nan_to_num(isolation, nan=jnp.inf)), _PEAKS)[1]
     ]
@@ -208,7 +204,9 @@ def _tell_move(work: _Drawing, request: Request, points: Point) -> _Drawing:
     tuning = jax.tree.map(lambda new, old: jnp.where(fitted.adapting, new, old), adapted, kernel.tuning)
     chains = walkers.chains
     row = Block(chains.position, chains.log_density, chains.misfit, step.accepted, step.cost.failures, block.modes[0])
-    fitted = fitted.onward(chains=chains, tuning=tuning)
+    spread = fitted.spread.added(fitted.chains.position, request.positions, step.feedback.probability, chains.position)
+    spread = select(fitted.adapting, Spread(Spread.features(chains.position).mean(axis=0), 0 * spread.sums), spread)
+    fitted = fitted.onward(chains=chains, tuning=tuning, spread=spread)
     return _Drawing(fitted, kernel._replace(tuning=tuning), put_row(block, generation, row), generation + 1)
 
 

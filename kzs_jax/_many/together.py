@@ -44,7 +44,7 @@ class Together:
         self.queues: dict[Next, list[Member]] = {stage: [] for stage in _STAGES}
 
     def steps(self) -> Iterator[None]:
-        """One for each chunk."""
+        """One for each chunk, in turn: on a CPU, two programs with batched LAPACK calls can deadlock."""
         while True:
             # Only so many are begun as fill a chunk, so the memory does not grow with their number.
             while self.waiting and max(map(len, self.queues.values())) < self.chunks.width:
@@ -97,14 +97,15 @@ class Together:
             elif stage == Next.FIT:
                 member.course = member.course.fitted(member.fitted)
             else:
-                member.course = self.rules.tuned(member.course, member.fitted)
+                member.course = member.course._replace(until=self.rules.first_generations)
         self._queue(members)
 
     def _queue(self, members: list[Member]) -> None:
         ended: list[tuple[Member, Record]] = []
         for member in members:
             stage = self._next(member)
-            if stage == Next.END or (stage == Next.DRAW and member.generations >= member.course.until):
+            is_due = stage == Next.DRAW and member.generations >= member.course.until
+            if stage == Next.END or (is_due and not self.rules.wants_tails(member.fitted, member.generations)):
                 if (record := self._judged(member, stage == Next.END)) is not None:
                     ended.append((member, record))
                     continue
@@ -130,7 +131,7 @@ class Together:
         member.ess = draws.ess
         if is_done or is_capped or precision.is_plainly_rounded(record):
             return record
-        member.course = self.rules.judged(member.course, draws.progress, member.spent)
+        member.course = self.rules.judged(member.course, member.generations, draws.progress, member.spent)
         if member.course.must_search:
             member.fitted = member.fitted._replace(given=member.fitted.chains.position)
         return None

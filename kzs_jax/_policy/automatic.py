@@ -316,7 +316,7 @@ def assessed(record: Record) -> tuple[Assessment, bool]:
     agreement = (verdict.rhat_target(record, until.rhat) ** 2 - 1) / max(excess, 1e-9)
     if record.superchains:
         # The log density is often the last to pass so tight a limit, and a few more draws then answer it.
-        level = np.fmax(verdict.level_rhat(record) ** 2 - 1, 1e-9)
+        level = np.fmax(record.level_rhat**2 - 1, 1e-9)
         agreement = min(agreement, (verdict.rhat_limit(record) ** 2 - 1) / level)
     progress = min(ess / max(until.ess, 1), agreement, 1 / max(short_chains.confinement(record), 1e-9))
     if verdict.plainly_diverges(record):

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
-from .. import diagnostics
 from . import lost_modes
 from .record import MODE_LABELS, Record
 
@@ -29,26 +28,13 @@ class Mode(NamedTuple):
     """Its draw of highest `log_posterior`."""
 
 
-def _membership(record: Record) -> Float[np.ndarray, "chains draws modes"]:
-    if record.report is None or MODE_LABELS not in record.findings:
-        return np.ones((record.plan.chains, record.kept_draws, 1))
-    return (np.asarray(record.findings[MODE_LABELS])[..., None] == np.arange(len(record.report.shares))).astype(float)
-
-
-def _effective(record: Record, membership: Float[np.ndarray, "chains draws modes"]) -> Float[np.ndarray, " modes"]:
-    """The ESS of each mode's weight."""
-    if membership.shape[1] < 8:
-        return np.ones(membership.shape[2])
-    return diagnostics.convergence(membership, record.superchains).ess_bulk
-
-
 def modes(record: Record) -> list[Mode]:
     record.require_single()
     if record.report is None or not record.kept_draws or record.is_ensemble:
         return []
-    membership = _membership(record)
+    membership = record.membership
     weights = membership.mean(axis=(0, 1))
-    errors = np.sqrt(weights * (1 - weights) / _effective(record, membership))
+    errors = np.sqrt(weights * (1 - weights) / record.ess_of_modes)
 
     def best(mode: int) -> PyTree:
         densities = np.where(membership[..., mode], record.log_posterior, -np.inf)
@@ -62,13 +48,11 @@ def weights_ess(record: Record) -> float:
     """The least ESS of a mode's weight. It is 1 if the draws lack a mode that the search found heavy."""
     if record.report is None or MODE_LABELS not in record.findings:
         return np.inf
-    membership = _membership(record)
+    membership = record.membership
     weights, shares = membership.mean(axis=(0, 1)), np.array(record.report.shares)
     if np.any((shares > _SLIGHT) & (weights < shares / 20)):
         return 1.0
-    return float(
-        np.min(_effective(record, membership), where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf)
-    )
+    return float(np.min(record.ess_of_modes, where=np.minimum(weights, 1 - weights) > _SLIGHT, initial=np.inf))
 
 
 def are_apart(record: Record) -> bool:

@@ -21,6 +21,7 @@ CAPPED, MODE_LABELS = "capped", "mode_labels"
 # A finding too: the runs of a coarse model, if there is one.
 COARSE_RUNS = "coarse_runs"
 _STATIC = {"static": True}
+_DIAGNOSTICS = {"convergence_by_name", "ess", "level_rhat", "ess_of_modes"}
 # The upper end of the interval that the summary prints.
 _INTERVAL_END = 0.95
 
@@ -236,7 +237,7 @@ class Record:
 
     def share_diagnostics(self, other: "Record") -> None:
         """Take any that were worked out for `other`, which has the same draws."""
-        vars(self).update({name: vars(other)[name] for name in vars(other).keys() & {"convergence_by_name", "ess"}})
+        vars(self).update({name: vars(other)[name] for name in vars(other).keys() & _DIAGNOSTICS})
 
     @property
     def convergence(self) -> diagnostics.Convergence:
@@ -251,6 +252,29 @@ class Record:
         leaves = self.named(self.draws).values()
         ends = [np.ravel(diagnostics.ess_tail(leaf, _INTERVAL_END, self.superchains)) for leaf in leaves]
         return np.min([bulk, tail, np.concatenate(ends)], axis=0)
+
+    @functools.cached_property
+    def level_rhat(self) -> float:
+        """Of the log density."""
+        values = self.at_draws(self.trace.log_density)
+        return float(
+            diagnostics.nested_rhat(values, self.superchains) if self.superchains else diagnostics.rhat(values)
+        )
+
+    @property
+    def membership(self) -> Float[np.ndarray, "chains draws modes"]:
+        if self.report is None or MODE_LABELS not in self.findings:
+            return np.ones((self.plan.chains, self.kept_draws, 1))
+        return (np.asarray(self.findings[MODE_LABELS])[..., None] == np.arange(len(self.report.shares))).astype(float)
+
+    @functools.cached_property
+    def ess_of_modes(self) -> Float[np.ndarray, " modes"]:
+        """Of each one's weight."""
+        if (membership := self.membership).shape[1] < 8:
+            return np.ones(membership.shape[2])
+        if self.superchains is None:
+            return diagnostics.ess_bulk(membership)
+        return diagnostics.convergence(membership, self.superchains).ess_bulk
 
     def notable(self, most: int) -> np.ndarray:
         """Which columns to show: the first ones, then the others of worst R-hat."""

@@ -73,7 +73,7 @@ def mixing_objections(record: Record) -> list[str]:
     elif rhat.max() > limit:
         found.append(f"{name} is {rhat.max():.3f} for {record.labels[rhat.argmax()]}, above {limit}")
     # Chains at different levels of fit can hide among many parameters that each look fine.
-    elif (level := level_rhat(record)) > limit:
+    elif (level := record.level_rhat) > limit:
         found.append(f"{name} is {level:.3f} for the log density, above {limit}")
     if np.isfinite(ess).all() and ess.min() < LEAST_ESS:
         found.append(f"ESS is {ess.min():.0f} for {record.labels[ess.argmin()]}, below {LEAST_ESS}")
@@ -81,10 +81,6 @@ def mixing_objections(record: Record) -> list[str]:
         found.append(f"{share:.1%} of the trajectories diverged")
     found += short_chains.objections(record) if not found else []
     return found + modes.weight_objections(record, LEAST_ESS) + modes.method_objections(record)
-
-
-def level_rhat(record: Record) -> float:
-    return float(diagnostics.convergence(record.at_draws(record.trace.log_density), record.superchains).rhat)
 
 
 def plainly_diverges(record: Record) -> bool:

@@ -24,6 +24,7 @@ Vector = Float[Array, " k"]
 Points = Float[Array | np.ndarray, "*points k"]
 # NumPy is quickest on pieces that fit a CPU's cache.
 _CACHED_VALUES = 2**16
+_FEW_PARAMETERS = 6
 
 
 def freedom(k: int) -> int:
@@ -59,6 +60,8 @@ class Mixture(NamedTuple):
     def squares(self, positions: Points) -> Any:
         """The squared distance of each point from each centre, in that component's sds."""
         xp, (count, rank, k) = numpy_for(self, positions), self.directions.shape
+        if xp is jnp and 0 < rank == k <= _FEW_PARAMETERS:
+            return self._squares_written_out(positions)
         rows = positions.reshape(math.prod(positions.shape[:-1]), k)
         if xp is np and count > 1 and count * rows.size > _CACHED_VALUES:
             halves = slice(count // 2), slice(count // 2, None)
@@ -69,13 +72,19 @@ class Mixture(NamedTuple):
         squares = squares if rank == k else squares + _squared_length(offsets) - _squared_length(along)
         return squares.T.reshape(*positions.shape[:-1], count)
 
+    def _squares_written_out(self, positions: Points) -> Array:
+        """As one loop over the components. XLA takes several times as long over a batch of tiny products."""
+        offsets = [positions[..., i, None] - centres for i, centres in enumerate(jnp.unstack(self.centres.T))]
+        whitening = (self.directions / self.sds[..., None]).transpose(1, 2, 0)
+        return sum(sum(row[i] * offset for i, offset in enumerate(offsets)) ** 2 for row in whitening)  # type: ignore[return-value]
+
     def log_densities(self, positions: Points) -> Any:
         """Of each component times its weight, in the units of a `Point`'s log density."""
         xp, k = numpy_for(self, positions), positions.shape[-1]
         nu = freedom(k)
         constant = math.lgamma((nu + k) / 2) - math.lgamma(nu / 2) - k / 2 * math.log(nu / 2)
         heights = constant + self.log_weights - xp.log(self.sds).sum(axis=1)
-        return heights - (nu + k) / 2 * xp.log1p(self.squares(positions) / nu)
+        return heights - (nu + k) / 2 * xp.log(1 + self.squares(positions) / nu)
 
     def mode_of(self, positions: Points) -> Any:
         xp = numpy_for(self, positions)
