@@ -39,7 +39,7 @@ class Runs:
         self._bar: Any = None
 
     def finish(self, progress: bool) -> Collection:
-        settings = {"total": len(self.records), "initial": self._done, "desc": "infer_many", "unit": " data sets"}
+        settings = {"total": len(self.records), "initial": self._done, "desc": "infer_many", "unit": "set"}
         self._bar = tqdm(**settings, disable=not (progress and is_writer(self.options.mesh)))
         try:
             with self._bar, outside_any_mesh(), without_solver_tracebacks():
@@ -64,7 +64,10 @@ class Runs:
 
     def _show(self) -> None:
         if not self._bar.disable:
-            self._bar.update(self._done - self._bar.n)
+            under_way = 0 if self._under_way is None else self._under_way[0].runs_under_way
+            self._bar.set_postfix_str(f"{under_way:,} runs in those under way" * bool(under_way))
+            if (done := self._done) > self._bar.n:
+                self._bar.update(done - self._bar.n)
 
     def _snapshot(self) -> Collection:
         if self._under_way is not None:

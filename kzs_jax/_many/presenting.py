@@ -76,7 +76,11 @@ def summarise(collection: Collection, rows: int) -> Summary:
     reasons = list(map(objections, records))
     passed = [record for record, found in zip(records, reasons, strict=True) if not found]
     stopped, runs = sum(record.interrupted for record in records), [record.evaluations for record in records]
-    counts = {"converged": len(passed), "failed": len(errors), "stopped before their end": stopped}
+    counts = {
+        "converged": len(passed),
+        "failed": len(errors),
+        "stopped before their end": sum(bool(x) and y.interrupted for x, y in zip(reasons, records, strict=True)),
+    }
     counts["not converged"] = sum(
         bool(x) and not records[i].interrupted and i not in errors for i, x in enumerate(reasons)
     )

@@ -57,6 +57,10 @@ class Together:
             self._advance(due[0])
             yield
 
+    @property
+    def runs_under_way(self) -> int:
+        return sum(member.spent for queue in self.queues.values() for member in queue)
+
     def note(self) -> None:
         for member in (member for queue in self.queues.values() for member in queue):
             self.records[member.index] = self._record(member, interrupted=True)

@@ -134,7 +134,7 @@ def _padded_alike(problems: list[kzs.Problem]) -> list[kzs.Problem]:
         after = lengths[len(model.precip)] - len(model.precip)
         forward = Calibration(HModel(np.pad(model.precip, (0, after)), np.pad(model.pet, (0, after))), spin_up)
         data = np.pad(problem.data, (problem.forward.spin_up - spin_up, after), constant_values=np.nan)
-        found.append(kzs.Problem(forward, problem.prior, data, problem.noise))
+        found.append(eqx.tree_at(lambda old: (old.forward, old.data), problem, (forward, jnp.asarray(data))))
     return found
 
 
