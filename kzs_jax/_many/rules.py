@@ -25,7 +25,7 @@ _USUAL_DRAWS, _MOST_DRAWS, _MOST_RETRIES = 5, 60, 2
 # No ESS shows a faint, far tail that the draws have yet to visit. So they go on, for up to so many generations, until
 # their sds are within this ratio of their candidates', and about so many draws share each variance.
 _MOST_FOR_TAILS, _AGREEING, _SHARING = 8192, 1.2, 30
-# The searches in a row that must find nothing: with one mode, and with several or with a poor fit.
+# The searches in a row that must find nothing: as a rule; and with several modes, a poor fit or many finds before.
 _QUIET, _QUIET_IN_DOUBT = 1, 3
 
 
@@ -98,6 +98,7 @@ class Rules(NamedTuple):
     def is_checked(self, course: Course, fitted: Fitted, observations: int) -> bool:
         modes = np.unique(fitted.mixture.modes[_shares(fitted) > MATTERS / 10])
         in_doubt = len(modes) > 1 or is_poor_fit(float(np.median(fitted.chains.misfit)), observations)
+        in_doubt |= course.finds >= _MOST_FINDS // 2
         return course.quiet >= self.thoroughness * (_QUIET_IN_DOUBT if in_doubt else _QUIET)
 
     def next(self, course: Course, fitted: Fitted, observations: int, spent: int) -> Next:
