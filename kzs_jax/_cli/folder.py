@@ -82,7 +82,11 @@ def write_figure(path: Path, draw: Callable[[Any], Any]) -> None:
 
 
 def _figure(path: Path, result: Result, draw: Callable[[Any], None]) -> None:
-    write_figure(path, lambda figure: (draw(figure), marked(figure, record_of(result))))
+    def with_mark(figure: Any) -> None:
+        draw(figure)
+        marked(figure, record_of(result))
+
+    write_figure(path, with_mark)
 
 
 def draw(path: Path, result: Result, case: Case | None, periods: list[Period]) -> None:

@@ -69,7 +69,7 @@ class Basins:
 
 
 def _scores(case: Case | Exception, result: Any) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for period in periods_of(case if isinstance(case, Case) else None, record_of(result)):
         _, nse, kge, coverage = period.fits[0].scores
         found |= {f"{period.name}_{name}": x for name, x in (("nse", nse), ("kge", kge), ("in_95_band", coverage))}

@@ -76,7 +76,9 @@ class Mixture(NamedTuple):
         """As one loop over the components. XLA takes several times as long over a batch of tiny products."""
         offsets = [positions[..., i, None] - centres for i, centres in enumerate(jnp.unstack(self.centres.T))]
         whitening = (self.directions / self.sds[..., None]).transpose(1, 2, 0)
-        return sum(sum(row[i] * offset for i, offset in enumerate(offsets)) ** 2 for row in whitening)  # type: ignore[return-value]
+        zero = jnp.zeros((), whitening.dtype)
+        along = (sum((row[i] * offset for i, offset in enumerate(offsets)), zero) for row in whitening)
+        return sum((length**2 for length in along), zero)
 
     def log_densities(self, positions: Points) -> Any:
         """Of each component times its weight, in the units of a `Point`'s log density."""
