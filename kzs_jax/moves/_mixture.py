@@ -76,7 +76,7 @@ class Mixture(NamedTuple):
         """As one loop over the components. XLA takes several times as long over a batch of tiny products."""
         offsets = [positions[..., i, None] - centres for i, centres in enumerate(jnp.unstack(self.centres.T))]
         whitening = (self.directions / self.sds[..., None]).transpose(1, 2, 0)
-        zero = jnp.zeros((), whitening.dtype)
+        zero = jnp.zeros(())
         along = (sum((row[i] * offset for i, offset in enumerate(offsets)), zero) for row in whitening)
         return sum((length**2 for length in along), zero)
 

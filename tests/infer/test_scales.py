@@ -86,8 +86,10 @@ def test_saved_flow_resumes_to_the_same_draws(tmp_path):
 
 @pytest.mark.slow
 def test_tuned_flow_serves_other_data_and_exports():
+    sampler = inferred().sampler
+
     def draws(key, data):
-        return kzs.run(hierarchy(data), key=key, sampler=inferred().sampler, draws=500).draws
+        return kzs.run(hierarchy(data), key=key, sampler=sampler, draws=500).draws
 
     given = jax.random.key(1), 1.2 * DATA[::-1] + 0.2
     assert_means(features(jax.jit(draws)(*given)), exact_moments(given[1]))
