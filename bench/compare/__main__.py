@@ -1,4 +1,4 @@
-"""Time kzs.infer and other packages' samplers to convergence, and write results.json, results.md and scaling.png.
+"""Time kzs.infer and other packages' samplers to a right answer, and write results.json, results.md and leads.png.
 
 Rows already in the output folder are kept, unless they failed. Delete a file under rows/ to run its row again.
 """
@@ -24,7 +24,9 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--quick", action="store_true", help=f"{' and '.join(_QUICK_PROBLEMS)}, with a cap of {_QUICK_CAP:g} s")
     add("--cap", type=float, metavar="SECONDS", help=f"per row, with warm-up and without compiling (default {_CAP:g})")
-    add("--behind", type=float, metavar="FACTOR", help="stop a peer at this many times the quickest peer's time so far")
+    add("--seeds", type=int, metavar="N", help="default 3, or 1 with --quick")
+    behind = "stop a peer at this many times the quickest peer's time so far, and give more seeds only to close ones"
+    add("--behind", type=float, metavar="FACTOR", help=behind)
     add("--problems", nargs="+", choices=(*PROBLEMS, "linear"), metavar="NAME", help="%(choices)s (every k)")
     add("--samplers", nargs="+", choices=tuple(SAMPLERS), default=tuple(SAMPLERS), metavar="NAME", help="%(choices)s")
     add("--out", type=Path, metavar="FOLDER", help="default bench/out/compare, or bench/out/compare-quick")
@@ -32,6 +34,8 @@ def _arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.cap is None:
         arguments.cap = _QUICK_CAP if arguments.quick else _CAP
+    if arguments.seeds is None:
+        arguments.seeds = 1 if arguments.quick else 3
     if not 0 < arguments.cap < math.inf:
         parser.error("--cap must be a positive number of seconds")
     if arguments.behind is not None and not arguments.behind >= 1:
@@ -55,23 +59,22 @@ def main() -> int:
     arguments = _arguments()
     asked = arguments.problems or (_QUICK_PROBLEMS if arguments.quick else PROBLEMS)
     problems = [name for name in PROBLEMS if name in asked or ("linear" in asked and name in LINEAR_SIZES)]
-    wanted = [(problem, sampler) for problem in problems for sampler in SAMPLERS if sampler in arguments.samplers]
+    wanted = [(problem, sampler) for problem in problems for sampler in arguments.samplers]
     folder = Folder(arguments.out or OUT / ("compare-quick" if arguments.quick else "compare"))
     for number in _STOP_SIGNALS:
         signal.signal(number, _interrupt_once)
     try:
         launcher = Launcher(folder, arguments.cap, arguments.jobs, arguments.behind)
-        launcher.run([pair for pair in wanted if not folder.has(*pair)])
+        launcher.run(wanted, arguments.seeds)
     except KeyboardInterrupt:
         print("Stopped. The same command carries on from the rows that are done.")
     rows = folder.rows()
     folder.write_json("results.json", report.document(rows))
     table = report.markdown(rows)
     (folder.path / "results.md").write_text(table, encoding="utf-8")
-    if any(row["problem"] in LINEAR_SIZES for row in rows):
-        figure.draw_scaling(rows, folder.path / "scaling.png")
+    figure.draw_leads(rows, folder.path / "leads.png")
     print(f"\n{table}")
-    return 0 if all(folder.has(*pair) for pair in wanted) else 1
+    return 0 if all(folder.has(*pair, 0) for pair in wanted) else 1
 
 
 if __name__ == "__main__":

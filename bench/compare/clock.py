@@ -21,6 +21,8 @@ class Clock:
     def __init__(self, cap: float, now: Callable[[], float] = time.perf_counter):
         self.cap = cap
         self.warmed_up = False
+        # Whose compiling stops the clock. A sampler that works on a thread of its own says so here.
+        self.thread = threading.get_ident()
         self._now, self._lock = now, threading.Lock()
         self._last = now()
         self._totals = {"sampling": 0.0, "compiling": 0.0, "paused": 0.0}
@@ -55,10 +57,9 @@ class Clock:
         stopping the clock would hide warm-up, and running it would charge us for the compiler's share of the core.
         So here they compile each program when they first call it, as the peers do.
         """
-        thread = threading.get_ident()
 
         def is_compiling(event: str) -> bool:
-            return event.startswith(_COMPILE_EVENTS) and threading.get_ident() == thread
+            return event.startswith(_COMPILE_EVENTS) and threading.get_ident() == self.thread
 
         def started(event: str, *_: Any, **__: Any) -> None:
             if is_compiling(event):

@@ -1,49 +1,41 @@
-"""The scaling with k on the linear problem."""
+"""Each right peer's seconds over ours, on every problem."""
 
-import math
-from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from .catalogue import LINEAR_SIZES, MIN_ESS, SAMPLERS, Row
-from .report import seconds
+from .catalogue import MIN_ESS, SAMPLERS, Row
+from .report import by_problem, medians, seconds
 
-_PANELS: dict[str, Callable[[Row], float]] = {
-    "Seconds, without compiling": lambda row: seconds(row, False),
-    "Seconds, with compiling": lambda row: seconds(row, True),
-    "Model runs and derivative passes": lambda row: row["model_runs"] + row["derivative_passes"],
-}
-_LINE_STYLES = {"ours": "-", "peer": "--"}
 _MARKERS = "osD^v<>PX*"
 
 
-def draw_scaling(rows: list[Row], path: Path) -> None:
-    rows = [row for row in rows if row["problem"] in LINEAR_SIZES]
-    found = {(row["sampler"], LINEAR_SIZES[row["problem"]]): row for row in rows if row["status"] == "converged"}
-    sizes = sorted({LINEAR_SIZES[row["problem"]] for row in rows})
-    figure = Figure(figsize=(12, 4.8), layout="constrained")
-    for axes, (title, cost) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items(), strict=True):
-        # Limits first, since a logarithmic axis with no point has none of its own.
-        shown = [cost(row) for row in found.values()] or [1]
-        axes.set(xlim=(sizes[0] / 2, sizes[-1] * 2), ylim=(min(shown) / 2, max(shown) * 2))
-        axes.set(xscale="log", yscale="log", xlabel="Parameters, k")
-        axes.set_title(title, fontsize=11)
-        axes.set_xticks(sizes, [f"{k:,}" for k in sizes])
-        axes.xaxis.set_minor_locator(NullLocator())
-        axes.grid(alpha=0.3)
+def draw_leads(rows: list[Row], path: Path) -> None:
+    problems, figure = by_problem(rows), Figure(figsize=(11, 5.2), layout="constrained")
+    for axes, compiling in zip(figure.subplots(1, 2, sharey=True), (True, False), strict=True):
+        ratios = [_ratios(group, compiling) for group in problems.values()]
         for index, (name, entry) in enumerate(SAMPLERS.items()):
-            if any((name, k) in found for k in sizes):
-                axes.plot(
-                    sizes,
-                    [cost(found[name, k]) if (name, k) in found else math.nan for k in sizes],
-                    color=f"C{index}",
-                    marker=_MARKERS[index % len(_MARKERS)],
-                    linestyle=_LINE_STYLES[entry.role],
-                    linewidth=2.2 if entry.role == "ours" else 1.3,
-                    label=entry.label,
-                )
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    figure.suptitle(f"The cost of min ESS {MIN_ESS} on the linear problem. Runs that did not converge are left out.")
-    figure.savefig(path, dpi=130)
+            if points := [(found[name], place) for place, found in enumerate(ratios) if name in found]:
+                style = {"color": f"C{index}", "marker": _MARKERS[index % 9], "linestyle": "", "alpha": 0.85}
+                axes.plot(*zip(*points, strict=True), label=entry.label if compiling else None, **style)
+        shown = [ratio for found in ratios for ratio in found.values()]
+        least, most = min([1, *shown]) / 1.5, max([1, *shown]) * 1.5
+        axes.axvspan(least, 1, color="C3", alpha=0.08, linewidth=0)
+        axes.axvline(1, color="black", linewidth=1)
+        axes.set(xscale="log", xlim=(least, most), xlabel="The peer's seconds over those of kzs.infer")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}×")
+        axes.set_yticks(range(len(problems)), list(problems))
+        axes.set_ylim(max(len(problems), 1) - 0.5, -0.5)
+        axes.set_title("With compiling" if compiling else "Without compiling", fontsize=11)
+        axes.grid(alpha=0.3)
+    if figure.axes[0].get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(f"Time to a right answer with ESS {MIN_ESS}. We lose in the shade.")
+    figure.savefig(path, dpi=110)
+
+
+def _ratios(rows: list[Row], compiling: bool) -> dict[str, float]:
+    times = {row["sampler"]: seconds(row, compiling) for row in medians(rows, compiling) if row["status"] == "right"}
+    return {name: time / times["infer"] for name, time in times.items() if name != "infer" and "infer" in times}

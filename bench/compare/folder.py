@@ -19,20 +19,21 @@ class Folder:
         partial.replace(self.path / name)
 
     def write(self, row: Row) -> None:
-        self.write_json(_row_name(row["problem"], row["sampler"]), row)
+        self.write_json(_row_name(row["problem"], row["sampler"], row["seed"]), row)
 
-    def read(self, problem: str, sampler: str) -> Row | None:
-        path = self.path / _row_name(problem, sampler)
+    def read(self, problem: str, sampler: str, seed: int) -> Row | None:
+        path = self.path / _row_name(problem, sampler, seed)
         return json.loads(path.read_text(encoding="utf-8")) if path.exists() else None
 
-    def has(self, problem: str, sampler: str) -> bool:
+    def has(self, problem: str, sampler: str, seed: int) -> bool:
         """Whether the row is done. One that failed is worth another try."""
-        row = self.read(problem, sampler)
+        row = self.read(problem, sampler, seed)
         return row is not None and row["status"] != "failed"
 
     def rows(self) -> list[Row]:
-        return [row for problem in PROBLEMS for sampler in SAMPLERS if (row := self.read(problem, sampler))]
+        rows = [json.loads(path.read_text(encoding="utf-8")) for path in (self.path / "rows").glob("*.json")]
+        return sorted(rows, key=lambda r: (PROBLEMS.index(r["problem"]), list(SAMPLERS).index(r["sampler"]), r["seed"]))
 
 
-def _row_name(problem: str, sampler: str) -> str:
-    return f"rows/{problem}.{sampler}.json"
+def _row_name(problem: str, sampler: str, seed: int) -> str:
+    return f"rows/{problem}.{sampler}.{seed}.json"

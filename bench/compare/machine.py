@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 _PACKAGES = ("kzs-jax", "jax", "jaxlib", "equinox", "numpy", "scipy", "blackjax", "numpyro", "emcee", "spotpy")
+_PACKAGES += ("nutpie", "flowjax", "nautilus-sampler")
 
 
 def describe(jobs: int | None) -> dict[str, Any]:

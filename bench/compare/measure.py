@@ -18,14 +18,14 @@ _WATCH_SECONDS = 0.1
 _OVERRUN_FACTOR, _OVERRUN_SECONDS = 1.5, 10
 
 
-def run_row(problem_name: str, sampler: str, cap: float, jobs: int | None, folder: Folder) -> None:
+def run_row(problem_name: str, sampler: str, seed: int, cap: float, jobs: int | None, folder: Folder) -> None:
     entry = SAMPLERS[sampler]
     sample = getattr(importlib.import_module(f"{__package__}.samplers.{entry.module}"), entry.function)
-    problem, reference, origin = references.load(problem_name)
-    posterior = Posterior(problem_name, problem)
+    problem, reference, origin, quantities = references.load(problem_name)
+    posterior = Posterior(problem_name, problem, seed)
     # The sampler fills in its settings as it starts, so that a row that is cut short still has them.
     settings: Row = {}
-    row = {"problem": problem_name, "sampler": sampler, "k": problem.size, "cap_seconds": cap}
+    row = {"problem": problem_name, "sampler": sampler, "seed": seed, "k": problem.size, "cap_seconds": cap}
     context = {"settings": settings, "reference": origin, "environment": machine.describe(jobs)}
     clock = Clock(cap)
 
@@ -39,7 +39,7 @@ def run_row(problem_name: str, sampler: str, cap: float, jobs: int | None, folde
     except MemoryError as error:
         folder.write(row | {"status": "skipped", "reason": f"out of memory: {error}"} | context)
         return
-    folder.write(row | judge(run, reference, entry.role != "inexact") | cost | context)
+    folder.write(row | judge(run, reference, entry.role != "inexact", quantities) | cost | context)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Each problem with the posterior that errors are measured against."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,28 +10,51 @@ from kzs_models import cases
 
 from ..problems import Reference, columns, published_aquifer
 from ..published import PUBLISHED
-from .catalogue import CACHE, LINEAR_SIZES
+from .catalogue import CACHE, LINEAR_SIZES, POSTERIORDB
 from .verdict import is_converged
 
 _LINEAR_DATA = 200
-# The rows use key 0.
-_KEY = 1
+# No row uses it.
+_KEY = 1000
 _REFERENCE_ESS = 3000
+_FILES = dict(zip(POSTERIORDB, ("eight_schools.npz", "one_comp_mm_elim_abs.npz", "gp_pois_regr.npz"), strict=True))
 
 
 class Benchmark(NamedTuple):
     problem: kzs.Problem
     reference: Reference
     origin: dict[str, Any]
+    quantities: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """What the reference is of, from draws as the samplers give them."""
 
 
 def load(name: str, may_make: bool = False) -> Benchmark:
     if name in LINEAR_SIZES:
         case = cases.linear(LINEAR_SIZES[name], _LINEAR_DATA)
         return Benchmark(case.problem, Reference(case.posterior_mean, case.posterior_sd), {"source": "closed form"})
+    if name in POSTERIORDB:
+        return _from_posteriordb(name)
     if name == "aquifer" and (published := PUBLISHED / "aquifer_posterior.npz").exists():
         return Benchmark(*published_aquifer(published), {"source": f"{published.name}, on the authors' true field"})
     return from_long_run(name, getattr(cases, name)().problem, may_make)
+
+
+def _from_posteriordb(name: str) -> Benchmark:
+    """Positive quantities are judged by their logs, since some have tails too heavy for an sd."""
+    # It imports NumPyro, which would count towards every other row's memory.
+    from ..outside import problems, samplers
+
+    benchmark = problems.PROBLEMS[name]()
+    draws = np.load(problems.OUTSIDE / _FILES[name])["draws"]
+
+    def logged(values: np.ndarray) -> np.ndarray:
+        return np.log(values, out=np.array(values, float), where=(draws > 0).all(axis=0))
+
+    def quantities(positions: np.ndarray) -> np.ndarray:
+        return logged(benchmark.quantities(samplers.parameters_at(benchmark.problem, positions)))
+
+    reference = Reference(logged(draws).mean(axis=0), logged(draws).std(axis=0))
+    return Benchmark(benchmark.problem, reference, {"source": "Stan's draws in posteriordb"}, quantities)
 
 
 def from_long_run(name: str, problem: kzs.Problem, may_make: bool) -> Benchmark:

@@ -11,6 +11,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem")
     parser.add_argument("task", help="a sampler, or 'reference'")
+    parser.add_argument("seed", type=int)
     parser.add_argument("cap", type=float)
     parser.add_argument("out", type=Path)
     parser.add_argument("--core", type=int)
@@ -24,7 +25,8 @@ def main() -> None:
     if arguments.task == "reference":
         references.load(arguments.problem, may_make=True)
     else:
-        measure.run_row(arguments.problem, arguments.task, arguments.cap, arguments.jobs, Folder(arguments.out))
+        row = (arguments.problem, arguments.task, arguments.seed)
+        measure.run_row(*row, arguments.cap, arguments.jobs, Folder(arguments.out))
 
 
 if __name__ == "__main__":

@@ -36,15 +36,34 @@ def independent(chains: int = 4, draws: int = 500, k: int = 3) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(chains, draws, k))
 
 
-def row(sampler: str, status: str = "converged", **figures: float) -> Row:
-    return {"problem": "linear-10", "sampler": sampler, "status": status, "cap_seconds": 50} | figures
+def row(sampler: str, status: str = "right", **figures: float) -> Row:
+    return {"problem": "linear-10", "sampler": sampler, "seed": 0, "status": status, "cap_seconds": 50} | figures
 
 
 def test_a_converged_run_gets_its_ess_and_errors() -> None:
     found = judge(Run(1.5 * independent() + 2, 4000, 1000), standard(3))
-    assert found["status"] == "converged"
+    assert found["status"] == "wrong"
     assert found["min_ess"] == pytest.approx(2000, rel=0.2)
     assert (found["mean_error"], found["sd_error"]) == pytest.approx((2, 0.5), abs=0.06)
+
+
+@pytest.mark.parametrize(("shift", "factor", "status"), [(0, 1, "right"), (0.4, 1, "wrong"), (0, 0.65, "wrong")])
+def test_one_parameter_that_is_off_makes_a_run_wrong(shift, factor, status) -> None:
+    assert judge(Run(independent() * [1, 1, factor] + [0, 0, shift], 2000), standard(3))["status"] == status
+
+
+def test_the_lead_takes_medians_and_counts_only_right_answers() -> None:
+    times = {"infer": (1, 2, 9), "numpyro": (4, 10, 12), "emcee": (1, 1, 1)}
+    rows = [row(name, seed=i, seconds=x, compile_seconds=0) for name in times for i, x in enumerate(times[name])]
+    rows[-1]["status"] = rows[-2]["status"] = "wrong"
+    assert report.lead(rows, False) == ("numpyro", 5, False) and "1 of 3" in report.markdown(rows)
+
+
+def test_only_close_peers_get_more_seeds_when_others_are_stopped(tmp_path: Path) -> None:
+    for name, seconds, compiling in (("numpyro", 1, 9), ("emcee", 5, 0), ("nutpie", 5, 5)):
+        Folder(tmp_path).write(row(name, seconds=seconds, compile_seconds=compiling))
+    launcher = Launcher(Folder(tmp_path), 50, None, behind=1)
+    assert [launcher.earns_more_seeds("linear-10", name) for name in ("numpyro", "emcee", "nutpie")] == [1, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -102,8 +121,8 @@ def test_the_lead_is_a_marked_bound_if_a_peer_was_stopped_sooner_than_any_conver
 def test_only_a_peer_is_stopped_for_being_behind(tmp_path: Path) -> None:
     Folder(tmp_path).write(row("numpyro", seconds=4, compile_seconds=6))
     launcher = Launcher(Folder(tmp_path), 50, None, behind=2)
-    assert [launcher.cap_for("linear-10", name) for name in ("emcee", "infer")] == [20, 50]
-    assert launcher.cap_for("aquifer", "emcee") == 50
+    assert [launcher.cap_for("linear-10", name, 0) for name in ("emcee", "infer")] == [20, 50]
+    assert launcher.cap_for("aquifer", "emcee", 0) == launcher.cap_for("linear-10", "emcee", 1) == 50
 
 
 def test_a_peer_stops_soon_after_it_converges_and_is_not_charged_for_the_checks() -> None:
@@ -124,7 +143,11 @@ def test_a_peer_stops_soon_after_it_converges_and_is_not_charged_for_the_checks(
 def test_rows_are_kept_unless_they_failed(tmp_path: Path) -> None:
     for saved in (row("emcee", "not converged"), row("spotpy", "failed")):
         Folder(tmp_path).write(saved)
-    assert [Folder(tmp_path).has("linear-10", name) for name in ("emcee", "spotpy", "numpyro")] == [True, False, False]
+    assert [Folder(tmp_path).has("linear-10", name, 0) for name in ("emcee", "spotpy", "numpyro")] == [
+        True,
+        False,
+        False,
+    ]
 
 
 def test_only_arrays_too_large_are_skipped() -> None:
@@ -208,6 +231,13 @@ def test_peers_see_a_dict_of_priors_in_the_order_written() -> None:
     theta = jax.jit(posterior.natural)(u)
     np.testing.assert_allclose(log_density(theta), jax.jit(posterior.log_density_in_normal)(u) + u @ u / 2, rtol=1e-4)
     assert log_density(jnp.array([12, 2.1, 25])) == -np.inf
+
+
+def test_peers_see_mixed_priors_in_normal_coordinates() -> None:
+    prior = {"z": kzs.LogNormal(0, 1), "a": kzs.Uniform(0, 2)}
+    posterior = Posterior("mixed", kzs.Problem(lambda p: p["z"] * p["a"], prior, 1.0, kzs.GaussianNoise(0.1)))
+    u = jnp.array([0.3, -0.2])
+    np.testing.assert_allclose(posterior.log_density(posterior.natural(u)), posterior.log_density_in_normal(u), 1e-5)
 
 
 def test_spotpy_samples_the_posterior_itself(monkeypatch: pytest.MonkeyPatch) -> None:

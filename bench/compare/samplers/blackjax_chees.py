@@ -29,7 +29,7 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
     )
     log_density, kept = posterior.log_density_in_normal, get_filter_adapt_info_fn(info_keys={"num_integration_steps"})
     adaptation = blackjax.chees_adaptation(log_density, chains, adaptation_info_fn=kept)
-    keys, positions = nuts.starts(chains, posterior.size)
+    keys, positions = nuts.starts(chains, posterior)
     optimiser = optax.adam(_LEARNING_RATE, b1=0, b2=0.95)
     (states, tuned), record = adaptation.run(
         keys[0], positions, _FIRST_STEP, optimiser, _WARMUP, max_sampling_steps=MAX_DRAWS_PER_CHAIN

@@ -52,7 +52,7 @@ def _sample(posterior: Posterior, clock: Clock, settings: Row, *, metric: str) -
         state, info = blackjax.nuts(log_density, *tuned).step(key, state)
         return (state, *tuned), state.position, info.num_integration_steps
 
-    warmed = jax.jit(nuts.over_chains(warm_up, chains))(*nuts.starts(chains, posterior.size))
+    warmed = jax.jit(nuts.over_chains(warm_up, chains))(*nuts.starts(chains, posterior))
     # Wait here, or the warm-up would run on while the next compilation has the clock stopped.
     states, gradients = jax.block_until_ready(warmed)
     return nuts.Chains(step, states, chains, posterior, int(gradients.sum())).sample(clock)

@@ -10,7 +10,7 @@ from ..clock import Clock
 from ..posterior import Posterior
 from .finish_line import FinishLine
 from .history import MAX_GENERATIONS, History
-from .run import SEED, Run
+from .run import Run
 
 _LEAST_WALKERS, _BALL, _SEARCH_GRADIENTS = 32, 1e-4, 1000
 
@@ -27,9 +27,10 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
         source="emcee's FAQ (a small ball), its page on moves (for high dimensions) and its minimum of 2k walkers",
     )
     mode, gradients = _find_mode(posterior)
-    ball = mode + _BALL * np.random.default_rng(SEED).normal(size=(walkers, k))
+    ball = mode + _BALL * np.random.default_rng(posterior.seed).normal(size=(walkers, k))
     start = emcee.State(
-        np.array(jax.jit(jax.vmap(posterior.natural))(ball)), random_state=np.random.RandomState(SEED).get_state()
+        np.array(jax.jit(jax.vmap(posterior.natural))(ball)),
+        random_state=np.random.RandomState(posterior.seed).get_state(),
     )
     log_density = jax.jit(jax.vmap(posterior.log_density))
     sampler = emcee.EnsembleSampler(

@@ -31,7 +31,7 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
         state = kernel.sample(state, (), {})
         return state, state.z, state.num_steps
 
-    keys, positions = nuts.starts(chains, posterior.size)
+    keys, positions = nuts.starts(chains, posterior)
     each = [kernel.init(key, _WARMUP, position, (), {}) for key, position in zip(keys, positions, strict=True)]
     states = jax.block_until_ready(jax.tree.map(lambda *leaves: jnp.stack(leaves), *each))
     runner = nuts.Chains(step, states, chains, posterior, gradients=chains)

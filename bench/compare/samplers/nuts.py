@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..clock import Clock
 from ..posterior import Posterior
 from .finish_line import FinishLine
-from .run import SEED, Run, draw_limit
+from .run import Run, draw_limit
 
 Step = Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Array, Array]]
 """One chain's key and state, to its next state, its position and the gradients that this took."""
@@ -26,10 +26,10 @@ def chain_count() -> int:
     return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHAINS
 
 
-def starts(chains: int, k: int) -> tuple[PRNGKeyArray, Array]:
+def starts(chains: int, posterior: Posterior) -> tuple[PRNGKeyArray, Array]:
     """A key and a position for each chain."""
-    positions = np.random.default_rng(SEED).uniform(-2, 2, (chains, k))
-    return jax.random.split(jax.random.key(SEED), chains), jnp.asarray(positions)
+    positions = np.random.default_rng(posterior.seed).uniform(-2, 2, (chains, posterior.size))
+    return jax.random.split(jax.random.key(posterior.seed), chains), jnp.asarray(positions)
 
 
 def over_chains(function: Callable[..., PyTree], chains: int) -> Callable[..., PyTree]:
@@ -52,7 +52,9 @@ class Chains:
         def block(states: PyTree, first: Array, length: Array) -> tuple[PyTree, Array, Array]:
             def advance(index: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
                 states, draws, gradients = carry
-                keys = jax.random.split(jax.random.fold_in(jax.random.key(SEED + 1), first + index), chains)
+                keys = jax.random.split(
+                    jax.random.fold_in(jax.random.key(posterior.seed + 1000), first + index), chains
+                )
                 states, positions, spent = over_chains(step, chains)(keys, states)
                 return states, draws.at[index].set(jax.vmap(posterior.natural)(positions)), gradients + spent.sum()
 

@@ -4,18 +4,17 @@ import warnings
 
 import kzs_jax as kzs
 
-from ...problems import columns
 from ..catalogue import Row
 from ..clock import Clock
 from ..posterior import Posterior
-from .run import SEED, Run
+from .run import Run
 
 
 def infer(posterior: Posterior, clock: Clock, settings: Row) -> Run:
     settings.update(source="no settings")
     with warnings.catch_warnings(action="ignore", category=kzs.ConvergenceWarning):
-        result = kzs.infer(posterior.problem, SEED, progress=False)
+        result = kzs.infer(posterior.problem, posterior.seed, progress=False)
     clock.warmed_up = True
     settings.update(final_moves=list(result.acceptance), batches=result.batches)
     with clock.paused():
-        return Run(columns(result), int(result.evaluations), int(result.derivative_evaluations))
+        return Run(posterior.columns(result), int(result.evaluations), int(result.derivative_evaluations))

@@ -22,7 +22,7 @@ from ..posterior import Posterior
 from .finish_line import FinishLine
 from .history import MAX_GENERATIONS, History
 from .pydream_wire import ASK, receive
-from .run import SEED, Run
+from .run import Run
 
 _CHAINS = 5
 _LEAST_STEP_SECONDS = 1e-4
@@ -58,7 +58,7 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
 
 def _most_iterations(log_likelihood: Callable[[np.ndarray], np.ndarray], posterior: Posterior, cap: float) -> int:
     """PyDREAM sizes its archive and its crossover burn-in by the iterations, so they must not be far too many."""
-    theta = posterior.prior_draw(np.random.default_rng(SEED))
+    theta = posterior.prior_draw(np.random.default_rng(posterior.seed))
     fastest = min(timeit.repeat(lambda: log_likelihood(theta), number=1, repeat=5))
     # Twice the estimate, in whole hundreds: the archive's size is only right for a multiple of its thinning.
     return min(MAX_GENERATIONS, 100 * math.ceil(cap / (_CHAINS * (fastest + _LEAST_STEP_SECONDS)) / 50))
@@ -74,7 +74,7 @@ def _start(stack: contextlib.ExitStack, posterior: Posterior, iterations: int) -
     for mine, other in zip(ours, theirs, strict=True):
         stack.enter_context(mine)
         other.close()
-    job = {"descriptors": descriptors, "iterations": iterations, "seed": SEED, "family": posterior.family}
+    job = {"descriptors": descriptors, "iterations": iterations, "seed": posterior.seed, "family": posterior.family}
     with process.stdin as pipe:
         pipe.write(json.dumps(job | {"loc": posterior.loc.tolist(), "scale": posterior.scale.tolist()}).encode())
     receive(ours[0], 1)

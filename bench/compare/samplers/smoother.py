@@ -12,7 +12,7 @@ from kzs_jax._problem.model.target import Point
 from ..catalogue import Row
 from ..clock import Clock
 from ..posterior import Posterior
-from .run import SEED, Run
+from .run import Run
 
 _MEMBERS, ASSIMILATIONS = 1000, 8
 _CPU_BATCH = 20
@@ -26,12 +26,12 @@ def sample(posterior: Posterior, clock: Clock, settings: Row) -> Run:
         coordinates="standard normal",
         source="our own implementation, with equal inflations and no localisation",
     )
-    members = smoothed(posterior.point, posterior.size, _MEMBERS)
+    members = smoothed(posterior.point, posterior.size, _MEMBERS, posterior.seed)
     clock.warmed_up = True
     return Run(np.asarray(jax.jit(jax.vmap(posterior.natural))(members))[None], _MEMBERS * ASSIMILATIONS)
 
 
-def smoothed(point_at: Callable[[Array], Point], k: int, count: int) -> Float[Array, "count k"]:
+def smoothed(point_at: Callable[[Array], Point], k: int, count: int, seed: int = 0) -> Float[Array, "count k"]:
     batch = _CPU_BATCH if jax.default_backend() == "cpu" else count
 
     def run_model(u: Float[Array, " k"]) -> tuple[Float[Array, ""], Float[Array, " n"]]:
@@ -49,7 +49,7 @@ def smoothed(point_at: Callable[[Array], Point], k: int, count: int) -> Float[Ar
         covariance = response.T @ response + ASSIMILATIONS * jnp.eye(residuals.shape[1])
         return members - perturbed @ jnp.linalg.solve(covariance, response.T @ spread)
 
-    first, *keys = jax.random.split(jax.random.key(SEED), 1 + ASSIMILATIONS)
+    first, *keys = jax.random.split(jax.random.key(seed), 1 + ASSIMILATIONS)
     members = jax.random.normal(first, (count, k))
     for key in keys:
         members = assimilate(key, members).block_until_ready()

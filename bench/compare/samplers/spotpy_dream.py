@@ -13,7 +13,7 @@ from ..clock import Clock
 from ..posterior import Posterior
 from .finish_line import FinishLine
 from .history import History
-from .run import SEED, Run
+from .run import Run
 
 # Option 2 accepts with exp(new - old). The default, 6, halves the exponent and so widens the posterior.
 _OPTIONS = {"nChains": 7, "nCr": 3, "delta": 3, "c": 0.1, "eps": 1e-5, "acceptance_test_option": 2}
@@ -30,7 +30,8 @@ class _Setup:
 
     def __init__(self, posterior: Posterior):
         self.runs = 0
-        self._posterior, self._rng = posterior, np.random.default_rng(SEED)
+        self._posterior, self._rng = posterior, np.random.default_rng(posterior.seed)
+        self.seed = posterior.seed
         self._log_density = jax.jit(posterior.log_density)
         # One parameter object, repeated: each would draw 100,000 numbers to guess at bounds that we know.
         self._table = np.repeat(spotpy.parameter.generate([spotpy.parameter.Uniform(0, 1)]), posterior.size)
@@ -56,7 +57,7 @@ class _Dream(spotpy.algorithms.dream):
     """spotpy's moves and acceptance, without its monitor, whose cost per generation grows with the run's length."""
 
     def __init__(self, setup: _Setup, after_generation: Callable[[np.ndarray], None]):
-        super().__init__(setup, dbformat="noData", save_sim=False, random_state=SEED)
+        super().__init__(setup, dbformat="noData", save_sim=False, random_state=setup.seed)
         self._after_generation = after_generation
 
     def get_r_hat(self, parameter_array: np.ndarray) -> list[float]:
