@@ -36,6 +36,8 @@ _VALUES_PER_BLOCK = 2**17
 _TAIL_PROBABILITY = 0.89
 # Each half of a split chain needs two draws to have a variance.
 _MIN_DRAWS_TO_SPLIT = 4
+# The means of so many give an error to within an eighth.
+_MANY_CHAINS = 32
 
 _Block = Float[np.ndarray, "parameters chains draws"]
 _PerParameter = Float[np.ndarray, " parameters"]
@@ -96,8 +98,18 @@ def ess_tail(
 
 
 def mcse_mean(draws: ArrayLike) -> Float[np.ndarray, "..."]:
-    """The Monte Carlo standard error of the mean."""
-    return _by_blocks(lambda block: [np.sqrt(_variance(_pooled(block)) / _ess(_halves(block)))], draws)[0]
+    """The Monte Carlo standard error of the mean.
+
+    Short chains have too few lags to show all their correlation. So from 32 chains on, and unlike ArviZ's, it is never
+    less than the spread of the chains' means implies.
+    """
+
+    def statistics(block: _Block) -> list[_PerParameter]:
+        squared, chains = _variance(_pooled(block)) / _ess(_halves(block)), block.shape[1]
+        between = _variance(block.mean(axis=-1)) / chains if chains >= _MANY_CHAINS else 0
+        return [np.sqrt(np.maximum(squared, between))]
+
+    return _by_blocks(statistics, draws)[0]
 
 
 def nested_rhat(draws: ArrayLike, superchains: int) -> Float[np.ndarray, "..."]:

@@ -11,7 +11,6 @@ from scipy import stats
 
 import kzs_jax as kzs
 from kzs_jax import diagnostics
-from kzs_jax._results.plan import FEWEST_SHORT_CHAINS
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 LEAST_ESS, WEIGHT_TOLERANCE = 400, 0.07
@@ -50,9 +49,6 @@ def effective_size(values: Values) -> Float[np.ndarray, " quantities"]:
     """For the mean. A quantity that never changes counts every draw."""
     variance, count = values.var(axis=(0, 1), ddof=1), values.shape[0] * values.shape[1]
     squared_error = diagnostics.mcse_mean(values) ** 2
-    # Short chains have too few lags for the usual estimate, but where they are many their means show the error.
-    if len(values) >= FEWEST_SHORT_CHAINS:
-        squared_error = np.maximum(squared_error, values.mean(axis=1).var(axis=0, ddof=1) / len(values))
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(variance > 0, variance / squared_error, count)
 

@@ -26,7 +26,7 @@ from .._policy.checking import asking
 from .._policy.ensemble import BATCH
 from .._problem.model.posterior import Posterior
 from .._problem.points import point_count, to_positions
-from .._problem.problem import Problem
+from .._problem.problem import Problem, has_many_data
 from .._results.plan import Automatic, Goal, Plan, Until
 from .._results.record import Record
 from .._results.verdict import LARGEST_RHAT
@@ -178,6 +178,8 @@ def inferred(
         posterior.coarse = coarse
         if derivatives is None and _has_no_derivatives(posterior, probe):
             derivatives = False
+        if derivatives is not False and not journal.in_use and has_many_data(posterior.problem):
+            posterior.sum_residuals()
         if batch is None:
             on_cpu = not on_accelerator() or journal.in_use
             wanted = max(wanted, journal.workers if on_cpu else ACCELERATOR_BATCH)

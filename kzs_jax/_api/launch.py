@@ -25,7 +25,7 @@ from .._problem.problem import Problem, flat_data, infers_noise, layout_of, para
 from .._results import poor_fit, precision
 from .._results.approximate import is_exact
 from .._results.plan import Goal, Plan
-from .._results.record import Record
+from .._results.record import SUMMED, Record
 from .._results.verdict import ConvergenceWarning, plainly_unconverged
 from .result import Result
 
@@ -69,6 +69,8 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         len(names),
     ):
         findings[poor_fit.NAMES] = np.frombuffer("\n".join(map(str, names)).encode(), np.uint8)
+    if posterior.is_summed:
+        findings[SUMMED] = np.True_
     data, layout = recorded_data(problem)
     if fixed := fixed_names(problem):
         findings["fixed"] = np.isin(parameter_names(problem), fixed)

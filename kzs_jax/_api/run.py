@@ -104,6 +104,7 @@ def guarded_run(
         arrays, rest = eqx.partition(problem, eqx.is_array)
         problem = eqx.combine(guard(arrays), rest)
     with calling(problem, mesh, plan.chains) as (posterior, journal):
+        as_tuned(posterior, sampler)
         words, tuned = key_words(key), sampler if isinstance(sampler, Tuned) else None
         record, first = (
             empty_record(posterior, words, plan, Goal(draws), keep_warmup),
@@ -119,6 +120,12 @@ def guarded_run(
         if record.interrupted:
             raise ValueError(engine.complaint) if engine.complaint else KeyboardInterrupt
         return Result(jax.device_put(record), plain_fields(problem))
+
+
+def as_tuned(posterior: Posterior, sampler: Any) -> None:
+    """A sampler that was tuned without residuals goes on without them."""
+    if isinstance(sampler, Tuned) and posterior.rows and not sampler.walkers.chains.residual.shape[-1]:
+        posterior.sum_residuals()
 
 
 def fixed_engine(

@@ -25,11 +25,11 @@ from .._policy.fixed import Fixed
 from .._problem.problem import Problem
 from .._results.own_units import with_log_posterior
 from .._results.plan import Automatic, Goal, Until, make_plan, with_targets
-from .._results.record import COARSE_RUNS, Record
+from .._results.record import COARSE_RUNS, SUMMED, Record
 from .infer import INSISTS
 from .launch import concluded, empty_record
 from .result import Result, in_prior_tree, with_methods
-from .run import fixed_engine
+from .run import as_tuned, fixed_engine
 from .same_problem import require_same_problem
 
 
@@ -90,6 +90,7 @@ def sample(
             f"{until.max_evaluations:,} leaves none for draws. Raise it, or lower warmup or chains."
         )
     with calling(problem, mesh, plan.chains) as (posterior, journal):
+        as_tuned(posterior, sampler)
         checkpointer = Checkpointer(checkpoint, checkpoint_seconds, overwrite, mesh)
         record = asking(empty_record(posterior, key_words(key), plan, goal, keep_warmup), thoroughness)
         return concluded(posterior, record, fixed_engine(posterior, journal, checkpointer, sampler, start), progress)
@@ -112,6 +113,8 @@ def resumed(
     with calling(problem, mesh, record.plan.chains, record.journal) as (posterior, journal):
         posterior.coarse = coarse
         posterior.insists_on_derivatives = INSISTS in record.findings
+        if SUMMED in record.findings:
+            posterior.sum_residuals()
         if batch is not None and not journal.in_use:
             posterior.limit(max(batch // posterior.devices, 1))
         halving(posterior, lambda: require_same_problem(posterior, record))

@@ -31,13 +31,18 @@ _LIGHT = (_OLDER_GENERATOR,) if _FEW_PARTS[0] in os.environ.get("XLA_FLAGS", "")
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """To this version of XLA. It is asked only while the device is a CPU."""
     try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Asking takes a compile, and nearly always one serves for all."""
+    return _are_known(*_LIGHT, _UNOPTIMISED) or _are_known(option)
 
 
 class _Compiling(threading.local):

@@ -41,6 +41,8 @@ _GOOD_ENOUGH, _HOPELESS = 0.4, 0.01
 ROUNDS, _QUIET_ROUNDS, _EXTRA_ROUNDS = 4, 2, 20
 # A round that follows growth is just large enough for this many effective draws to fall in as much again.
 _DRAWS_IN_GROWTH = 100
+# No round needs more effective draws than this. A round can close only a few gaps, so many small ones do best.
+_MOST_EFFECTIVE = 600
 # The walks that look for what the mixture lacks add this share to a round.
 _WALKING_SHARE = 0.3
 
@@ -67,8 +69,9 @@ class _Growth(NamedTuple):
 
     def draws_to_show(self, efficiency: float) -> float:
         """That the mixture is still growing. Large gaps show in few draws, and only the last, small ones take many."""
-        share = min(self.claimed[-1], self.lacked[-1]) if efficiency > _HOPELESS else 0
-        return max(_LEAST_DRAWS, _DRAWS_IN_GROWTH / (share * efficiency)) if share > _FADED else np.inf
+        share = min(self.claimed[-1:] + self.lacked[-1:], default=0)
+        effective = min(_DRAWS_IN_GROWTH / max(share, _FADED), _MOST_EFFECTIVE)
+        return max(_LEAST_DRAWS, effective / efficiency) if efficiency > _HOPELESS else np.inf
 
     @property
     def has_stopped(self) -> bool:

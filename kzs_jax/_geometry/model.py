@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,12 +15,13 @@ from .._base.caution import caution
 from .._base.control import stage
 from .._base.devices import on_accelerator
 from .._base.keys import KeyWords
+from .._base.tracing import Function
 from .._problem.model.budget import Budget
 from .._problem.model.posterior import Posterior
 from .._problem.model.target import Batched, Cost, Point, Positions
 from .._problem.priors.slots import Slots, whole_coordinates
 from .derivatives import Gaussians, Lineariser, Units, local_step
-from .jacobians import View, finite, scores
+from .jacobians import View, finite, scores, seen_through
 from .roughness import PROBE_RUNS, Roughness, measure_roughness, prior_scale
 
 Rows = Float[np.ndarray, "points k"]
@@ -30,6 +32,8 @@ MAX_RANK = 512
 _SMOOTH, _CLOSER, _ROUGH = 1e-3, 8, 0.1
 # An adjoint that is off by less than this share passes without a word.
 _SLIGHT_ERROR = 0.01
+# With fewer parameters than this, the host takes a stage through this many runs in the time that it would compile.
+_FEW_COLUMNS, _RUNS_ON_HOST = 40, 16_000
 
 
 class Tangent(NamedTuple):
@@ -53,6 +57,7 @@ class Model:
     is_derivative_free: Whether it was known from the start to have no derivatives, so that every run counts.
     smooth: Which coordinates are not of whole numbers, and so may be nudged to find a slope.
     coarse: The `Coarse` version of it, if the user has one.
+    first_jacobian: The whole of G at the first point where the derivatives were checked, if it was taken.
     """
 
     def __init__(self, posterior: Posterior, key: KeyWords, chains: int, batch: int, derivatives: bool, budget: Budget):
@@ -64,6 +69,7 @@ class Model:
         self.is_outside, self.is_derivative_free = self.target.evaluate.spares_padding, not derivatives
         self.may_differentiate, self.difference = derivatives, local_step()
         self.coarse: Any = None
+        self.first_jacobian: Float[np.ndarray, "rows k"] | None = None
 
     @property
     def spent(self) -> Cost:
@@ -73,6 +79,19 @@ class Model:
     @property
     def is_pressed(self) -> bool:
         return self.budget.is_pressing(0)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.has_residuals and self.k < _FEW_COLUMNS and self.posterior.mesh is None and not on_accelerator()
+
+    def quicker(self, work: Function) -> Function:
+        """A stage as it is, or with its loops left to the host.
+
+        A stage's program compiles the model again. A CPU has no transfers to save, so where the algebra is small that
+        pays only in a long run. The choice follows from counts, since it changes the last bits.
+        """
+        is_short = self.spent.evaluations < _RUNS_ON_HOST // (4 if self.target.evaluate.local.is_light else 1)
+        return inspect.unwrap(work) if self._is_small and is_short else work
 
     def paid(self, most_runs: int, work: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         """The outputs of `work` but for the last, which is its cost."""
@@ -149,7 +168,9 @@ class Model:
         return found
 
     def _jacobians(self, positions: Any) -> Any:
-        for points, matrices, view in self._in_groups(_jacobians, positions):
+        for points, matrices, view in self._in_groups(
+            inspect.unwrap(_jacobians) if self._is_small else _jacobians, positions
+        ):
             yield points, np.asarray(matrices, float), view
 
     def _in_groups(self, work: Callable[..., Any], positions: Any) -> Any:
@@ -186,11 +207,12 @@ class Model:
             return
         positions = np.asarray(positions[: derivative.width], float)
         by_gradient = (by_gradient or min(self.k, self.posterior.rows) > MAX_RANK) and self.has_gradient
-        gradients = (
-            self.gradients(positions)[1]
-            if by_gradient or not self.has_residuals
-            else self.gaussians(positions).gradients
-        )
+        if by_gradient or not self.has_residuals:
+            gradients = self.gradients(positions)[1]
+        else:
+            points, matrices, view = next(self._jacobians(positions))
+            gradients = np.einsum("pr,prk->pk", seen_through(view, scores(points)), matrices) - points.position
+            self.first_jacobian = matrices[0] if view is None else None
         steps = self.random(1).normal(size=positions.shape) * self.smooth
         steps *= 10 * local_step() / np.linalg.norm(steps, axis=1, keepdims=True)
         after, before = np.split(self.run(np.concatenate([positions + steps, positions - steps])).log_likelihood, 2)

@@ -8,6 +8,7 @@ from .kalman_hmc import KalmanHMC
 from .kalman_jump import KalmanJump
 from .manifold_hmc import ManifoldHMC
 from .mixture_moves import MixtureMoves
+from .normal_draws import NormalDraws
 from .smc import TemperedSMC
 from .surrogate.method import SurrogateMoves
 
@@ -22,4 +23,5 @@ BUILT_IN = (
     SurrogateMoves(),
     TemperedSMC(),
     FlowHMC(),
+    NormalDraws(),
 )

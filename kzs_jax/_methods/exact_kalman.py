@@ -86,7 +86,7 @@ class ExactKalman(Staged):
 
     def fit(self, context: Context) -> Context:
         context, learned, jitter = with_geometry(context, by_gradients=False)
-        kernel = context.kernel or Kernel(learned, _first_tuning(context.chains))
+        kernel = context.kernel or Kernel(learned, first_tuning(context.chains.position))
         return context._replace(kernel=self._refitted(kernel, learned, context.knowledge.history, jitter))
 
     def _lineariser(self, posterior: Posterior, chains: int) -> Lineariser:
@@ -101,7 +101,7 @@ class ExactKalman(Staged):
         if not warmup:
             states = prior_draws(key, shape=learned.archive.states.shape)
             learned = learned._replace(archive=Archive(states, int32(len(states))))
-        return Kernel(learned, _first_tuning(chains)), Walkers(chains)
+        return Kernel(learned, first_tuning(chains.position)), Walkers(chains)
 
     def _refitted(self, kernel: Kernel, learned: Learned, history: Archive, jitter: Array) -> Kernel:
         tuning = kernel.tuning
@@ -175,6 +175,8 @@ class ExactKalman(Staged):
         return Tuning(jnp.clip(log_step, -30, -_LOG_JITTER[0]), tuning.age + telling, mixing, tuning.jitter)
 
 
-def _first_tuning(chains: Point) -> Tuning:
-    log_step, zero = floats_like(chains.position, np.log(0.3), 0)
-    return Tuning(log_step, int32(0), MoveWeights.starting_with(_FIRST_WEIGHTS, chains.position), zero)
+def first_tuning(positions: Positions, is_linear: bool = False) -> Tuning:
+    """A linear model takes the longest Kalman steps, and needs no other move."""
+    log_step, zero = floats_like(positions, -_LOG_JITTER[0] if is_linear else np.log(0.3), 0)
+    weights = np.eye(len(_FIRST_WEIGHTS))[_KALMAN].tolist() if is_linear else _FIRST_WEIGHTS
+    return Tuning(log_step, int32(0), MoveWeights.starting_with(weights, positions), zero)

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jaxtyping import Array, Float
 
-from .._problem.problem import Problem
+from .._problem.problem import Problem, has_many_data
 from ..moves._whole_numbers import ChoiceTable
 from .mixture_moves import MixtureMoves, WithJumps
 from .named import Lengths
@@ -60,6 +60,7 @@ class Tuned:
 
     def _check(self, problem: Problem) -> None:
         chains, rows = self.walkers.chains, sum(data.size for data in jax.tree.leaves(problem.data))
+        rows *= bool(chains.residual.shape[-1]) or not has_many_data(problem)
         if (chains.position.shape[1:], chains.residual.shape[1:]) != ((problem.size,), (rows,)):
             raise ValueError(
                 f"This sampler was tuned for {chains.position.shape[-1]:,} parameters and "

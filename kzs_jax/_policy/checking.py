@@ -8,17 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.arrays import on_host
 from .._base.checks import require_positive
 from .._engine.loop import Engine, Segment
 from .._geometry.fit import history_capacity
 from .._geometry.model import Model, Rows
 from .._methods.smc import TemperedSMC
 from .._problem.model.budget import OutOfRuns
+from .._problem.model.posterior import Posterior
 from .._problem.model.target import Point
 from .._problem.points import coordinates_of
-from .._results import lost_modes
+from .._results import lost_modes, poor_fit
 from .._results.record import Record
-from .._search.check.lost_modes import check_modes
+from .._search.check.lost_modes import check_modes, is_poor_fit
 
 
 def asking(record: Record, thoroughness: float | None) -> Record:
@@ -40,10 +42,20 @@ def checked(engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows)
     try:
         with contextlib.suppress(OutOfRuns):
             found = check_modes(model, draws, labels, known, float(findings[lost_modes.ASKED]), number, temper)
-            return lost_modes.with_check(findings, found)
+            return lost_modes.with_check(findings, found) | _residuals_of_a_poor_fit(engine, model)
         return findings
     finally:
         engine.budget.since = since
+
+
+def _residuals_of_a_poor_fit(engine: Engine, model: Model) -> dict[str, Any]:
+    """Where the runs keep none, one more run lets the verdict name the worst observations."""
+    chains, posterior = on_host(engine.recorder.state.chains), model.posterior
+    if not (posterior.is_summed and is_poor_fit(float(np.median(chains.misfit)), posterior.observations)):
+        return {}
+    return {
+        poor_fit.RESIDUALS: model.paid(1, Posterior(posterior.original).evaluator(1).many, chains.position[:1]).residual
+    }
 
 
 def check_any_draws(engine: Engine, record: Record) -> Segment:

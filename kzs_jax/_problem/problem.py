@@ -26,6 +26,9 @@ from .priors.parameters import as_model_input, from_normal, priors_of, size_of, 
 from .priors.tree import as_prior_tree, is_distribution
 from .user_functions import as_output, call, doubt_dict_order, output_of
 
+# In all, and for each parameter. With fewer, steps that use the residuals save more than those cost.
+_MANY_DATA, _MANY_EACH = 100_000, 4000
+
 
 class Problem(eqx.Module):
     """What to infer, and from what.
@@ -105,6 +108,19 @@ class Problem(eqx.Module):
     def to_normal(self, parameters: PyTree) -> Float[Array, " k"]:
         """The inverse of `from_normal`."""
         return to_normal(self, parameters)
+
+
+class Summed(Problem):
+    """One whose model runs keep the likelihood and the misfit, but no residuals."""
+
+    def __init__(self, problem: Problem):
+        for name, value in vars(problem).items():
+            setattr(self, name, value)
+
+
+def has_many_data(problem: Problem) -> bool:
+    """So many that to store their residuals and Jacobians would cost far more than the model does."""
+    return sum(data.size for data in jax.tree.leaves(problem.data)) >= max(_MANY_DATA, _MANY_EACH * problem.size)
 
 
 def parameter_names(problem: Problem) -> tuple[str, ...]:

@@ -11,6 +11,8 @@ from .variables import data_of
 
 # The finding that holds a PEST model's names, one on each line.
 NAMES = "observation_names"
+# The finding that holds a poor fit's residuals, if the chains keep none.
+RESIDUALS = "poor_residuals"
 _MOST_NAMED = 3
 
 
@@ -34,6 +36,8 @@ def _last_residuals(record: Record) -> np.ndarray:
     """The chains', or those of an ensemble's best fit."""
     if record.is_ensemble and record.approximation is not None:
         return np.asarray(record.approximation.residual, float)[None]
+    if RESIDUALS in record.findings:
+        return np.asarray(record.findings[RESIDUALS])
     return np.asarray(record.state["chains.residual"])[np.isfinite(record.state["chains.log_density"])]
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from .. import diagnostics
-from .._base.arrays import numpy_for
+from .._base.arrays import numpy_for, take
 from .._base.trees import named_leaves, scalar_labels
 from .._methods.pooled import Trace
 from .._problem.data.layout import Layout
@@ -18,8 +19,8 @@ from .plan import Goal, Plan
 
 # Findings: whether the cap on model runs is what ended the run; and the mode of each draw, if there are several.
 CAPPED, MODE_LABELS = "capped", "mode_labels"
-# A finding too: the runs of a coarse model, if there is one.
-COARSE_RUNS = "coarse_runs"
+# Findings too: the runs of a coarse model, if there is one; and whether the run keeps no residuals.
+COARSE_RUNS, SUMMED = "coarse_runs", "summed"
 _STATIC = {"static": True}
 _DIAGNOSTICS = {"convergence_by_name", "ess", "level_rhat", "ess_of_modes"}
 # The upper end of the interval that the summary prints.
@@ -229,11 +230,16 @@ class Record:
 
     @functools.cached_property
     def convergence_by_name(self) -> dict[str, diagnostics.Convergence]:
-        def of(name: str, leaf: np.ndarray) -> diagnostics.Convergence:
-            found = diagnostics.convergence(leaf, self.superchains)
-            return found._replace(rhat=np.where(self.settled[name], 1, found.rhat))
+        each = self._by_name(lambda values: diagnostics.convergence(values, self.superchains))
+        return {name: found._replace(rhat=np.where(self.settled[name], 1, found.rhat)) for name, found in each.items()}
 
-        return {name: of(name, leaf) for name, leaf in self.named(self.draws).items()}
+    def _by_name(self, statistic: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+        """Of each parameter's draws. The scalars go together, since there may be thousands."""
+        leaves = self.named(self.draws)
+        scalars = {name: leaf for name, leaf in leaves.items() if leaf.ndim == 2}
+        together = statistic(np.stack(list(scalars.values()), axis=-1)) if scalars else None
+        found = {name: take(together, (column, ...)) for column, name in enumerate(scalars)}
+        return {name: found[name] if name in found else statistic(leaf) for name, leaf in leaves.items()}
 
     def share_diagnostics(self, other: "Record") -> None:
         """Take any that were worked out for `other`, which has the same draws."""
@@ -249,9 +255,8 @@ class Record:
     def ess(self) -> Float[np.ndarray, " k"]:
         """Each column's least: bulk, tail, and at the ends of the summary's interval, which lie further out."""
         _, bulk, tail = self.convergence
-        leaves = self.named(self.draws).values()
-        ends = [np.ravel(diagnostics.ess_tail(leaf, _INTERVAL_END, self.superchains)) for leaf in leaves]
-        return np.min([bulk, tail, np.concatenate(ends)], axis=0)
+        ends = self._by_name(lambda values: diagnostics.ess_tail(values, _INTERVAL_END, self.superchains))
+        return np.min([bulk, tail, np.concatenate(list(ends.values()), axis=None)], axis=0)
 
     @functools.cached_property
     def level_rhat(self) -> float:

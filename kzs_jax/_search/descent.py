@@ -1,12 +1,13 @@
 """The stage that takes many points downhill, each until it has settled."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._base.arrays import flag, host_array, int32, joined, numpy_for, padded, put, take
+from .._base.arrays import flag, host_array, int32, joined, numpy_for, on_host, padded, put, take
 from .._base.control import repeat, stage
 from .._geometry.model import Model, Rows
 from .._problem.model.target import Cost, Point, Positions
@@ -78,7 +79,8 @@ def optimiser_of(model: Model) -> Optimiser:
     # An outside model is spared its padding, so all the points move together.
     width = model.lineariser.at_once(max(POOL, model.width) if model.is_outside else model.width, model.k)
     difference = host_array(model.difference, model.dtype)
-    return Optimiser(model.posterior.evaluator(width), model.lineariser, model.target.observed, model.key, difference)
+    observed = model.target.observed if model.posterior.mesh else on_host(model.target.observed)
+    return Optimiser(model.posterior.evaluator(width), model.lineariser, observed, model.key, difference)
 
 
 def descend(
@@ -100,7 +102,7 @@ def descend(
         PATIENCE // 4 if model.is_derivative_free else PATIENCE if optimiser.lineariser.passes >= POOL else rounds
     )
     # A coarse model is called from the host, so no stage can be compiled around it.
-    work = descended.__wrapped__ if optimiser.lineariser is model.coarse else descended  # type: ignore[attr-defined]
+    work = inspect.unwrap(descended) if optimiser.lineariser is model.coarse else model.quicker(descended)
     given = (points, host_array(anchors, model.dtype), np.broadcast_to(tempered, count))
     for start in range(0, count, size):
         rows = padded(np.arange(start, min(start + size, count)), size)

@@ -1,12 +1,13 @@
 """The shortcut for a linear model, which has one mode. It is taken only on evidence from across the prior."""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._base.arrays import take
-from .._geometry.model import Model
+from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
 
-# A model is linear if one line passes within this many noise sds of several more prior draws than it has slopes.
+# A model is linear if one line passes within this many noise sds of several more prior draws than it was fitted to.
 _STRAIGHT = 0.01
 # One that looks nearly linear at the first draws must stay within this many noise sds of that at this many far points.
 _BENT, _FAR_POINTS = 5, 16
@@ -15,10 +16,11 @@ _BENT, _FAR_POINTS = 5, 16
 def linear_optima(model: Model, starts: Point) -> Point | None:
     """Where descents from these prior draws would end, if they show the model to be linear and its noise Gaussian."""
     positions, residuals = np.asarray(starts.position, float), np.asarray(starts.residual, float)
-    if not model.has_residuals or len(positions) <= model.k + _FAR_POINTS // 2:
+    if not model.has_residuals or len(positions) <= _FAR_POINTS // 2 + 1:
         return None
     centre, offset = positions.mean(axis=0), residuals.mean(axis=0)
-    slopes = np.linalg.lstsq(positions - centre, residuals - offset)[0]
+    if (slopes := _slopes(model, positions - centre, residuals - offset)) is None:
+        return None
     level = np.median(starts.log_likelihood + np.sum(residuals**2, axis=1) / 2)
 
     def holds(points: Point) -> bool:
@@ -30,9 +32,20 @@ def linear_optima(model: Model, starts: Point) -> Point | None:
 
     if not holds(starts):
         return None
-    steps = np.linalg.solve(np.eye(model.k) + slopes @ slopes.T, slopes @ residuals.T).T
+    if model.k <= (n := len(offset)):
+        steps = np.linalg.solve(np.eye(model.k) + slopes @ slopes.T, slopes @ residuals.T).T
+    else:
+        steps = np.linalg.solve(np.eye(n) + slopes.T @ slopes, residuals.T).T @ slopes.T
     optima = model.run(positions - steps)
     return optima if holds(optima) else None
+
+
+def _slopes(model: Model, positions: Rows, residuals: np.ndarray) -> Float[np.ndarray, "k n"] | None:
+    """Of the residuals: fitted to the draws if there are enough, or else from a Jacobian that is at hand."""
+    if len(positions) > model.k + _FAR_POINTS // 2:
+        return np.linalg.lstsq(positions, residuals)[0]
+    matrix = model.first_jacobian
+    return -matrix.T if matrix is not None and len(matrix) == residuals.shape[1] else None
 
 
 def bent_points(model: Model, starts: Point) -> Point:

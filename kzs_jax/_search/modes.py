@@ -44,6 +44,8 @@ class Modes(NamedTuple):
     starts: Int[np.ndarray, ""]
     complete: Bool[np.ndarray, ""]
     """False if the search was still finding modes when it had to stop."""
+    is_linear: Bool[np.ndarray, ""] | None = None
+    """Whether the model was one straight line, with normal noise, at every point that was tried."""
 
     def with_more(self, peaks: Rows, log_shares: Float[np.ndarray, " more"], members: Rows) -> "Modes":
         """`log_shares` are of each one's mass over that of these together. Any left with next to none is dropped."""
@@ -69,9 +71,8 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     bent = take(bent_points(model, starts) if arrived else starts, slice(_FEWEST_STARTS * arrived))
     if arrived and not len(bent.position):
         members = np.asarray(points.position[np.argsort(-points.log_likelihood)[: 3 * len(points.position) // 4]])
-        return _modes(
-            members.mean(axis=0)[None], [1.0], members, np.zeros(len(members), int), len(starts.position), True
-        )
+        modes = _modes(members.mean(axis=0)[None], [1.0], members, [0] * len(members), len(starts.position), True)
+        return modes._replace(is_linear=np.asarray(optima is not None))
     # Shared steps that passed for linear will have gathered every start on one side of a bend.
     points, shares = starts if arrived else points, not arrived
     search, tempered = (

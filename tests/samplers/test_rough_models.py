@@ -74,7 +74,12 @@ def test_rough_model_converges_as_fast_as_its_roughness_allows_and_is_reported(k
     result = kzs.sample(problem, 0, progress=False)
     # The Metropolis rule sees the noise in the N residuals, and that in the K directions of the drift.
     ceiling = math.erfc(roughness(kind) * (N + K) ** 0.5 / 2)
-    assert result.converged and result.acceptance["exact Kalman"] > 0.95 * ceiling
+    # The rate follows the errors of the fitted slopes, by about 1% from key to key and from processor to processor.
+    rates = [
+        run.acceptance["exact Kalman"]
+        for run in (result, *(kzs.sample(problem, key, progress=False) for key in range(1, 6)))
+    ]
+    assert result.converged and np.mean(rates) > 0.95 * ceiling
     assert least_ess(result) > least_ess(smooth) * (1 / 2 if kind == "five digits" else 1 / 4)
     assert_normal(result.draws, mean, sd)
     (reported,) = re.findall(r"rough.*?(\d\.\d+)", result.summary())

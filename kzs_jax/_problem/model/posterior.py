@@ -19,6 +19,7 @@ from ..._base.tracing import Moment, Traced
 from ..priors.parameters import arrays_and_log_prior, priors_of
 from ..problem import (
     Problem,
+    Summed,
     as_sampled,
     check_noise,
     flat_data,
@@ -70,6 +71,17 @@ class Posterior:
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    def sum_residuals(self) -> None:
+        """From now on the methods see a plain log-likelihood."""
+        self.problem, self._memory = Summed(self.problem), {}
+        # One such run fills a CPU's cache, and several together are slower.
+        if not on_accelerator():
+            self.limit(1)
+
+    @property
+    def is_summed(self) -> bool:
+        return isinstance(self.problem, Summed)
 
     def trace(self, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         """`function(problem, *arguments)`, for arguments shaped like `examples`."""
@@ -185,10 +197,15 @@ class Posterior:
     @property
     def rows(self) -> int:
         """Of the Jacobian: one for each datum, and one more for each if the noise is inferred."""
-        return sum(data.size for data in jax.tree.leaves(self.problem.data)) * (1 + infers_noise(self.problem))
+        data = [] if self.is_summed else jax.tree.leaves(self.problem.data)
+        return sum(leaf.size for leaf in data) * (1 + infers_noise(self.problem))
+
+    @property
+    def observations(self) -> int:
+        return int(np.sum(~np.isnan(flat_data(self.problem))))
 
     def _observed(self) -> Bool[Any, " n"]:
-        data = flat_data(self.problem)
+        data = np.zeros(0) if self.is_summed else flat_data(self.problem)
         return ~jnp.isnan(data) if is_traced(data) else ~np.isnan(data)
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:

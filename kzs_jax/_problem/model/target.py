@@ -18,7 +18,16 @@ from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
 from ..._base.tracing import Traced
 from ..priors.parameters import model_input
-from ..problem import Problem, errors_at, flat_data, infers_noise, log_likelihood_at, pointwise_log_likelihood, predict
+from ..problem import (
+    Problem,
+    Summed,
+    errors_at,
+    flat_data,
+    infers_noise,
+    log_likelihood_at,
+    pointwise_log_likelihood,
+    predict,
+)
 
 Positions = Float[Array, "chains k"]
 # Beyond this a prediction is a sentinel such as 1e30, and its square would overflow float32.
@@ -59,6 +68,8 @@ def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
         residual = errors.residual
         log_scale = errors.log_scale if infers_noise(problem) else empty
         misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(flat_data(problem))))
+    if isinstance(problem, Summed):
+        residual = log_scale = empty
     log_density = log_likelihood - jnp.sum(position**2) / 2
     sound = jnp.isfinite(log_density) & ~(misfit > _LARGEST_MISFIT)
     return Point(

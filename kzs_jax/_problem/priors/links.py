@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base.checks import is_traced
 from ..._base.trees import named_leaves
+from .alike import group_values, groups_of
 from .base import Prior, is_prior
 from .conditional import Conditional, Fixed, Linked, size
 from .discrete import Categorical, Integer
-from .names import NamedPrior, Packed
+from .names import NamedPrior, Packed, entries_of
 from .sources import as_prior, is_distribution
 
 # A tree's settings are checked at this many prior draws, or as many as hold this many values.
@@ -79,16 +80,20 @@ def pieces_of(priors: list[Prior], u: Float[Array, " k"]) -> list[Array]:
 
 
 def at_normal(tree: PyTree, u: Float[Array, " k"]) -> tuple[list[Prior], list[Array]]:
-    pieces = pieces_of(priors_in(tree), u)
+    pieces, known = pieces_of(priors := priors_in(tree), u), {}
+    for group in groups_of(priors):
+        known.update(zip(group, entries_of(group_values(priors, group, u)), strict=True))
 
     def value_of(number: int, prior: Prior) -> Array:
+        if number in known:
+            return known[number]
         value = prior.from_normal(pieces[number])
         if number not in links or not jnp.issubdtype(value.dtype, jnp.floating):
             return value
         # No check can see settings that are traced. Where they are impossible, the model's run should fail.
         return jnp.where(jnp.isnan(jax.lax.stop_gradient(prior._log_density_at(pieces[number], value))), jnp.nan, value)
 
-    links = {number for number, prior in enumerate(priors_in(tree)) if isinstance(prior, Linked)}
+    links = {number for number, prior in enumerate(priors) if isinstance(prior, Linked)}
     return in_turn(tree, value_of)
 
 

@@ -26,10 +26,13 @@ class NamedPrior(Prior):
     """For the summary, since the user did not write this prior out."""
 
     def as_dict(self, vector: Values) -> dict[str, Values]:
-        # XLA would compile all that made the vector again for each entry. It fuses nothing across a scatter,
-        # whereas on a CPU it drops an optimization_barrier first.
-        copy = jnp.zeros_like(vector).at[np.arange(len(vector))].set(vector, unique_indices=True)
-        return dict(zip(sorted(self.names), jnp.unstack(copy), strict=True))
+        return dict(zip(sorted(self.names), entries_of(vector), strict=True))
+
+
+def entries_of(vector: Values) -> tuple[Values, ...]:
+    # XLA would compile all that made the vector again for each entry. It fuses nothing across a scatter,
+    # whereas on a CPU it drops an optimization_barrier first.
+    return jnp.unstack(jnp.zeros_like(vector).at[np.arange(len(vector))].set(vector, unique_indices=True))
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +44,33 @@ class Packed:
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacked:
+    """A tree with some of its scalar leaves as vectors, for the same reason. `groups` has those leaves' numbers."""
+
+    vectors: list[Float[Any, "*batch members"]]
+    others: list[Any]
+    groups: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: PyTree, vectors: list[Values], groups: list[list[int]]) -> "Stacked":
+        (leaves, structure), grouped = jax.tree.flatten(tree), {number for group in groups for number in group}
+        others = [None if number in grouped else leaf for number, leaf in enumerate(leaves)]
+        return Stacked(vectors, others, tuple(map(tuple, groups)), structure)
+
+    def tree(self) -> PyTree:
+        leaves = list(self.others)
+        for vector, group in zip(self.vectors, self.groups, strict=True):
+            for number, leaf in zip(group, numpy_for(vector).moveaxis(vector, -1, 0), strict=True):
+                leaves[number] = leaf
+        return jax.tree.unflatten(self.structure, leaves)
+
+
 def unpacked(tree: PyTree) -> PyTree:
-    """With a dict in the place of each `Packed`."""
+    """With a dict in the place of each `Packed`, and no longer `Stacked`."""
+    tree = tree.tree() if isinstance(tree, Stacked) else tree
 
     def entries(node: Any) -> Any:
         if not isinstance(node, Packed):

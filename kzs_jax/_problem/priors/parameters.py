@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._base.reading import float_type
+from .alike import group_values, groups_of, over_group
 from .base import Prior
 from .conditional import Fixed, kind_of, size
 from .joint import ByName, Draw, joint_of
 from .links import at_normal, filled, in_turn, pieces_of, priors_in
-from .names import NamedPrior, spelt_out
+from .names import NamedPrior, Stacked, spelt_out
 from .tree import is_prior
 from .values import named_priors, values_of
 
@@ -126,13 +127,17 @@ def log_prior(problem: HasPrior, parameters: PyTree) -> Float[Array, ""]:
 
 
 def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
-    """`parameter_arrays`, with each named prior's entries `Packed`, and their `log_prior`."""
+    """`parameter_arrays`, with each named prior's entries `Packed` and like priors `Stacked`, and their `log_prior`."""
     if joint_of(problem.prior):
         draw = model_input(problem, u)
         return dict(draw), draw.log_prior
-    priors, values = at_normal(problem.prior, u)
-    densities = (prior._log_density_at(*at) for prior, *at in zip(priors, pieces_of(priors, u), values, strict=True))
-    return _arrays(problem, values, packed=True), sum(densities, jnp.zeros(()))
+    (priors, values), groups = at_normal(problem.prior, u), groups_of(own := priors_of(problem))
+    each = dict(enumerate(zip(priors, pieces_of(priors, u), values, strict=True)))
+    alone = sorted(each.keys() - {number for group in groups for number in group})
+    densities = [each[number][0]._log_density_at(*each[number][1:]) for number in alone]
+    densities += [over_group(lambda p, at: p._log_density_at(at, p.from_normal(at)), own, g, u).sum() for g in groups]
+    arrays, vectors = _arrays(problem, values, packed=True), [group_values(own, group, u) for group in groups]
+    return Stacked.of(arrays, vectors, groups) if groups else arrays, sum(densities, jnp.zeros(()))
 
 
 def parameter_arrays(problem: HasPrior, u: Float[Array, "*batch k"], packed: bool = False) -> PyTree:

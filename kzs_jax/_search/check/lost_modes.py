@@ -100,7 +100,7 @@ def check_modes(
     look = _Look(model, np.unique(draws, axis=0), known, is_light, scales, model.random(10, number), patience)
     multipliers = scales.multipliers if scales else np.zeros(0, int)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
-    if is_poor := is_poor_fit(float(starts.misfit.min()), int(np.sum(model.target.observed))):
+    if is_poor := is_poor_fit(float(starts.misfit.min()), model.posterior.observations):
         runs = max(runs, min(thoroughness * _POOR_FIT_RUNS, room / 3) / len(heavy))
     # A scale bends the model in every direction that it scales, which would hide any other bend.
     with model.holding(multipliers):
