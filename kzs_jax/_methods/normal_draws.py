@@ -21,8 +21,8 @@ from .protocol import Kernel, Method, Price
 
 # The posterior is not normal after all if the log of its density over the proposal's varies by more than this.
 _NORMAL = 0.1
-# Of independent draws, these many show the usual target of ESS, and these many more for each e-fold of parameters, whose
-# least ESS is lower by chance.
+# So many independent draws show the usual target of ESS. The least ESS of many parameters is lower by chance, so each
+# e-fold of them takes the second number more.
 _DRAWS, _MORE_DRAWS = 560, 70
 _FEWEST_GENERATIONS = 8
 
