@@ -15,6 +15,7 @@ import jax
 import pytest
 
 from kzs_jax._base.jax_versions import enable_x64
+from kzs_jax._methods.normal_draws import NormalDraws
 
 jax.config.update("jax_enable_x64", True)
 # Tracing and lowering cost as much as compiling. They are quicker if no operation carries pytest's deep stack,
@@ -75,3 +76,9 @@ def published():
 def float32():
     with enable_x64(False):
         yield
+
+
+@pytest.fixture
+def no_direct_draws(monkeypatch):
+    """So that a linear problem, whose posterior is known, can test the other methods."""
+    monkeypatch.setattr(NormalDraws, "cost", lambda *_: None)

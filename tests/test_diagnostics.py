@@ -97,6 +97,12 @@ def test_ess_and_mcse_match_theory():
     np.testing.assert_allclose(diagnostics.mcse_mean(draws), expected**-0.5, rtol=0.06)
 
 
+def test_mcse_is_not_too_low_on_many_short_chains():
+    lags = np.abs(np.arange(8)[:, None] - np.arange(8))
+    expected = np.sqrt(np.mean(0.6**lags) / 512)
+    assert diagnostics.mcse_mean(autoregressive(512, 8, np.full(100, 0.6))).mean() == pytest.approx(expected, rel=0.02)
+
+
 def test_one_chain_is_compared_half_against_half():
     draws = autoregressive(1, 1000, np.zeros(3))
     draws[:, 500:, 1] += 2

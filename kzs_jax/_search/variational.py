@@ -43,7 +43,7 @@ def typical_points(model: Model, starts: Point, given: bool, groups: int) -> tup
     chains = model.run(members[:groups])
     chains = select(chains.failed, take(starts, rows[:groups]), chains)
     mode = (means[[bound.argmax()]].astype(model.dtype), [1.0], members, 0 * rows, 0, True)
-    return Modes._make(map(np.asarray, mode)), take(chains, np.arange(model.chains) // (model.chains // groups))
+    return Modes(*map(np.asarray, mode)), take(chains, np.arange(model.chains) // (model.chains // groups))
 
 
 def normal_fits(model: Model, starts: Rows, reach: float, random: np.random.Generator, placed: Any = ()) -> Fits:

@@ -60,6 +60,7 @@ def test_search_factorises_all_chains_together(k, n):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inferring", [False, True])
+@pytest.mark.usefixtures("no_direct_draws")
 def test_hamiltonian_draws_are_right_with_one_loop_test_in_a_generation(inferring, monkeypatch):
     calls, program = [], generations.advance
 

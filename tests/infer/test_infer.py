@@ -101,7 +101,7 @@ def test_few_parameters_and_a_line_need_no_descents():
     assert result.warmup_evaluations + result.warmup_derivative_evaluations < 1000
 
 
-def test_many_parameters_and_a_line_take_kalman_moves():
+def test_many_parameters_and_a_line_take_kalman_moves(no_direct_draws):
     rng = np.random.default_rng(0)
     matrix, data = rng.normal(size=(30, 60)), rng.normal(size=30)
     result = infer(kzs.Problem(lambda x: matrix @ x, kzs.Normal(0, 1, shape=60), data, kzs.GaussianNoise(0.1)))

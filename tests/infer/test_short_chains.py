@@ -13,7 +13,7 @@ from kzs_jax._policy.rules import Choice
 from kzs_jax._results import verdict
 from posteriors import assert_same_run, banana, features, linear_posterior, plane_moments
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_direct_draws")]
 
 GROUPS = 16
 

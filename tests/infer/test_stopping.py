@@ -67,7 +67,7 @@ def test_every_checkpoint_resumes_to_the_same_draws(make, tmp_path, monkeypatch)
     assert not np.array_equal(infer(make(), key=1).draws[:, :5], whole.draws[:, :5])
 
 
-def test_the_moves_are_optimised_from_the_same_generation_however_the_run_is_cut(monkeypatch):
+def test_the_moves_are_optimised_from_the_same_generation_however_the_run_is_cut(monkeypatch, no_direct_draws):
     firsts, advance = [], generations.advance
 
     def noted(*arguments, **static):

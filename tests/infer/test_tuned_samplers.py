@@ -33,6 +33,7 @@ def each_of(batch):
 
 
 @pytest.mark.parametrize(("k", "plain"), [(3, False), (30, False), (30, True)])
+@pytest.mark.usefixtures("no_direct_draws")
 def test_it_serves_other_data_under_vmap(k, plain):
     random = np.random.default_rng(0)
     matrix, data = random.normal(size=(k + 2, k)), random.normal(size=(3, k + 2))

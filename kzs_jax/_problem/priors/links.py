@@ -80,7 +80,8 @@ def pieces_of(priors: list[Prior], u: Float[Array, " k"]) -> list[Array]:
 
 
 def at_normal(tree: PyTree, u: Float[Array, " k"]) -> tuple[list[Prior], list[Array]]:
-    pieces, known = pieces_of(priors := priors_in(tree), u), {}
+    pieces = pieces_of(priors := priors_in(tree), u)
+    known: dict[int, Array] = {}
     for group in groups_of(priors):
         known.update(zip(group, entries_of(group_values(priors, group, u)), strict=True))
 
