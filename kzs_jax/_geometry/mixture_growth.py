@@ -41,8 +41,8 @@ _GOOD_ENOUGH, _HOPELESS = 0.4, 0.01
 ROUNDS, _QUIET_ROUNDS, _EXTRA_ROUNDS = 4, 2, 20
 # A round that follows growth is just large enough for this many effective draws to fall in as much again.
 _DRAWS_IN_GROWTH = 100
-# No round needs more effective draws than this. A round can close only a few gaps, so many small ones do best.
-_MOST_EFFECTIVE = 600
+# A round can close only a few gaps, so it has no more effective draws than this. Far fewer would miss thin tails.
+_MOST_EFFECTIVE = 1500
 # The walks that look for what the mixture lacks add this share to a round.
 _WALKING_SHARE = 0.3
 
@@ -162,6 +162,11 @@ def _walked(model: Model, mixture: Mixture, points: Point, random: Any) -> Point
 def _excess(mixture: Mixture, points: Point) -> Values:
     """The log of the posterior's density over the mixture's."""
     return np.asarray(points.log_density) - log_density(mixture, points.position)
+
+
+def covers(mixture: Mixture, points: Point) -> bool:
+    """Whether none of these would earn a component."""
+    return bool(np.all(_excess(mixture, points) < np.log(_EXCESS)))
 
 
 def _candidates(mixture: Mixture, points: Point, most: int) -> _Candidates:

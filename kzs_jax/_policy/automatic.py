@@ -8,8 +8,10 @@ import numpy as np
 from .._base.arrays import int32
 from .._engine.loop import ENDLESS, Engine, Policy, Segment
 from .._geometry.coarse import Coarse
+from .._geometry.mixture_growth import MOST_PARAMETERS
 from .._geometry.model import Model
 from .._methods import BUILT_IN
+from .._methods.mixture_moves import MixtureMoves
 from .._methods.pooled import Assessment, Pooled
 from .._problem.model.target import Point
 from .._results import lost_modes, modes, precision, short_chains, verdict
@@ -257,7 +259,9 @@ class Infer(Policy):
         context = self.stages.context(state)
         draws = np.concatenate([context.states, np.asarray(context.chains.position, float)])
         labels, peaks = context.knowledge.modes_of(draws), context.knowledge.modes.peaks
-        findings = checked(self.engine, self.model, draws, labels, peaks)
+        is_weighed = isinstance(self.stages.method(state), MixtureMoves) and self.model.k <= MOST_PARAMETERS
+        mixture = context.knowledge.mixture if is_weighed and context.knowledge.table is None else None
+        findings = checked(self.engine, self.model, draws, labels, peaks, mixture)
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
 

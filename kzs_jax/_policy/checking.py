@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._base.arrays import on_host
 from .._base.checks import require_positive
 from .._engine.loop import Engine, Segment
 from .._geometry.fit import history_capacity
+from .._geometry.mixture_growth import covers
 from .._geometry.model import Model, Rows
 from .._methods.smc import TemperedSMC
 from .._problem.model.budget import OutOfRuns
@@ -21,6 +23,7 @@ from .._problem.points import coordinates_of
 from .._results import lost_modes, poor_fit
 from .._results.record import Record
 from .._search.check.lost_modes import check_modes, is_poor_fit
+from ..moves._mixture import Mixture
 
 
 def asking(record: Record, thoroughness: float | None) -> Record:
@@ -30,18 +33,26 @@ def asking(record: Record, thoroughness: float | None) -> Record:
     return dataclasses.replace(record, findings=record.findings | {lost_modes.ASKED: np.asarray(float(thoroughness))})
 
 
-def checked(engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows) -> dict[str, Any]:
-    """The findings with the check's, unless the cap cut it short. Unlike warm-up, it may go right up to the cap."""
+def checked(
+    engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows, mixture: Mixture | None = None
+) -> dict[str, Any]:
+    """The findings with the check's, unless the cap cut it short. Unlike warm-up, it may go right up to the cap.
+
+    `mixture` is what the sampler's independent proposals come from, if its weights are masses.
+    """
     findings, number, since = engine.recorder.findings, engine.recorder.generations, engine.budget.since
 
     def temper(runs: float) -> Point | None:
         smc = TemperedSMC()
         return smc.tempered(model, count, number, runs).points if (count := smc.affordable(runs, model.k)) else None
 
+    is_proposed = None if mixture is None else functools.partial(covers, mixture)
     engine.budget.since = None
     try:
         with contextlib.suppress(OutOfRuns):
-            found = check_modes(model, draws, labels, known, float(findings[lost_modes.ASKED]), number, temper)
+            found = check_modes(
+                model, draws, labels, known, float(findings[lost_modes.ASKED]), number, temper, is_proposed
+            )
             return lost_modes.with_check(findings, found) | _residuals_of_a_poor_fit(engine, model)
         return findings
     finally:

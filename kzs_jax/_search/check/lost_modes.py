@@ -82,12 +82,14 @@ def check_modes(
     thoroughness: float,
     number: int,
     temper: Callable[[float], Point | None],
+    is_proposed: Callable[[Point], bool] | None = None,
 ) -> ModeCheck:
     """Args:
     labels: Each draw's mode.
     known: The modes' peaks, as far as they are known.
     number: Picks the random stream.
     temper: Gives particles that came from the prior in about so many runs, unless those are too few.
+    is_proposed: Whether the sampler offers a point about as often as it should be drawn, wherever the chains are.
     """
     spent, room = model.budget.runs, model.budget.left
     shares = np.bincount(labels) / len(labels)
@@ -98,6 +100,7 @@ def check_modes(
     scales, patience = find_scales(model, starts), thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent)
     # A chain that was held at one point has shown no more than that point.
     look = _Look(model, np.unique(draws, axis=0), known, is_light, scales, model.random(10, number), patience)
+    look.is_proposed = is_proposed or look.is_proposed
     multipliers = scales.multipliers if scales else np.zeros(0, int)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
     if is_poor := is_poor_fit(float(starts.misfit.min()), model.posterior.observations):
@@ -155,6 +158,7 @@ class _Look:
             self.has_peaks, self.lone = False, np.setdiff1d(scales.coordinates, scales.multipliers)
         self.prior_draws = self.lines = self.unscanned = self.wasted = 0
         self.home_bound, self.drawn_peaks = -np.inf, peaks[~is_light]
+        self.is_proposed: Callable[[Point], bool] = lambda _: False
 
     def around(self, origin: Point, log_share: float, runs: float, draws: Rows) -> None:
         """`draws` are those of the origin's mode, if it has any."""
@@ -323,7 +327,9 @@ class _Look:
         log_share = float(local.log_masses[0]) - log_mass
         # The climb may end at a known peak that is not the neighbour's. No draw would ever count as that copy's. But if
         # the draws count as that peak's, then it is their own that the list lacks.
-        if (is_new or (is_other_new and not has_no_draws)) and not connected(model, peak, other, dip=_DIP)[0]:
+        is_unlisted = is_new or (is_other_new and not has_no_draws)
+        # A very thin valley can pass for many modes, but the chains cannot have missed a peak that is proposed to them.
+        if is_unlisted and not (is_new and self.is_proposed(peak)) and not connected(model, peak, other, dip=_DIP)[0]:
             self.lost.append((peak, log_share, local.points) if is_new else (other, -log_share, other))
         self.known = np.concatenate([self.known, position, peak.position])
 
