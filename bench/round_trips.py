@@ -1,6 +1,7 @@
 """The compiled programs that a run of `kzs.infer` waits for: python -m bench.round_trips [PROBLEM ...]
 
-Each call of one is a round trip from the host to the device. There is no checkpoint.
+Each call of one is a round trip from the host to the device. There is no checkpoint. Each stage is one program, as on an
+accelerator, unless --as-on-cpu lets the host run the loops of short ones.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import kzs_jax as kzs
 from kzs_jax._base.checks import is_traced
 from kzs_jax._base.compiling import Compiled
 from kzs_jax._base.tracing import models_in
+from kzs_jax._geometry.model import Model
 
 from .outside.problems import PROBLEMS
 
@@ -44,11 +46,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.round_trips", description=__doc__)
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", default=["aquifer"], help=", ".join(PROBLEMS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--as-on-cpu", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in arguments.problems:
         problem, began = PROBLEMS[name]().problem, time.monotonic()
-        with round_trips() as calls:
+        whole = (
+            contextlib.nullcontext() if arguments.as_on_cpu else mock.patch.object(Model, "_may_loop_on_host", False)
+        )
+        with round_trips() as calls, whole:
             result = kzs.infer(problem, arguments.seed, progress=False)
         with_model = [program for program, runs_model, _ in calls if runs_model]
         cost, seconds = result.evaluations + result.derivative_evaluations, time.monotonic() - began

@@ -32,8 +32,8 @@ MAX_RANK = 512
 _SMOOTH, _CLOSER, _ROUGH = 1e-3, 8, 0.1
 # An adjoint that is off by less than this share passes without a word.
 _SLIGHT_ERROR = 0.01
-# With fewer parameters than this, the host takes a stage through this many runs in the time that it would compile.
-_FEW_COLUMNS, _RUNS_ON_HOST = 40, 16_000
+# The host takes a stage through about this many runs in the time that it would compile; a quarter for a light model.
+_RUNS_ON_HOST = 16_000
 
 
 class Tangent(NamedTuple):
@@ -81,17 +81,17 @@ class Model:
         return self.budget.is_pressing(0)
 
     @property
-    def _is_small(self) -> bool:
-        return self.has_residuals and self.k < _FEW_COLUMNS and self.posterior.mesh is None and not on_accelerator()
+    def _may_loop_on_host(self) -> bool:
+        return self.posterior.mesh is None and not on_accelerator()
 
     def quicker(self, work: Function) -> Function:
-        """A stage as it is, or with its loops left to the host.
+        """A stage as one program, or with its loops left to the host.
 
-        A stage's program compiles the model again. A CPU has no transfers to save, so where the algebra is small that
-        pays only in a long run. The choice follows from counts, since it changes the last bits.
+        Each stage's program compiles the model again. A CPU has no transfers to save, so there that pays only once
+        the stage has gone on for long. The choice follows from counts, since it changes the last bits.
         """
         is_short = self.spent.evaluations < _RUNS_ON_HOST // (4 if self.target.evaluate.local.is_light else 1)
-        return inspect.unwrap(work) if self._is_small and is_short else work
+        return inspect.unwrap(work) if self._may_loop_on_host and is_short else work
 
     def paid(self, most_runs: int, work: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         """The outputs of `work` but for the last, which is its cost."""
@@ -168,13 +168,13 @@ class Model:
         return found
 
     def _jacobians(self, positions: Any) -> Any:
-        for points, matrices, view in self._in_groups(
-            inspect.unwrap(_jacobians) if self._is_small else _jacobians, positions
-        ):
+        for points, matrices, view in self._in_groups(_jacobians, positions):
             yield points, np.asarray(matrices, float), view
 
     def _in_groups(self, work: Callable[..., Any], positions: Any) -> Any:
         lineariser, step = self.lineariser, host_array(self.difference, self.dtype)
+        # One call is never long enough to pay for a program of its own.
+        work = inspect.unwrap(work) if self._may_loop_on_host else work
         size = lineariser.at_once(4 * self.width if self.is_outside else self.width, self.k)
         size = max(size, lineariser.derivative.width if lineariser.derivative else 1)
         for start in range(0, len(positions), size):

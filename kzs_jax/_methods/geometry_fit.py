@@ -151,7 +151,7 @@ def _from_jacobians(
         fitter = dataclasses.replace(fitter, counts=fitter.counts[:1] * len(JACOBIANS))
         first = fitter.start(model.k)
     learned, roughness = model.paid(
-        fitter.most_runs(number), fitted, fitter, model.key, first, history, chains, int32(number)
+        fitter.most_runs(number), model.quicker(fitted), fitter, model.key, first, history, chains, int32(number)
     )
     return jax.tree.map(_padded_like, on_host(learned.geometry), full.geometry), float(roughness)
 

@@ -141,6 +141,6 @@ def descend_together(model: Model, starts: Point) -> tuple[Point, bool]:
     shared, most = Shared.at(starts, optimiser), shared_jacobian.most_runs(optimiser, len(starts.position))
     while shared.promising:
         shared = model.paid(
-            most, shared_jacobian.shared_rounds, optimiser, starts, shared, model.budget.allowance(most)
+            most, model.quicker(shared_jacobian.shared_rounds), optimiser, starts, shared, model.budget.allowance(most)
         )
     return shared.points, bool(shared.arrived)

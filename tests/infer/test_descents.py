@@ -29,7 +29,9 @@ def rosenbrock(x):
 
 @pytest.mark.parametrize("derivatives", [True, False])
 @pytest.mark.parametrize("residuals", [True, False], ids=["Levenberg-Marquardt", "L-BFGS"])
-def test_both_optimisers_follow_a_curved_valley_to_its_peak(residuals, derivatives):
+@pytest.mark.parametrize("on_host", [True, False], ids=["looping on the host", "as one program"])
+def test_both_optimisers_follow_a_curved_valley_to_its_peak(monkeypatch, on_host, residuals, derivatives):
+    monkeypatch.setattr(Model, "_may_loop_on_host", on_host)
     prior = kzs.Normal(0, 1, shape=2)
     problem = kzs.Problem(rosenbrock, prior, np.zeros(2), kzs.GaussianNoise(1))
     problem = (

@@ -7,6 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import kzs_jax as kzs
+from kzs_jax._geometry.model import Model
 from kzs_jax._methods import mixture_moves
 from posteriors import (
     PLANES,
@@ -109,7 +110,12 @@ def test_many_parameters_and_a_line_take_kalman_moves(no_direct_draws):
     assert "Hamiltonian" not in result.warmup_acceptance and result.evaluations < 4000
 
 
-def test_many_parameters_and_two_modes_get_a_geometry_each():
+@pytest.mark.parametrize(
+    "on_host", [True, pytest.param(False, marks=pytest.mark.slow, id="stages as on an accelerator")]
+)
+def test_many_parameters_and_two_modes_get_a_geometry_each(monkeypatch, on_host):
+    monkeypatch.setattr(Model, "_may_loop_on_host", on_host)
+
     def forward(x):
         return x.at[0].set(jnp.where(x[0] > 0, x[0], -3 * x[0]))
 
