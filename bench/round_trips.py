@@ -1,7 +1,7 @@
 """The compiled programs that a run of `kzs.infer` waits for: python -m bench.round_trips [PROBLEM ...]
 
-Each call of one is a round trip from the host to the device. There is no checkpoint. Each stage is one program, as on an
-accelerator, unless --as-on-cpu lets the host run the loops of short ones.
+Each call of one is a round trip from the host to the device. There is no checkpoint.
+Each stage is one program, as on an accelerator, unless --as-on-cpu leaves short ones to the host.
 """
 
 import argparse

@@ -38,9 +38,12 @@ class Moment:
         with _moment(self._number), jax.default_matmul_precision(precision):
             return function(*arguments)
 
-    def trace(self, function: Callable[..., PyTree], held: PyTree, *examples: PyTree) -> "Traced":
-        """`function(held, *arguments)`, for arguments shaped like `examples`."""
-        arrays, rest = eqx.partition(held, eqx.is_array)
+    def trace(
+        self, function: Callable[..., PyTree], held: PyTree, *examples: PyTree, concrete: PyTree = ()
+    ) -> "Traced":
+        """`function(held, *arguments)`, for arguments shaped like `examples`. `concrete` ones are not traced."""
+        left_out = set(map(id, jax.tree.leaves(concrete)))
+        arrays, rest = eqx.partition(held, lambda leaf: eqx.is_array(leaf) and id(leaf) not in left_out)
         leaves, structure = jax.tree.flatten(arrays)
 
         def of_arrays(leaves: list[Array], *arguments: PyTree) -> PyTree:

@@ -1,14 +1,18 @@
 """Scalar priors of one family are traced together."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import kzs_jax as kzs
+from kzs_jax._problem.model.posterior import Posterior
+from kzs_jax._problem.model.target import point_at
 from kzs_jax._problem.priors import alike
 from kzs_jax._problem.priors.names import unpacked
 from kzs_jax._problem.priors.parameters import arrays_and_log_prior
+from posteriors import assert_normal, compiles
 
 FAMILIES = {
     "uniform": lambda i: kzs.Uniform(i, 2 * i + 1),
@@ -49,6 +53,41 @@ def test_a_family_is_traced_once_however_many_members_it_has():
     assert 0 < operations(4) == operations(40)
 
 
+STACKINGS = {
+    "stack": lambda p: jnp.stack(p[::-1]),
+    "array": lambda p: jnp.array(p[1:] + p[:1]) * p[3],
+    "in parts": lambda p: jnp.concatenate([jnp.stack(p[:5]), jnp.ones(1), jnp.ravel(p[6]), jnp.array(p[7:])]),
+    "matrix": lambda p: jnp.stack([jnp.stack(p[:20]), jnp.stack(p[20:])], axis=1).ravel(),
+    "repeated": lambda p: jnp.concatenate([jnp.full(20, p[0]), jnp.stack([p[1]] * 20)]),
+    "under jit": jax.jit(jnp.stack),
+}
+
+
+@pytest.mark.parametrize("name", STACKINGS)
+def test_scalars_that_the_model_stacks_keep_their_values_and_slopes(name):
+    prior = [kzs.Uniform(i, 2 * i + 1) if i % 3 else kzs.Normal(i, 2.0) for i in range(40)]
+    problem = kzs.Problem(STACKINGS[name], prior, np.zeros(40), kzs.GaussianNoise(1.0))
+    u = np.random.default_rng(0).normal(size=40)
+    expected = jax.jit(lambda u: jax.jvp(lambda u: -STACKINGS[name](problem.from_normal(u)), (u,), (u,)))(u)
+    found = jax.jit(lambda u: jax.jvp(lambda u: point_at(problem, u).residual, (u,), (u,)))
+    np.testing.assert_allclose(found(u), expected, rtol=1e-12)
+    if name == "stack":
+        assert found.lower(u).compile().as_text().count(" slice(") < 10
+
+
+def test_new_settings_are_seen_and_compile_nothing():
+    def residual(shift):
+        prior = [kzs.Normal(i + shift, 2.0) for i in range(20)]
+        evaluate = Posterior(kzs.Problem(jnp.stack, prior, np.zeros(20), kzs.GaussianNoise(1.0))).evaluator(1)
+        assert len(evaluate.local.arrays) < 20
+        return evaluate(np.zeros((1, 20))).residual[0]
+
+    first = residual(0.0)
+    with compiles() as compiled:
+        np.testing.assert_allclose(first - residual(5.0), 5)
+    assert not compiled
+
+
 def test_draws_come_back_by_name():
     prior = {f"p{i}": kzs.Normal(10.0 * i, 1.0) for i in (3, 1, 0, 2, 11)}
     problem = kzs.Problem(lambda p: p["p1"], prior, 12.0, kzs.GaussianNoise(1.0))
@@ -61,3 +100,17 @@ def test_draws_come_back_by_name():
             "p3": 30,
             "p11": 110,
         }
+
+
+@pytest.mark.slow
+def test_each_of_many_data_sets_has_its_own_settings():
+    def problem_of(centre):
+        prior = [kzs.Normal(centre + i, 1.0) for i in range(4)]
+        return kzs.Problem(lambda p: p[0], prior, centre, kzs.GaussianNoise(1.0))
+
+    for centre, result in zip(
+        (0, 10, 20), kzs.infer_many(problem_of, np.array([0.0, 10, 20]), progress=False), strict=True
+    ):
+        assert_normal(result.draws[3], centre + 3, 1)
+    draws = jax.jit(lambda centre: kzs.run(problem_of(centre), 0, kzs.DreamZS(), chains=8).draws)(30.0)
+    assert_normal(draws[3], 33, 1)

@@ -16,6 +16,8 @@ from ..._base.checks import is_traced
 from ..._base.device_memory import free_memory, is_out_of_memory, most_bytes, working_bytes
 from ..._base.devices import ACCELERATOR_BATCH, off_any_mesh, on_accelerator, on_every_device, spans_processes
 from ..._base.tracing import Moment, Traced
+from ..priors.alike import grouped
+from ..priors.joint import joint_of
 from ..priors.parameters import arrays_and_log_prior, priors_of
 from ..problem import (
     Problem,
@@ -56,6 +58,7 @@ class Posterior:
         self.problem = with_prepared_noise(problem if keeps_outputs else as_sampled(problem))
         self.mesh, self.size = mesh, problem.size
         self.original, self._moment = problem, Moment()
+        self._grouped = [] if joint_of(problem.prior) else grouped(priors_of(self.problem))
         # How many runs can go at once: on the devices, in an outside model's pool, or as the user has said.
         self.batch = ACCELERATOR_BATCH * self.devices if on_accelerator() else 1
         # The most runs or passes that a device takes at once, if it has run out of memory or the user has said.
@@ -86,7 +89,9 @@ class Posterior:
     def trace(self, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         """`function(problem, *arguments)`, for arguments shaped like `examples`."""
         try:
-            return on_every_device(self._moment.trace(function, self.problem, *examples), self.mesh)
+            return on_every_device(
+                self._moment.trace(function, self.problem, *examples, concrete=self._grouped), self.mesh
+            )
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "JAX cannot trace the model: it passes a parameter to NumPy, or to Python's if or float. Write it "

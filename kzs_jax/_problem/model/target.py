@@ -1,6 +1,7 @@
 """The posterior as samplers see it: a density over standard normal coordinates, run a batch at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.arrays import int32, merged, numpy_for, on_host, padded, put_row, take
 from ..._base.checks import is_traced
-from ..._base.compiling import optimised
+from ..._base.compiling import Compiled, Effort, optimised
 from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
 from ..._base.tracing import Traced
-from ..priors.parameters import model_input
+from ..priors.parameters import at_position
 from ..problem import (
     Problem,
     Summed,
@@ -58,7 +59,11 @@ class Point(NamedTuple):
 
 def point_at(problem: Problem, position: Float[Array, " k"]) -> Point:
     """One model run."""
-    parameters, empty = model_input(problem, position), jnp.zeros(0)
+    return at_position(functools.partial(_point, problem, position), problem, position)
+
+
+def _point(problem: Problem, position: Float[Array, " k"], parameters: PyTree) -> Point:
+    empty = jnp.zeros(0)
     if problem.forward is None:
         log_likelihood = log_likelihood_at(problem, parameters)
         residual, log_scale, misfit = empty, empty, jnp.full((), jnp.nan, float)
@@ -147,10 +152,11 @@ class Batched:
         if not (is_traced((self, positions, shared)) or self.spares_padding or shared):
             return self.many(positions)[0]
         arguments = (positions, shared) if self.mesh is None else on_every_device((positions, shared), self.mesh)
+        run = _run_jacobians if shared else _run_batch
         if is_traced((self, arguments)) or (tally := current_tally.get()) is None:
-            return on_host(_run_batch(self, *arguments))
+            return on_host(run(self, *arguments))
         with tally.batch(positions, self.mesh is None, self.passes) as count:
-            outputs = on_host(_run_batch(self, *arguments))
+            outputs = on_host(run(self, *arguments))
         points = outputs if isinstance(outputs, Point) else outputs[0]
         if isinstance(points, Point):
             tally.spared_failures += int(points.failed[count:].sum())
@@ -185,9 +191,12 @@ class Batched:
         return jax.tree.map(lambda leaf: leaf.update(shape=(self.width, *leaf.shape[1:])), self.local.outputs)
 
 
-@optimised
-def _run_batch(batched: Batched, positions: Positions, shared: tuple[PyTree, ...]) -> PyTree:
+def _batch(batched: Batched, positions: Positions, shared: tuple[PyTree, ...]) -> PyTree:
     return over_devices(lambda held, rows: held[0](rows, *held[1]), (batched.local, shared), positions, batched.mesh)
+
+
+# Jacobians serve the warm-up's stages, and get no more effort than those do.
+_run_batch, _run_jacobians = optimised(_batch), Compiled(_batch, Effort.STAGE)
 
 
 def first_rows(

@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._base.arrays import numpy_for
 from .base import Prior
 from .conditional import Linked, size
 from .names import NamedPrior
@@ -38,9 +38,16 @@ def over_group(
 ) -> Float[Array, " members"]:
     """`function(prior, its coordinate)` for each member."""
     places = np.cumsum([size(prior) for prior in priors])[group] - 1
-    together = jax.tree.map(lambda *settings: jnp.stack(settings), *(priors[number] for number in group))
+    together = jax.tree.map(
+        lambda *settings: numpy_for(settings).stack(settings), *(priors[number] for number in group)
+    )
     return jax.vmap(function)(together, u[places])
 
 
 def group_values(priors: list[Prior], group: Group, u: Float[Array, " k"]) -> Float[Array, " members"]:
     return over_group(lambda prior, own: prior.from_normal(own), priors, group, u)
+
+
+def grouped(priors: list[Prior]) -> list[Prior]:
+    """If a trace leaves their settings concrete, each group's become one argument of the program, and not hundreds."""
+    return [priors[number] for group in groups_of(priors) for number in group]

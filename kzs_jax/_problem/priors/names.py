@@ -70,14 +70,15 @@ class Stacked:
 
 def unpacked(tree: PyTree) -> PyTree:
     """With a dict in the place of each `Packed`, and no longer `Stacked`."""
-    tree = tree.tree() if isinstance(tree, Stacked) else tree
 
     def entries(node: Any) -> Any:
+        if isinstance(node, Stacked):
+            return unpacked(node.tree())
         if not isinstance(node, Packed):
             return node
         return dict(zip(sorted(node.names), numpy_for(node.vector).moveaxis(node.vector, -1, 0), strict=True))
 
-    return jax.tree.map(entries, tree, is_leaf=lambda node: isinstance(node, Packed))
+    return jax.tree.map(entries, tree, is_leaf=lambda node: isinstance(node, Packed | Stacked))
 
 
 def is_named(node: Any) -> bool:

@@ -1,6 +1,7 @@
 """From standard normal coordinates to the tree of parameters that a model expects, and back."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import jax
@@ -9,14 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._base.reading import float_type
+from ..._base.restacking import with_entries
 from .alike import group_values, groups_of, over_group
 from .base import Prior
 from .conditional import Fixed, kind_of, size
+from .discrete import Discrete
 from .joint import ByName, Draw, joint_of
 from .links import at_normal, filled, in_turn, pieces_of, priors_in
 from .names import NamedPrior, Stacked, spelt_out
 from .tree import is_prior
 from .values import named_priors, values_of
+
+# With fewer, stacking them takes no time to compile.
+_MANY_SCALARS = 16
 
 
 class HasPrior(Protocol):
@@ -49,6 +55,21 @@ def model_input(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
     if joint := joint_of(problem.prior):
         return joint.from_normal(_by_name(problem.prior, pieces_of(priors_of(problem), u)))
     return from_normal(problem, u)
+
+
+def at_position(function: Callable[[PyTree], PyTree], problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
+    """`function` of the `model_input`. Many scalars that it stacks compile as if they had been one array."""
+    priors = [] if joint_of(problem.prior) else priors_of(problem)
+    groups = [group for group in groups_of(priors) if not isinstance(priors[group[0]], Discrete)]
+    if len(numbers := [number for group in groups for number in group]) < _MANY_SCALARS:
+        return function(model_input(problem, u))
+    values = dict(enumerate(_values_at(problem, u)))
+
+    def of_entries(entries: Sequence[Array]) -> PyTree:
+        return function(as_parameters(problem, list((values | dict(zip(numbers, entries, strict=True))).values())))
+
+    vector = jnp.concatenate([group_values(priors, group, u) for group in groups])
+    return with_entries(of_entries, [values[number] for number in numbers], vector)
 
 
 def as_model_input(problem: HasPrior, parameters: PyTree) -> PyTree:
