@@ -148,6 +148,7 @@ class Entry(NamedTuple):
 SAMPLERS = {
     "infer": Entry("`kzs.infer`", infer),
     "wide": Entry(f"`kzs.infer`, `batch={ACCELERATOR_BATCH}`", functools.partial(infer, batch=ACCELERATOR_BATCH)),
+    "widest": Entry("`kzs.infer`, `batch=4096`", functools.partial(infer, batch=4096)),
     "sample": Entry("`kzs.sample`", sample),
     # Its 1,000 draws of warm-up cannot estimate a larger dense metric.
     "nuts": Entry("NumPyro NUTS", nuts, 1000),

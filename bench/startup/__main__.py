@@ -77,7 +77,28 @@ def draw(_: str) -> Ratio:
     return Ratio(title, costs["ours"], min(costs["peers"].values()), "µs")
 
 
-ROWS = {row.__name__: row for row in (first, again, cache, compiling, draw)}
+def _priors(family: str) -> Ratio:
+    scalars, array = (
+        min(_answers("priors", form, family)[0]["seconds"] for _ in range(2)) for form in ("scalars", "array")
+    )
+    return Ratio(f"A first answer with a dict of 120 `{family}` priors, against one array of them", scalars, array)
+
+
+def normals(_: str) -> Ratio:
+    return _priors("Normal")
+
+
+def uniforms(_: str) -> Ratio:
+    return _priors("Uniform")
+
+
+def million(_: str) -> Ratio:
+    (answer,) = _answers("many_data")
+    title = f"A million data and 4 parameters, in {answer['peak'] / 1e9:.1f} GB, against as many model runs alone"
+    return Ratio(title, answer["seconds"], answer["alone"])
+
+
+ROWS = {row.__name__: row for row in (first, again, cache, compiling, draw, normals, uniforms, million)}
 
 
 def main() -> None:

@@ -4,10 +4,12 @@ Imports are inside the tasks, because they are part of what is timed, and a peer
 """
 
 import contextlib
+import functools
 import json
 import sys
 import threading
 import time
+import timeit
 from collections.abc import Iterator
 from typing import Any
 
@@ -64,6 +66,55 @@ def readme(entry: str) -> None:
         result = getattr(kzs, entry)(problem, key=0, progress=False)
         str(result.summary())
         _report(converged=result.converged, seconds=time.perf_counter() - began)
+
+
+def priors(form: str, family: str) -> None:
+    """A linear model of 120 parameters, whose prior is one `array` or a dict of `scalars`."""
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import kzs_jax as kzs
+
+    jax.config.update("jax_enable_x64", True)
+    random, names = np.random.default_rng(0), [f"p{number}" for number in range(120)]
+    matrix, make, began = random.normal(size=(60, 120)) / 11, getattr(kzs, family), time.perf_counter()
+    data, noise = matrix @ random.uniform(-1, 1, 120), kzs.GaussianNoise(0.3)
+    if form == "array":
+        problem = kzs.Problem(lambda x: matrix @ x, make(-1, 1, shape=120), data, noise)
+    else:
+        prior = {name: make(-1, 1) for name in names}
+        problem = kzs.Problem(lambda p: matrix @ jnp.stack([p[name] for name in names]), prior, data, noise)
+    _report(converged=kzs.infer(problem, progress=False).converged, seconds=time.perf_counter() - began)
+
+
+def many_data() -> None:
+    """Four parameters of a curve with a million data; and as many runs of the model alone, at its best batch size."""
+    import resource
+
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import kzs_jax as kzs
+
+    jax.config.update("jax_enable_x64", True)
+    times, truth = np.linspace(0, 10, 10**6), np.array([2, 0.5, 1, 0.3])
+
+    def curve(x: Any, times: Any = times) -> Any:
+        return x[0] * jnp.exp(-x[1] * times) + x[2] * jnp.sin(times) + x[3]
+
+    data = np.random.default_rng(0).normal(curve(truth), 0.5)
+    began = time.perf_counter()
+    problem = kzs.Problem(curve, kzs.Uniform([0, 0, -3, -3], [5, 2, 3, 3]), data, kzs.GaussianNoise(0.5))
+    result = kzs.infer(problem, progress=False)
+    seconds, peak = time.perf_counter() - began, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    alone, each = jax.jit(jax.vmap(curve, (0, None))), []
+    for width in (1, 8):
+        call = functools.partial(alone, np.tile(truth, (width, 1)), jnp.asarray(times))
+        each.append(min(timeit.repeat(lambda call=call: call().block_until_ready(), number=20, repeat=3)) / 20 / width)
+    is_right = bool(np.all(np.abs(result.draws.mean(axis=(0, 1)) - truth) < 4 * result.draws.std(axis=(0, 1))))
+    _report(converged=result.converged and is_right, seconds=seconds, alone=min(each) * result.evaluations, peak=peak)
 
 
 def readme_nuts(chain_method: str) -> None:
@@ -128,4 +179,5 @@ def per_draw() -> None:
 
 
 if __name__ == "__main__":
-    {task.__name__: task for task in (readme, readme_nuts, command, hmodel, per_draw)}[sys.argv[1]](*sys.argv[2:])
+    tasks = (readme, priors, many_data, readme_nuts, command, hmodel, per_draw)
+    {task.__name__: task for task in tasks}[sys.argv[1]](*sys.argv[2:])
