@@ -41,6 +41,8 @@ _TINY_STEP = 0.03
 # factor in this range: this many for each one that diverged in warm-up, beyond a rare few.
 _CARE, _CAREFUL_PER_DIVERGENCE, _RARE_DIVERGENCES = (3, 40), 60, 0.005
 _MOST_CAREFUL, _FEWEST_TO_COMPARE = 0.6, 4
+# A path of few steps has no time to blow up in such a region, so in tuning this error of energy counts as a divergence.
+_FAR_ASTRAY = 8.0
 
 
 class Tuning(NamedTuple):
@@ -206,9 +208,10 @@ class KalmanHMC(Staged):
         tuning = kernel.tuning
         telling = (step.move != NO_MOVE) & (step.feedback.variant[0] == 0)
         # Where most paths diverge, as the first often do, the step is too long everywhere. That shows no stiff region.
-        is_local = (step.diverged.mean() <= 0.5) | (len(before) < _FEWEST_TO_COMPARE)
+        astray = (step.diverged | (step.feedback.integration < math.exp(-_FAR_ASTRAY))).mean()
+        is_local = (astray <= 0.5) | (len(before) < _FEWEST_TO_COMPARE)
         rate = telling * is_local * jnp.minimum(1 / (tuning.age + 1), 0.1)
-        tuning = tuning._replace(divergence=tuning.divergence + rate * (step.diverged.mean() - tuning.divergence))
+        tuning = tuning._replace(divergence=tuning.divergence + rate * (astray - tuning.divergence))
         # Divergences also raise the target, by up to three quarters of the way to 1.
         wanted = self.target_acceptance + (1 - self.target_acceptance) * jnp.minimum(120 * tuning.divergence, 0.75)
         surplus = telling * (step.feedback.integration.mean() - wanted)

@@ -239,6 +239,11 @@ def test_a_tail_that_bends_away_from_the_kalman_moves():
     assert judging.outcome(random_problem(482)).status == judging.RIGHT
 
 
+@pytest.mark.slow
+def test_the_stiff_ends_of_a_horseshoe_that_short_paths_do_not_diverge_in():
+    assert judging.outcome(random_problem(410)).status == judging.RIGHT
+
+
 def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():
     (case,) = small_cases(1)
     edges, (below,) = case.marginals()
