@@ -21,14 +21,6 @@ def resume(*args, **options):
     return kzs.resume(*args, progress=False, **options)
 
 
-@pytest.fixture(autouse=True)
-def foreground():
-    """A test run that was started in the background inherits an ignored SIGINT."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
 @pytest.fixture
 def after_each_chunk(monkeypatch):
     def install(action):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base.checks import is_traced
 from ..._base.trees import named_leaves
-from .alike import group_values, groups_of
+from .alike import Group, group_values, groups_of
 from .base import Prior, is_prior
 from .conditional import Conditional, Fixed, Linked, size
 from .discrete import Categorical, Integer
@@ -79,10 +79,19 @@ def pieces_of(priors: list[Prior], u: Float[Array, " k"]) -> list[Array]:
     return [piece.reshape(prior.normal_shape) for prior, piece in zip(priors, pieces, strict=True)]
 
 
+def lone_pieces(priors: list[Prior], groups: list[Group], u: Float[Array, " k"]) -> dict[int, Array]:
+    """By number, those of the priors that are in no group. The others would only take time to trace."""
+    grouped, sizes = {number for group in groups for number in group}, [size(prior) for prior in priors]
+    numbers = [number for number in range(len(priors)) if number not in grouped]
+    own = u[np.flatnonzero(np.repeat(np.isin(np.arange(len(priors)), numbers), sizes))] if groups else u
+    return dict(zip(numbers, pieces_of([priors[number] for number in numbers], own), strict=True)) if numbers else {}
+
+
 def at_normal(tree: PyTree, u: Float[Array, " k"]) -> tuple[list[Prior], list[Array]]:
-    pieces = pieces_of(priors := priors_in(tree), u)
+    groups = groups_of(priors := priors_in(tree))
+    pieces = lone_pieces(priors, groups, u)
     known: dict[int, Array] = {}
-    for group in groups_of(priors):
+    for group in groups:
         known.update(zip(group, entries_of(group_values(priors, group, u)), strict=True))
 
     def value_of(number: int, prior: Prior) -> Array:

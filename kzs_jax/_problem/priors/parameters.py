@@ -16,7 +16,7 @@ from .base import Prior
 from .conditional import Fixed, kind_of, size
 from .discrete import Discrete
 from .joint import ByName, Draw, joint_of
-from .links import at_normal, filled, in_turn, pieces_of, priors_in
+from .links import at_normal, filled, in_turn, lone_pieces, pieces_of, priors_in
 from .names import NamedPrior, Stacked, spelt_out
 from .tree import is_prior
 from .values import named_priors, values_of
@@ -153,9 +153,7 @@ def arrays_and_log_prior(problem: HasPrior, u: Float[Array, " k"]) -> tuple[PyTr
         draw = model_input(problem, u)
         return dict(draw), draw.log_prior
     (priors, values), groups = at_normal(problem.prior, u), groups_of(own := priors_of(problem))
-    each = dict(enumerate(zip(priors, pieces_of(priors, u), values, strict=True)))
-    alone = sorted(each.keys() - {number for group in groups for number in group})
-    densities = [each[number][0]._log_density_at(*each[number][1:]) for number in alone]
+    densities = [priors[i]._log_density_at(piece, values[i]) for i, piece in lone_pieces(own, groups, u).items()]
     densities += [over_group(lambda p, at: p._log_density_at(at, p.from_normal(at)), own, g, u).sum() for g in groups]
     arrays, vectors = _arrays(problem, values, packed=True), [group_values(own, group, u) for group in groups]
     return Stacked.of(arrays, vectors, groups) if groups else arrays, sum(densities, jnp.zeros(()))
