@@ -40,7 +40,7 @@ class Lead(NamedTuple):
     peer: str
     ratio: float
     is_lower_bound: bool
-    """Whether that peer was stopped before it had converged."""
+    """Whether no peer was right, and this one was stopped before it had converged."""
 
 
 def lead(rows: list[Row], compiling: bool) -> Lead | None:
@@ -49,7 +49,8 @@ def lead(rows: list[Row], compiling: bool) -> Lead | None:
     peers = [row for row in peers if row["status"] != "wrong"]
     if not peers or not ours or ours[0]["status"] != "right":
         return None
-    best = min(peers, key=lambda row: (_to_be_right(row, compiling), seconds(row, compiling)))
+    right = [row for row in peers if row["status"] == "right"]
+    best = min(right or peers, key=lambda row: (_to_be_right(row, compiling), seconds(row, compiling)))
     return Lead(best["sampler"], seconds(best, compiling) / seconds(ours[0], compiling), best["status"] != "right")
 
 

@@ -106,11 +106,11 @@ def test_the_lead_is_the_quickest_peers_time_over_ours_with_and_without_compilin
     assert report.lead(rows, False) is None and "we lose" in report.markdown(rows)
 
 
-def test_the_lead_is_a_marked_bound_if_a_peer_was_stopped_sooner_than_any_converged() -> None:
+def test_the_lead_is_a_marked_bound_if_no_peer_was_right() -> None:
     rows = [
         row("infer", seconds=5, compile_seconds=0),
         row("numpyro", "warm-up unfinished", seconds=50, compile_seconds=0),
-        row("emcee", seconds=90, compile_seconds=0),
+        row("emcee", "wrong", seconds=9, compile_seconds=0),
         row("pydream", "failed"),
         row("es-mda", "inexact", seconds=1, compile_seconds=0),
     ]
