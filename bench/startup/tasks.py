@@ -101,7 +101,7 @@ def many_data() -> None:
     jax.config.update("jax_enable_x64", True)
     times, truth = np.linspace(0, 10, 10**6), np.array([2, 0.5, 1, 0.3])
 
-    def curve(x: Any, times: Any = times) -> Any:
+    def curve(x: Any) -> Any:
         return x[0] * jnp.exp(-x[1] * times) + x[2] * jnp.sin(times) + x[3]
 
     data = np.random.default_rng(0).normal(curve(truth), 0.5)
@@ -109,9 +109,9 @@ def many_data() -> None:
     problem = kzs.Problem(curve, kzs.Uniform([0, 0, -3, -3], [5, 2, 3, 3]), data, kzs.GaussianNoise(0.5))
     result = kzs.infer(problem, progress=False)
     seconds, peak = time.perf_counter() - began, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    alone, each = jax.jit(jax.vmap(curve, (0, None))), []
+    alone, each = jax.jit(jax.vmap(curve)), []
     for width in (1, 8):
-        call = functools.partial(alone, np.tile(truth, (width, 1)), jnp.asarray(times))
+        call = functools.partial(alone, np.tile(truth, (width, 1)))
         each.append(min(timeit.repeat(lambda call=call: call().block_until_ready(), number=20, repeat=3)) / 20 / width)
     is_right = bool(np.all(np.abs(result.draws.mean(axis=(0, 1)) - truth) < 4 * result.draws.std(axis=(0, 1))))
     _report(converged=result.converged and is_right, seconds=seconds, alone=min(each) * result.evaluations, peak=peak)
