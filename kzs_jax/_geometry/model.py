@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import MOST_VALUES, host_array, int32, joined, on_host, padded, take
+from .._base.arrays import MOST_VALUES, host_array, int32, joined, largest_divisor, on_host, padded, take
 from .._base.caution import caution
 from .._base.control import stage
 from .._base.devices import on_accelerator
@@ -177,10 +177,15 @@ class Model:
         work = inspect.unwrap(work) if self._may_loop_on_host else work
         size = lineariser.at_once(4 * self.width if self.is_outside else self.width, self.k)
         size = max(size, lineariser.derivative.width if lineariser.derivative else 1)
+        if not self.has_residuals:
+            # One curvature's gradients fill the batches by themselves.
+            size = largest_divisor(size, MOST_VALUES // 2 // (lineariser.probes(self.k) * self.k))
         for start in range(0, len(positions), size):
             some = host_array(positions[start : start + size], self.dtype)
             most = lineariser.most_runs(len(some) * lineariser.probes(self.k))
-            found = self.paid(most, work, lineariser, self.key, padded(some, size), step, int32(len(some)))
+            # Padding saves a program from compiling again. On the host it would only add SVDs.
+            rows = some if self._may_loop_on_host and not self.has_residuals else padded(some, size)
+            found = self.paid(most, work, lineariser, self.key, rows, step, int32(len(some)))
             yield (
                 take(found, slice(len(some)))
                 if isinstance(found, Gaussians)
