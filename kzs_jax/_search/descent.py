@@ -13,7 +13,7 @@ from .._geometry.model import Model, Rows
 from .._problem.model.target import Cost, Point, Positions
 from . import gauss_newton, lbfgs, shared_jacobian
 from .gain import chi_square_limit
-from .optimiser import Descent, Optimiser
+from .optimiser import LONGEST_STEP, Descent, Optimiser
 from .shared_jacobian import Shared
 
 # The rounds that stragglers get once half the points, and the best of them, have settled. Without derivatives they get
@@ -75,12 +75,12 @@ def descended(optimiser: Optimiser, descent: Descent, goal: Goal, runs: Array) -
     return repeat(lambda c: moving(*c[:2]).any() & (c[2].evaluations < runs), some, (descent, goal, Cost.of()))
 
 
-def optimiser_of(model: Model) -> Optimiser:
+def optimiser_of(model: Model, longest: float = LONGEST_STEP) -> Optimiser:
     # An outside model is spared its padding, so all the points move together.
     width = model.lineariser.at_once(max(POOL, model.width) if model.is_outside else model.width, model.k)
-    difference = host_array(model.difference, model.dtype)
+    lengths = (host_array(length, model.dtype) for length in (model.difference, longest))
     observed = model.target.observed if model.posterior.mesh else on_host(model.target.observed)
-    return Optimiser(model.posterior.evaluator(width), model.lineariser, observed, model.key, difference)
+    return Optimiser(model.posterior.evaluator(width), model.lineariser, observed, model.key, *lengths)
 
 
 def descend(
@@ -92,11 +92,12 @@ def descend(
     precise: bool = False,
     optimiser: Optimiser | None = None,
     runs: float = np.inf,
+    longest: float = LONGEST_STEP,
 ) -> Point:
     """From the host, for any number of points. They stop where they are after `runs`, or once runs are short."""
     if optimiser is None and model.coarse and not precise:
-        return _by_coarse_slopes(model, points, anchors, rounds, tempered, runs)
-    optimiser, count, parts = optimiser or optimiser_of(model), len(anchors), []
+        return _by_coarse_slopes(model, optimiser_of(model, longest), points, anchors, rounds, tempered, runs)
+    optimiser, count, parts = optimiser or optimiser_of(model, longest), len(anchors), []
     size, last = max(POOL, model.width), int(model.spent.evaluations) + runs
     patience = (
         PATIENCE // 4 if model.is_derivative_free else PATIENCE if optimiser.lineariser.passes >= POOL else rounds
@@ -122,9 +123,10 @@ def descend(
     return joined(parts)
 
 
-def _by_coarse_slopes(model: Model, points: Point, anchors: Rows, rounds: int, tempered: Any, runs: float) -> Point:
+def _by_coarse_slopes(
+    model: Model, own: Optimiser, points: Point, anchors: Rows, rounds: int, tempered: Any, runs: float
+) -> Point:
     """The model judges every step. Those that the coarse slopes leave short of a fit go on with the model's own."""
-    own = optimiser_of(model)
     points = descend(model, points, anchors, rounds, tempered, False, own._replace(lineariser=model.coarse), runs)
     rows: Any = np.flatnonzero(np.sum(points.residual**2, axis=1) > chi_square_limit(own.observed))
     if not rows.size:

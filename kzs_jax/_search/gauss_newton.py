@@ -84,7 +84,8 @@ def gauss_newton_round(optimiser: Optimiser, descent: Descent, count: Array, pre
         gain, trying = slopes.gain((1 + damping) / weight), steps > 0
         step = latest.position + step_from(latest, base, gain, weight, damping)[0] - base.position
         order = xp.argsort(~trying, stable=True)
-        tried, spent = run_first(optimiser.evaluate, (base.position + shortened(step))[order], trying.sum())
+        positions = base.position + shortened(step, optimiser.longest)
+        tried, spent = run_first(optimiser.evaluate, positions[order], trying.sum())
         tried = select(trying, take(tried, xp.argsort(order)), base)
         best = select(objective(tried) < objective(best), tried, best)
         won, promised = objective(base) - objective(best), step_from(base, base, gain, weight, damping)[1]

@@ -47,7 +47,7 @@ def lbfgs_round(optimiser: Optimiser, descent: Descent, count: Array, precise: A
 
     def step(_: Array, carry: tuple[Descent, Cost]) -> tuple[Descent, Cost]:
         descent, cost = carry
-        trials = descent.points.position + shortened(descent.memory.steps) / descent.damping[:, None]
+        trials = descent.points.position + shortened(descent.memory.steps, optimiser.longest) / descent.damping[:, None]
         tried, gradients, spent = optimiser.lineariser.gradients(trials, optimiser.difference, count)
         return _after_trial(descent, tried, gradients), cost.plus(spent)
 

@@ -12,7 +12,7 @@ from .._geometry.derivatives import Lineariser
 from .._problem.model.target import Batched, Point, Positions
 
 # In prior sds, in any coordinate. A longer step lands where the prior has no mass.
-_LONGEST_STEP = 1.5
+LONGEST_STEP = 1.5
 # A descent that must reach its peak has stalled if a round gains less log density than this for each parameter.
 PRECISE_GAIN = 0.002
 
@@ -25,6 +25,8 @@ class Optimiser(NamedTuple):
     key: KeyWords
     difference: Float[Array, ""]
     """The step of finite differences, in prior sds."""
+    longest: Any = LONGEST_STEP
+    """Of a step in any coordinate, in prior sds."""
 
 
 class Descent(NamedTuple):
@@ -45,7 +47,7 @@ class Descent(NamedTuple):
         return ((points.position - self.anchors) ** 2).sum(axis=-1) / 2 - weight * points.log_likelihood
 
 
-def shortened(steps: Positions) -> Positions:
+def shortened(steps: Positions, longest: Any = LONGEST_STEP) -> Positions:
     xp = numpy_for(steps)
     with np.errstate(invalid="ignore"):
-        return xp.nan_to_num(steps / xp.maximum(1, xp.abs(steps).max(axis=-1, keepdims=True) / _LONGEST_STEP))
+        return xp.nan_to_num(steps / xp.maximum(1, xp.abs(steps).max(axis=-1, keepdims=True) / longest))

@@ -24,6 +24,7 @@ from ..._geometry.model import Model, Rows
 from ..._problem.model.target import Point
 from ..descent import descend
 from ..modes import MATTERS, MOST_MODES, ROUNDS
+from ..optimiser import LONGEST_STEP
 from ..scales import Scales, find_scales
 from ..valleys import connected
 from ..variational import normal_fits
@@ -43,6 +44,8 @@ _LOG_FAINT = np.log(MATTERS / 10)
 _DIP, _SHARES = 1.0, np.array([0.14, 0.39, 0.68, 1, 1.9])
 # A point is outside the draws if its nearest is this many times as far from it as from its own.
 _OUTSIDE = 2
+# A climb takes at least this many steps to cross from an end to its neighbour, so that it meets any dip between them.
+_STRIDES = 4
 # In local sds.
 _SAME_PEAK = 0.5
 
@@ -165,7 +168,7 @@ class _Look:
         model, base = self.model, np.asarray(origin.position[0], float)
         most = max(scans.LINE_COST, min(_MOST_SCATTERED, MOST_VALUES // (model.k + model.posterior.rows) // 4))
         scattered = scans.latin_hypercube(self.random, int(min(runs / 2, most)), model.k)
-        points, local, bends, has_steps, of_data = across_prior(model, base, np.where(model.smooth, scattered, base))
+        points, local, bends, has_steps, first = across_prior(model, base, np.where(model.smooth, scattered, base))
         self.prior_draws += len(scattered)
         if bends is not None and not len(bends):
             return
@@ -174,7 +177,7 @@ class _Look:
             if len(self.held):
                 local = self._on_its_step(local)
                 bends = self.held if bends is None else principal(np.concatenate([bends, self.held]))
-        directions = self._directions(of_data, bends, local, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
+        directions = self._directions(first, bends, local, max(1, int(min(runs / 2, 4 * most) / scans.LINE_COST)))
         each = runs / 2 / len(directions)
         lone = self.lone[np.abs(directions[:, self.lone]).max(axis=0) < 0.999]
         directions = np.concatenate([directions, lone[:, None] == np.arange(model.k)])
@@ -206,8 +209,8 @@ class _Look:
         """Laplace's estimate would credit a point on a step with the climb to the prior's centre."""
         return local._replace(gradients=local.gradients - local.gradients @ self.held.T @ self.held)
 
-    def _directions(self, of_data: Any, bends: Basis | None, local: Gaussians, most: int) -> Rows:
-        """Single data's; then in turn the bends, or else what the data inform, and the parameters most in them."""
+    def _directions(self, first: Any, bends: Basis | None, local: Gaussians, most: int) -> Rows:
+        """The `first`; then in turn the bends, or else what the data inform, and the parameters most in them."""
         model, weights = self.model, -self.spreads
         if bends is None:
             bends = principal(np.asarray(local.directions[0] * (1 - local.sds[0, :, None]) * model.smooth))[: most // 4]
@@ -217,8 +220,8 @@ class _Look:
         order = [i for i in np.argsort(-weights)[:most] if model.smooth[i] and np.isfinite(weights[i])]
         axes = (np.eye(1, model.k, i)[0] for i in order)
         chosen: list[np.ndarray] = []
-        of_data = [direction for direction in of_data[: (most + 1) // 2] if direction.any()]
-        for direction in itertools.chain(of_data, *itertools.zip_longest(bends[:most], axes)):
+        first = [direction for direction in first[: (most + 1) // 2] if direction.any()]
+        for direction in itertools.chain(first, *itertools.zip_longest(bends[:most], axes)):
             if direction is not None and len(chosen) < most and all(abs(direction @ x) < 0.999 for x in chosen):
                 chosen.append(direction)
         return np.array(chosen or np.eye(1, model.k, int(model.smooth.argmax())))
@@ -317,7 +320,7 @@ class _Look:
         neighbour = np.where(model.smooth, neighbour, position[0])
         if not self.has_peaks:
             return self._by_volume(local.points, neighbour)
-        peaks = self._peaks(joined([local.points, model.run(neighbour[None])]))
+        peaks = self._peaks(joined([local.points, model.run(neighbour[None])]), self._stride(view, end, neighbour))
         peak, other = take(peaks, [0]), take(peaks, [1])
         listed = np.concatenate([self.known[self.draws :], self.drawn_peaks])
         is_new, is_other_new, has_no_draws = (
@@ -346,8 +349,19 @@ class _Look:
             self.lost.append((centre := self.model.run(means[:1]), log_share, centre))
         self.known = np.concatenate([self.known, starts[:1], means[:1]])
 
-    def _peaks(self, points: Point) -> Point:
-        return descend(self.model, points, np.where(self.model.smooth, 0, points.position), ROUNDS, precise=True)
+    def _stride(self, view: Slice, end: Point, neighbour: Float[np.ndarray, " k"]) -> float:
+        """The longest step of a climb. Where the model is flat, a whole one may leap the gap to a known mode.
+
+        Among the draws that does no harm, and it passes over the ripples that the chains cross unaided.
+        """
+        way = end.position[0] - view.coordinates(neighbour)
+        is_beyond = np.all((view.coordinates(self.known[: self.draws]) - end.position) @ way < 0)
+        short = np.clip(np.abs(way @ view.basis).max() / _STRIDES, LONGEST_STEP / _STRIDES**2, LONGEST_STEP)
+        return float(short) if is_beyond else LONGEST_STEP
+
+    def _peaks(self, points: Point, longest: float) -> Point:
+        anchors = np.where(self.model.smooth, 0, points.position)
+        return descend(self.model, points, anchors, ROUNDS, precise=True, longest=longest)
 
 
 def _within(point: Float[np.ndarray, " k"], draws: Rows) -> Bool[np.ndarray, " k"]:

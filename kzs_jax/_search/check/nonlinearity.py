@@ -8,7 +8,8 @@ thus shows as one direction, however the parameters are mixed.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.special import ndtr
 
 from ..._base.arrays import take
 from ..._geometry.derivatives import Gaussians
@@ -34,9 +35,10 @@ class Bends(NamedTuple):
     """Strongest first. None where the model is not straight, but its slopes cannot show in which directions."""
     has_steps: bool = False
     """Whether it changes where it has no slope, as across plateaus."""
-    of_data: Any = ()
-    """For each datum that bends and that alone pins a direction down, that direction. Along it the other data stay
-    fitted, so it leads to the same value across a fold, however near."""
+    first: Any = ()
+    """To scan before the rest: any few that bend in the parameters' own units too; then for each datum that bends and
+    that alone pins a direction down, that direction. Along it the other data stay fitted, so it leads to the same value
+    across a fold, however near."""
 
 
 def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows) -> Bends:
@@ -48,18 +50,29 @@ def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows)
     bent = np.flatnonzero(np.linalg.norm(remainders, axis=1) > 1)
     if not bent.size:
         return Bends(points, line.gaussian, None if points.failed.any() else np.zeros((0, model.k)))
-    gain = line.strengths / (1 + line.strengths**2)
-    units = _unit(remainders[bent])
-    # Where the tangent cannot answer a remainder at all, the direction that it gives is only rounding.
-    answerable = np.linalg.norm(units @ line.left * (gain * line.strengths), axis=1) > _WEAKEST
-    basis = principal(_unit(units[answerable] @ line.left * gain @ line.directions) * model.smooth)
+    basis, answerable = _answers(line, remainders, model.smooth)
     if len(basis) < min(model.smooth.sum(), len(bent) // 2):
         # What the remainder depends on may be a parameter that the data say nothing of at the origin.
         far = model.tangents(points.position[[bent[points.log_density[bent].argmax()]]])[0]
         basis = principal(np.concatenate([basis, _turned(line, far) * model.smooth]))
-    sizes = np.abs(remainders).max(axis=0) * (line.left**2 @ (gain * line.strengths) > 0.5)
-    of_data = _unit(line.left[np.argsort(-sizes)[: np.sum(sizes > 1)]] * gain @ line.directions * model.smooth)
-    return Bends(points, line.gaussian, basis if len(basis) else None, answerable.mean() < 1 - _MANY, of_data)
+    # A bounded prior bends every direction that the data inform, and yet makes no mode. So what also bends in the
+    # parameters' own units comes first.
+    own = _remainders(line, points, model.target.uniform) if model.target.uniform.size else remainders
+    gain = line.strengths / (1 + line.strengths**2)
+    sizes = np.minimum(*(np.abs(each).max(axis=0) for each in (remainders, own)))
+    sizes *= line.left**2 @ (gain * line.strengths) > 0.5
+    first = _unit(line.left[np.argsort(-sizes)[: np.sum(sizes > 1)]] * gain @ line.directions * model.smooth)
+    if own is not remainders and 2 * len(few := _answers(line, own, model.smooth)[0]) <= len(basis):
+        first = np.concatenate([few, first])
+    return Bends(points, line.gaussian, basis if len(basis) else None, answerable.mean() < 1 - _MANY, first)
+
+
+def _answers(line: Tangent, remainders: Rows, smooth: Any) -> tuple[Basis, Bool[np.ndarray, " bent"]]:
+    """The directions in which the tangent makes up for the remainders that count, and for which of them it can."""
+    gain, units = line.strengths / (1 + line.strengths**2), _unit(remainders[np.linalg.norm(remainders, axis=1) > 1])
+    # Where the tangent cannot answer a remainder at all, the direction that it gives is only rounding.
+    answerable = np.linalg.norm(units @ line.left * (gain * line.strengths), axis=1) > _WEAKEST
+    return principal(_unit(units[answerable] @ line.left * gain @ line.directions) * smooth), answerable
 
 
 def narrower_than_tangent(local: Gaussians, draws: Rows) -> Basis:
@@ -87,10 +100,11 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def _remainders(line: Tangent, points: Point) -> Float[np.ndarray, "points rows"]:
-    """Zero for a failed run."""
-    centre, offsets = line.point, np.asarray(points.position, float) - line.point.position
+def _remainders(line: Tangent, points: Point, flat: Any = False) -> Float[np.ndarray, "points rows"]:
+    """Zero for a failed run. Along the `flat` coordinates, the tangent is straight in the prior's probability."""
+    centre, (here, there) = line.point, (np.asarray(each.position, float) for each in (line.point, points))
     with np.errstate(over="ignore", invalid="ignore"):
+        offsets = np.where(flat, (ndtr(there) - ndtr(here)) * np.exp(here**2 / 2) * (2 * np.pi) ** 0.5, there - here)
         changes = np.asarray(outputs(points, centre.log_scale), float) - outputs(centre, centre.log_scale)
         remainders = changes - offsets @ line.directions.T * line.strengths @ line.left.T
         is_sound = ~points.failed & np.isfinite(np.sum(remainders**2, axis=1))
