@@ -91,3 +91,9 @@ def float32():
 def no_direct_draws(monkeypatch):
     """So that a linear problem, whose posterior is known, can test the other methods."""
     monkeypatch.setattr(NormalDraws, "cost", lambda *_: None)
+
+
+@pytest.fixture
+def no_subspace(monkeypatch):
+    """So that a problem with few bends, whose posterior is known, can test the methods for many."""
+    monkeypatch.setattr("kzs_jax._policy.trials.find_subspace", lambda *_: None)

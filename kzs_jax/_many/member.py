@@ -127,10 +127,8 @@ class Member:
         is_complete = np.bool_(course.quiet > 0 or course.finds == 1)
         search = mixture.centres[highest], shares, mixture.centres, mixture.modes, np.asarray(course.searches * STARTS)
         history = Archive(host_array(self.recent.copy()), int32(len(self.recent)))
-        facts = np.zeros(()), np.bool_(course.is_whole), np.asarray(0)
-        knowledge = Knowledge._make(
-            (Modes._make((*search, is_complete, None)), history, *facts, mixture, None, None, None)
-        )
+        modes = Modes._make((*search, is_complete, None))
+        knowledge = Knowledge(modes, history, np.zeros(()), np.asarray(course.is_whole, bool), np.asarray(0), mixture)
         number, trials = methods.index(MixtureMoves()), Trials.none(len(methods), self.spent, given=False)
         used = np.arange(len(methods)) == number
         trials = trials.noting(stage=Stage.MOVE, method=number, until=self.generations, drawn=self.drawn, counts=used)

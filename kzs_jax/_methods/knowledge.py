@@ -12,6 +12,7 @@ from .._search.modes import Modes
 from ..moves._archive import Archive
 from ..moves._geometry import Geometry
 from ..moves._mixture import Mixture
+from ..moves._subspace import Subspace
 from ..moves._whole_numbers import ChoiceTable
 
 # Trials stop growing longer after this many.
@@ -34,6 +35,10 @@ class Knowledge(NamedTuple):
     """Only where there are whole numbers. It takes the mixture's place."""
     scales: Int[np.ndarray, " scales"] | None = None
     """The coordinates that set the others' widths, if any do."""
+    subspace: Subspace | None = None
+    """The few directions that bend, if there are many parameters and the rest are normal."""
+    subspace_mixture: Mixture | None = None
+    """Over its coordinates."""
 
     @property
     def is_variational(self) -> bool:
@@ -49,6 +54,8 @@ class Knowledge(NamedTuple):
             return np.zeros(len(positions), int)
         if self.table is not None:
             return modes_of(self.table, np.asarray(positions, self.history.states.dtype))
+        if self.subspace is not None and self.subspace_mixture is not None and self.is_whole:
+            return np.asarray(self.subspace_mixture.mode_of(self.subspace.coordinates(np.asarray(positions, float))))
         assert self.mixture is not None
         return np.asarray(self.mixture.mode_of(np.asarray(positions, float)))
 

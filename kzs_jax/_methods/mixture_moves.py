@@ -55,7 +55,7 @@ class MixtureMoves(Method):
     """
 
     name: ClassVar = "mixture"
-    learned_type: ClassVar = Mixture
+    learned_type: ClassVar[Any] = Mixture
     tuning_type: ClassVar = Tuning
 
     def cost(self, context: Context) -> Price | None:
@@ -96,6 +96,12 @@ class MixtureMoves(Method):
             knowledge=knowledge, chains=chains, kernel=mixture_kernel(knowledge, 0.2 * (len(mixture.modes) > 1))
         )
 
+    def covers(self, knowledge: Knowledge, peaks: Point) -> bool:
+        """Whether its proposals offer them about as often as they are due. Only a grown mixture's weights can tell."""
+        if knowledge.mixture is None or knowledge.table is not None or peaks.position.shape[1] > MOST_PARAMETERS:
+            return False
+        return mixture_growth.covers(knowledge.mixture, peaks)
+
     def warnings(self, kernel: Kernel, knowledge: Knowledge) -> list[str]:
         return ["the moves' mixture does not yet reach the whole posterior"] * (not knowledge.is_whole)
 
@@ -107,17 +113,22 @@ class MixtureMoves(Method):
 
     def proposed(self, kernel: Kernel, before: Point, key: KeyWords, generation: Generation) -> Proposed:
         tuning = kernel.tuning
-        count, k = before.position.shape
-        bits = random_bits(key, generation, (count, 4 + mixture_words(k)))
+        bits = random_bits(key, generation, (len(before.position), 4 + self._words(kernel.learned)))
         choice, jumping, length = unit_interval(bits[:, :3].T)
         earned = jnp.minimum(tuning.acceptance / _GOOD_ACCEPTANCE, 1) * (1 - 2 * _LEAST_INDEPENDENT)
         others = jnp.where(jumping < tuning.jumps, _JUMP, _LOCAL)
         variant = jnp.where(choice < _LEAST_INDEPENDENT + earned, _INDEPENDENT, others)
         step = jnp.minimum(0.9, jnp.exp(tuning.log_step + _LOG_JITTER[0] + length * (_LOG_JITTER[1] - _LOG_JITTER[0])))
         refreshed = jnp.where(variant == _LOCAL, step, variant == _INDEPENDENT)
-        moves = jax.vmap(mixture_move, (None, 0, 0, 0, 0))
+        moves = jax.vmap(self._move, (None, 0, 0, 0, 0))
         proposed = moves(kernel.learned, bits[:, 4:], before.position, refreshed, variant != _LOCAL)
         return Proposed(proposed, variant, bits[:, 3])
+
+    def _words(self, learned: Any) -> int:
+        return mixture_words(learned.centres.shape[1])
+
+    def _move(self, learned: Any, bits: Bits, position: Array, refreshed: Array, leaves: Array) -> Proposal:
+        return mixture_move(learned, bits, position, refreshed, leaves)
 
     def decided(self, before: Point, proposed: Proposed, candidates: Point) -> tuple[Walkers, Step]:
         proposal, variant, bits = proposed
@@ -135,6 +146,12 @@ class MixtureMoves(Method):
         acceptance = tuning.acceptance + surplus(_INDEPENDENT, tuning.acceptance) / 2
         return tuning._replace(log_step=log_step, acceptance=acceptance)
 
+    def shifted(self, kernel: Kernel, shifts: Float[Array, "modes k"]) -> Kernel:
+        """With each mode's components moved so. The prior's stays."""
+        mixture, xp = kernel.learned, numpy_for(kernel, shifts)
+        own = xp.where(mixture.modes[:, None] < 0, 0, xp.asarray(shifts)[mixture.modes])
+        return kernel._replace(learned=mixture._replace(centres=mixture.centres + own))
+
 
 def mixture_kernel(knowledge: Knowledge, jumps: float) -> Kernel:
     mixture, dtype = knowledge.mixture, knowledge.history.states.dtype
@@ -143,13 +160,6 @@ def mixture_kernel(knowledge: Knowledge, jumps: float) -> Kernel:
     grows = mixture.centres.shape[1] <= MOST_PARAMETERS
     learned = with_room(proposal(mixture, FLATTENING, with_prior=grows), SIZES * grows, dtype)
     return Kernel(learned, typed(Tuning._make((-1.0, 0.5 * grows, float(jumps))), dtype))
-
-
-def shifted(kernel: Kernel, shifts: Float[Array, "modes k"]) -> Kernel:
-    """With each mode's components moved so. The prior's stays."""
-    mixture, xp = kernel.learned, numpy_for(kernel, shifts)
-    own = xp.where(mixture.modes[:, None] < 0, 0, xp.asarray(shifts)[mixture.modes])
-    return kernel._replace(learned=mixture._replace(centres=mixture.centres + own))
 
 
 def jumps_for(knowledge: Knowledge) -> Kernel | None:

@@ -1,5 +1,6 @@
 """The policy of `infer`: search, make trials until the draws meet their targets, and check them for lost modes."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,6 @@ import numpy as np
 from .._base.arrays import int32
 from .._engine.loop import ENDLESS, Engine, Policy, Segment
 from .._geometry.coarse import Coarse
-from .._geometry.mixture_growth import MOST_PARAMETERS
 from .._geometry.model import Model
 from .._methods import BUILT_IN
 from .._methods.mixture_moves import MixtureMoves
@@ -259,9 +259,9 @@ class Infer(Policy):
         context = self.stages.context(state)
         draws = np.concatenate([context.states, np.asarray(context.chains.position, float)])
         labels, peaks = context.knowledge.modes_of(draws), context.knowledge.modes.peaks
-        is_weighed = isinstance(self.stages.method(state), MixtureMoves) and self.model.k <= MOST_PARAMETERS
-        mixture = context.knowledge.mixture if is_weighed and context.knowledge.table is None else None
-        findings = checked(self.engine, self.model, draws, labels, peaks, mixture)
+        method = self.stages.method(state)
+        is_proposed = functools.partial(method.covers, context.knowledge) if isinstance(method, MixtureMoves) else None
+        findings = checked(self.engine, self.model, draws, labels, peaks, is_proposed)
         self.cannot_check = lost_modes.is_due(findings)
         return Segment(state, findings=findings)
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from .._base.arrays import on_host
 from .._base.checks import require_positive
 from .._engine.loop import Engine, Segment
 from .._geometry.fit import history_capacity
-from .._geometry.mixture_growth import covers
 from .._geometry.model import Model, Rows
 from .._methods.smc import TemperedSMC
 from .._problem.model.budget import OutOfRuns
@@ -23,7 +22,6 @@ from .._problem.points import coordinates_of
 from .._results import lost_modes, poor_fit
 from .._results.record import Record
 from .._search.check.lost_modes import check_modes, is_poor_fit
-from ..moves._mixture import Mixture
 
 
 def asking(record: Record, thoroughness: float | None) -> Record:
@@ -34,19 +32,20 @@ def asking(record: Record, thoroughness: float | None) -> Record:
 
 
 def checked(
-    engine: Engine, model: Model, draws: Rows, labels: Any, known: Rows, mixture: Mixture | None = None
+    engine: Engine,
+    model: Model,
+    draws: Rows,
+    labels: Any,
+    known: Rows,
+    is_proposed: Callable[[Point], bool] | None = None,
 ) -> dict[str, Any]:
-    """The findings with the check's, unless the cap cut it short. Unlike warm-up, it may go right up to the cap.
-
-    `mixture` is what the sampler's independent proposals come from, if its weights are masses.
-    """
+    """The findings with the check's, unless the cap cut it short. Unlike warm-up, it may go right up to the cap."""
     findings, number, since = engine.recorder.findings, engine.recorder.generations, engine.budget.since
 
     def temper(runs: float) -> Point | None:
         smc = TemperedSMC()
         return smc.tempered(model, count, number, runs).points if (count := smc.affordable(runs, model.k)) else None
 
-    is_proposed = None if mixture is None else functools.partial(covers, mixture)
     engine.budget.since = None
     try:
         with contextlib.suppress(OutOfRuns):

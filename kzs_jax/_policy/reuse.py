@@ -2,7 +2,7 @@
 
 from .._base.arrays import host_array
 from .._methods import KalmanHMC, ManifoldHMC
-from .._methods.mixture_moves import jumps_for
+from .._methods.mixture_moves import MixtureMoves, jumps_for
 from .._methods.pooled import Pooled
 from .._methods.protocol import Walkers
 from .._methods.tuned import Reused, Tuned
@@ -30,13 +30,13 @@ def tuned_sampler(record: Record) -> Tuned:
     if isinstance(method, Pooled):
         method, kernel = method.as_steps(kernel)
     peaks, jumps = host_array(knowledge.modes.peaks, chains.position.dtype), jumps_for(knowledge)
-    follows = knowledge.table is None and (jumps is not None or method.name == "mixture")
+    follows = knowledge.table is None and (jumps is not None or isinstance(method, MixtureMoves))
     reused, walkers = Reused(method, bool(trials.derivatives)), Walkers(chains, carried)
     return Tuned(
         reused,
         kernel,
         walkers,
-        None if method.name == "mixture" else jumps,
+        None if isinstance(method, MixtureMoves) else jumps,
         knowledge.table,
         peaks[: len(peaks) * follows],
     )

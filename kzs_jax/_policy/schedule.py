@@ -24,7 +24,7 @@ from .._engine.memory import chunk_capacity
 from .._geometry.derivatives import Lineariser, local_step
 from .._geometry.fit import Fitter, fitted, history_capacity, history_of
 from .._geometry.model import MAX_RANK
-from .._methods.mixture_moves import MixtureMoves, shifted
+from .._methods.mixture_moves import MixtureMoves
 from .._methods.named import Sampler, Staged
 from .._methods.pooled import Rows
 from .._methods.protocol import Generation, Kernel, Method, Walkers
@@ -276,10 +276,9 @@ class Schedule:
         kernel, carried = method._on_chains(
             state.kernel, state.carried, host_array(np.arange(self.target.chains)), chains
         )
-        kernel = shifted(kernel, shifts) if isinstance(method, MixtureMoves) and state.table is None else kernel
-        state = state._replace(
-            chains=chains, kernel=kernel, carried=carried, jumps=state.jumps and shifted(state.jumps, shifts)
-        )
+        kernel = method.shifted(kernel, shifts) if isinstance(method, MixtureMoves) and state.table is None else kernel
+        jumps = state.jumps and MixtureMoves().shifted(state.jumps, shifts)
+        state = state._replace(chains=chains, kernel=kernel, carried=carried, jumps=jumps)
         return self._idle(state._replace(peaks=peaks + shifts), int32(1), cost)
 
     def _search(self, state: State, span: Span) -> Made:

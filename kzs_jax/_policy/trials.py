@@ -25,6 +25,7 @@ from .._results.plan import Automatic
 from .._search.choices.search import find_choices
 from .._search.modes import MATTERS, find_modes
 from .._search.scales import find_scales, may_have_scales
+from .._search.subspace import find_subspace
 from .._search.variational import typical_points
 from ..moves._archive import Archive
 from .state import Stage, State
@@ -104,9 +105,10 @@ class Stages:
         members = host_array(np.concatenate([modes.members, chains.position])[-capacity:], model.dtype)
         history = Archive.starting_with(members, capacity)
         knowledge = Knowledge(modes, history, roughness, np.asarray(is_whole), np.asarray(0), mixture, None, table)
-        state = state._replace(
-            chains=chains, knowledge=knowledge._replace(scales=scales and scales.coordinates), found=None
-        )
+        knowledge = knowledge._replace(scales=scales and scales.coordinates)
+        if model.k > MOST_PARAMETERS and not (table or modes.is_linear or knowledge.is_variational):
+            knowledge = knowledge._replace(subspace=find_subspace(model, modes.peaks))
+        state = state._replace(chains=chains, knowledge=knowledge, found=None)
         return state.noting(derivatives=model.uses_derivatives or model.has_gradient, difference=model.difference)
 
     def fit(self, state: State, midway: bool = False) -> State:

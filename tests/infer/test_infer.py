@@ -113,6 +113,7 @@ def test_many_parameters_and_a_line_take_kalman_moves(no_direct_draws):
 @pytest.mark.parametrize(
     "on_host", [True, pytest.param(False, marks=pytest.mark.slow, id="stages as on an accelerator")]
 )
+@pytest.mark.usefixtures("no_subspace")
 def test_many_parameters_and_two_modes_get_a_geometry_each(monkeypatch, on_host):
     monkeypatch.setattr(Model, "_may_loop_on_host", on_host)
 

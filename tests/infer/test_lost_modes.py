@@ -1,5 +1,7 @@
 """Modes that a search can lose, and the check that finds them. Each right value is worked out here by quadrature."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,7 +11,12 @@ from scipy import stats
 import kzs_jax as kzs
 from bench.random_problems import judging
 from bench.random_problems.families import random_problem
+from kzs_jax._base.keys import key_words
+from kzs_jax._base.tally import Tally
+from kzs_jax._geometry.model import Model
 from kzs_jax._policy import trials
+from kzs_jax._problem.model.budget import Budget
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._search.check import lost_modes as mode_check
 from posteriors import assert_means, assert_same_run
 
@@ -51,8 +58,8 @@ def kinked(k):
 
 
 @pytest.fixture
-def blind_search(monkeypatch):
-    """It reports only the heaviest mode that it found."""
+def blind_search(monkeypatch, no_subspace):
+    """It reports only the heaviest mode that it found. A mixture that grows would find the others by itself."""
     find_modes = trials.find_modes
 
     def heaviest(*arguments):
@@ -230,18 +237,38 @@ def test_two_plateaus_are_not_joined_by_a_start_on_the_pass_between_them():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_subspace")
 def test_a_peak_that_the_search_listed_but_the_chains_never_reached():
     assert judging.outcome(random_problem(242)).status == judging.RIGHT
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_subspace")
 def test_a_tail_that_bends_away_from_the_kalman_moves():
     assert judging.outcome(random_problem(482)).status == judging.RIGHT
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_subspace")
 def test_the_stiff_ends_of_a_horseshoe_that_short_paths_do_not_diverge_in():
     assert judging.outcome(random_problem(410)).status == judging.RIGHT
+
+
+@pytest.mark.parametrize(
+    ("drawn", "least"), [((0, 0.84), 19), ((0.85, 1), 16)], ids=["a flat mode beside a steep one", "the steep one"]
+)
+def test_the_check_finds_a_mode_among_many_bounded_parameters(drawn, least):
+    """A whole step leaps out of the flat mode, and every bound is a bend. Either lost half of these or more."""
+    case, random = random_problem(2), np.random.default_rng(0)
+    case = dataclasses.replace(case, data=np.r_[case.data[0], random.uniform(-2, 2, case.spare)])
+    posterior, (edges, (below,)), found = Posterior(case.problem), case.marginals(), 0
+    for key in range(20):
+        first = np.interp(random.uniform(*drawn, 400), below, edges)
+        draws = stats.norm.ppf(np.c_[first, random.normal(case.data[1:], case.sd, (400, case.spare))] / 5 + 0.5)
+        model = Model(posterior, key_words(key), 8, 8, True, Budget(Tally()))
+        peaks = mode_check.check_modes(model, draws, np.zeros(400, int), draws[:0], 1, 0, lambda _: None).peaks
+        found += np.any(np.abs(peaks[:, 0] - draws[:, 0].mean()) > 0.5)
+    assert found >= least
 
 
 def test_the_judge_of_random_problems_fails_draws_that_lack_three_percent():

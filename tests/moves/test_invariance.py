@@ -24,11 +24,12 @@ from kzs_jax._methods import (
     mixture_moves,
     protocol,
     smc,
+    subspace_mixture,
 )
 from kzs_jax._methods.mixture_moves import MixtureMoves, WithJumps
 from kzs_jax._methods.protocol import Kernel
 from kzs_jax._problem.model.posterior import Posterior
-from kzs_jax.moves import _archive
+from kzs_jax.moves import _archive, _subspace
 from kzs_jax.moves._geometry import Metric, QuadraticMap, UniformTransform
 from kzs_jax.moves._mixture import Mixture
 from posteriors import Z_LIMIT, draw_stage
@@ -195,12 +196,23 @@ def with_wrong_flow(state, _):
     return state._replace(kernel=Kernel(flow, tuning, False), carried=carried)
 
 
+def with_wrong_subspace(state, _):
+    """A slanting plane, with a rest that is neither normal nor independent of it."""
+    mixture, basis = wrong_mixture(), np.array([[0.6, 0.8, 0], [0, 0, 1]])
+    normal = _subspace.Subspace(np.array([0.4, -0.3, 0]), basis, basis, mixture.directions[0], np.array([0.5, 0.8, 1]))
+    reads = normal.scaled(-1, np.linalg.pinv(normal.scaled(-1, basis).T))
+    planar = mixture._replace(centres=mixture.centres[:, :2], directions=np.tile(np.eye(2), (3, 1, 1)))
+    learned = subspace_mixture.Learned(normal._replace(reads=reads), planar._replace(sds=mixture.sds[:, :2]))
+    return state._replace(kernel=Kernel(learned, mixture_moves.Tuning(0.0, 0.1, 0.5)))
+
+
 FIXED_STEPS = kalman_hmc._FixedSteps(kzs.KalmanHMC(), 4)
 SNOOKER, STRETCH = uncorrected(_archive, "snooker_jump"), zeroed(UniformTransform, "log_stretch")
 KALMAN, HAMILTONIAN = zeroed(exact_kalman, "exact_kalman_correction"), uncorrected(kalman_hmc, "hamiltonian")
 AREA, UNKNOWN_FRAMES = with_areas(lambda area: 0 * area), with_areas(jnp.nan_to_num)
 MOMENTA = changed(manifold_hmc, "_turned_back", lambda _, momenta: momenta)
 MIXTURE = uncorrected(mixture_moves, "mixture_move")
+IN_SUBSPACE, REST = uncorrected(_subspace, "mixture_move"), zeroed(_subspace, "_surprise")
 LEAVING = changed(mixture_moves, "_stayed", lambda *_: True)
 STALE = changed(WithJumps, "step", never_fetching)
 VOLUME = changed(flow_hmc.Flow, "forward", lambda output, *_: (output[0], 0 * output[1]))
@@ -223,6 +235,7 @@ ALONE = {
 WITH_MIXTURE = {
     "mixture": (MixtureMoves(), with_mixture(alone=True), [MIXTURE]),
     "mixture of low rank": (MixtureMoves(), with_mixture(rank=2, alone=True), [MIXTURE]),
+    "subspace mixture": (subspace_mixture.SubspaceMixture(), with_wrong_subspace, [IN_SUBSPACE, REST]),
     "mixture and Kalman": (WithJumps(kzs.ExactKalman()), with_mixture(), [MIXTURE, KALMAN]),
     "mixture and Kalman in each mode": (WithJumps(kzs.ExactKalman()), with_mixture(2), [LEAVING]),
     "mixture and Hamiltonian": (WithJumps(kzs.KalmanHMC()), with_mixture(), [STALE]),
