@@ -47,7 +47,7 @@ class Descent(NamedTuple):
         return ((points.position - self.anchors) ** 2).sum(axis=-1) / 2 - weight * points.log_likelihood
 
 
-def shortened(steps: Positions, longest: Any = LONGEST_STEP) -> Positions:
+def shortened(steps: Positions, longest: Any) -> Positions:
     xp = numpy_for(steps)
     with np.errstate(invalid="ignore"):
         return xp.nan_to_num(steps / xp.maximum(1, xp.abs(steps).max(axis=-1, keepdims=True) / longest))

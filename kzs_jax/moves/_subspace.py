@@ -31,7 +31,7 @@ class Subspace(NamedTuple):
         return coordinates, offsets - product(coordinates, self.basis)
 
     def coordinates(self, positions: Points) -> Any:
-        return self.parts(positions - self.origin)[0]
+        return product(positions - self.origin, self.reads.T)
 
     def scaled(self, exponent: int, vectors: Points) -> Any:
         """By the local Gaussian's sds to that power."""

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import ndtr
 
-from ..._base.arrays import take
+from ..._base.arrays import host_zeros, take
 from ..._geometry.derivatives import Gaussians
 from ..._geometry.jacobians import outputs
 from ..._geometry.model import Model, Rows, Tangent
 from ..._problem.model.target import Point
+from ...moves._geometry import UniformTransform
 
 Basis = Float[np.ndarray, "m k"]
 # A direction counts if it has this share of the strongest one's weight.
@@ -45,7 +45,7 @@ def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows)
     if not model.has_residuals:
         return _by_gradients(model, origin, positions)
     points, line = model.run(positions), model.tangents(origin[None])[0]
-    remainders = _remainders(line, points)
+    remainders = _remainders(line, points, UniformTransform(host_zeros(0, bool)))
     # A remainder counts from one noise sd on, or with a plain log-likelihood from one posterior sd.
     bent = np.flatnonzero(np.linalg.norm(remainders, axis=1) > 1)
     if not bent.size:
@@ -57,7 +57,7 @@ def across_prior(model: Model, origin: Float[np.ndarray, " k"], positions: Rows)
         basis = principal(np.concatenate([basis, _turned(line, far) * model.smooth]))
     # A bounded prior bends every direction that the data inform, and yet makes no mode. So what also bends in the
     # parameters' own units comes first.
-    own = _remainders(line, points, model.target.uniform) if model.target.uniform.size else remainders
+    own = _remainders(line, points, UniformTransform(model.target.uniform)) if model.target.uniform.size else remainders
     gain = line.strengths / (1 + line.strengths**2)
     sizes = np.minimum(*(np.abs(each).max(axis=0) for each in (remainders, own)))
     sizes *= line.left**2 @ (gain * line.strengths) > 0.5
@@ -100,11 +100,12 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def _remainders(line: Tangent, points: Point, flat: Any = False) -> Float[np.ndarray, "points rows"]:
-    """Zero for a failed run. Along the `flat` coordinates, the tangent is straight in the prior's probability."""
-    centre, (here, there) = line.point, (np.asarray(each.position, float) for each in (line.point, points))
+def _remainders(line: Tangent, points: Point, units: UniformTransform) -> Float[np.ndarray, "points rows"]:
+    """From a tangent that is straight in those units. Zero for a failed run."""
+    centre = line.point
+    (here, slopes), (there, _) = (units.entered(np.asarray(each.position, float)) for each in (centre, points))
     with np.errstate(over="ignore", invalid="ignore"):
-        offsets = np.where(flat, (ndtr(there) - ndtr(here)) * np.exp(here**2 / 2) * (2 * np.pi) ** 0.5, there - here)
+        offsets = (there - here) / slopes
         changes = np.asarray(outputs(points, centre.log_scale), float) - outputs(centre, centre.log_scale)
         remainders = changes - offsets @ line.directions.T * line.strengths @ line.left.T
         is_sound = ~points.failed & np.isfinite(np.sum(remainders**2, axis=1))
