@@ -1,13 +1,13 @@
 """The log evidence by bridge sampling (Meng and Wong 1996), and how far to trust it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.arrays import numpy_for
+from .._base.control import times
 from . import bridge_mixture
 from .bridge_mixture import Draws, closest_mixture
 
@@ -53,30 +53,45 @@ def bridge(log_density: Callable[[Draws], Array], draws: Float[Array, "chains dr
     mixture = closest_mixture(fitting, judged)
     points = jnp.concatenate([judged, bridge_mixture.draw(mixture, key, half)])
     at_posterior, at_mixture = jnp.split(log_density(points) - bridge_mixture.log_density(mixture, points), 2)
-
-    def log_terms(estimate: Array) -> tuple[Array, Array]:
-        return jax.nn.log_sigmoid(at_mixture - estimate), jax.nn.log_sigmoid(estimate - at_posterior)
-
-    def improve(_: Array, estimate: Array) -> Array:
-        towards, back = log_terms(estimate)
-        # Where the two overlap little, whole steps would swing from side to side for ever.
-        return estimate + (logsumexp(towards) - logsumexp(back)) / 2
-
-    value = jax.lax.fori_loop(0, _ITERATIONS, improve, jnp.median(at_posterior))
-    error = _standard_error(*map(jnp.exp, log_terms(value)))
+    value, error = balanced(at_mixture, at_posterior)
     rhat = _largest_rhat(draws if len(draws) > 1 else jnp.stack([fitting, judged]))
     return Estimate(jnp.where((error <= _LARGEST_ERROR) & ~(rhat > _LARGEST_RHAT), value, jnp.nan), error, rhat)
 
 
-def _standard_error(towards: Float[Array, " draws"], back: Float[Array, " draws"]) -> Float[Array, ""]:
-    """From the spread of the two sums' terms, with the means of blocks for the chains' correlated ones."""
-    count = len(back)
-    blocks = min(_BLOCKS, count)
-    means = back[: count - count % blocks].reshape(blocks, -1).mean(axis=1)
-    spread = (towards / towards.mean()).var() / count + (means / means.mean()).var() / (blocks - 1)
+def balanced(fresh: Any, drawn: Any, log_odds: Any = 0.0) -> tuple[Any, Any]:
+    """The log evidence and its standard error, from log ratios at fresh points of a proposal and at posterior draws.
+
+    `log_odds` is the log of the independent draws for each fresh point. On the host it is NumPy's work.
+    """
+    xp = numpy_for(fresh, drawn)
+
+    def log_terms(estimate: Any) -> tuple[Any, Any]:
+        return -xp.logaddexp(0, estimate - fresh - log_odds), -xp.logaddexp(0, drawn + log_odds - estimate)
+
+    def log_mean(terms: Any) -> Any:
+        return terms.max() + xp.log(xp.exp(terms - terms.max()).mean())
+
+    def improve(_: Any, estimate: Any) -> Any:
+        towards, back = log_terms(estimate)
+        # Where the two overlap little, whole steps would swing from side to side for ever.
+        return estimate + (log_mean(towards) - log_mean(back) - log_odds) / 2
+
+    value = times(_ITERATIONS, improve, xp.median(drawn))
+    towards, back = map(xp.exp, log_terms(value))
+    spread = (towards / towards.mean()).var() / len(fresh) + variance_of_log_mean(back)
     # The terms show too little spread if the largest were never drawn. Their sum, the overlap, tells of that.
-    overlap = jnp.minimum(towards.sum(), back.sum())
-    return jnp.sqrt(jnp.maximum(spread, 1 / overlap - 2 / count))
+    return value, xp.sqrt(xp.maximum(spread, 1 / towards.sum() - (1 + xp.exp(-log_odds)) / len(fresh)))
+
+
+def variance_of_log_mean(terms: Any) -> Any:
+    return correlation_time(terms) * (terms / terms.mean()).var() / len(terms)
+
+
+def correlation_time(terms: Any) -> Any:
+    """The draws that are worth one independent draw, from the means of blocks of them."""
+    xp, blocks = numpy_for(terms), min(_BLOCKS, len(terms))
+    rows = terms[: len(terms) - len(terms) % blocks].reshape(blocks, -1)
+    return xp.fmax(rows.shape[1] * rows.mean(axis=1).var(ddof=1) / terms.var(), 1)
 
 
 def _largest_rhat(draws: Float[Array, "chains draws k"]) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ from ..moves._mixture import Mixture, freedom
 
 Draws = Float[Array, "draws k"]
 # Beyond this many parameters, draws are too sparse to be clustered.
-_MOST_PARAMETERS, _MOST_COMPONENTS = 32, 32
+MOST_PARAMETERS, _MOST_COMPONENTS = 32, 32
 # On average a component is fitted to at least this many draws for each parameter.
 _DRAWS_PER_PARAMETER = 5
 _LLOYD_ITERATIONS = 5
@@ -40,7 +40,7 @@ def closest_mixture(fitting: Draws, held_out: Draws) -> Mixture:
     count, k = fitting.shape
     single = _of_clusters(fitting, jnp.ones((1, count), fitting.dtype))
     components = min(_MOST_COMPONENTS, count // (_DRAWS_PER_PARAMETER * (k + 1)))
-    if k > _MOST_PARAMETERS or components < 2:
+    if k > MOST_PARAMETERS or components < 2:
         return single
     white = matmul(fitting - single.centres, single.directions[0].T) / single.sds
     several = _of_clusters(fitting, _memberships(white, components))

@@ -30,6 +30,7 @@ from .._problem.problem import Problem, as_sampled, log_likelihood_at, with_prep
 from .._results.predictive import pooled_leaves
 from .._results.verdict import ConvergenceWarning
 from .bridge import Estimate, bridge
+from .bridging.draws import finite
 from .result import Result
 from .run import guarded_run
 
@@ -72,7 +73,7 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
     still in standard normal coordinates instead, and the settings act through the model. So does a joint prior's.
     """
     if joint_of(problem.prior):
-        draw = model_input(problem, _finite(stop_gradient(to_normal(problem, values))))
+        draw = model_input(problem, finite(stop_gradient(to_normal(problem, values))))
         return dict(draw), log_likelihood_at(problem, draw)
     given, log_priors = values_of(problem.prior, values), []
 
@@ -81,16 +82,11 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
         if isinstance(prior, FixedSupportPrior):
             log_priors.append(prior.log_density(value))
             return prior.typed(value)
-        following = prior.from_normal(_finite(stop_gradient(prior.to_normal(value))))
+        following = prior.from_normal(finite(stop_gradient(prior.to_normal(value))))
         return prior.typed(value + (following - stop_gradient(following)))
 
     parameters = as_parameters(problem, in_turn(problem.prior, moved)[1])
     return parameters, sum(log_priors) + log_likelihood_at(problem, parameters)
-
-
-def _finite(u: Array) -> Array:
-    """A draw that was rounded onto a bound has infinite coordinates."""
-    return jnp.nan_to_num(u, nan=0.0, posinf=8.0, neginf=-8.0)
 
 
 def expectation(
@@ -159,7 +155,7 @@ def _bridged(coordinates: Traced, density: Traced, leaves: list[Array], key: PRN
     (k,) = coordinates.outputs.shape
     share_key, key = jax.random.split(key)
     # The draws do not say where a whole number's coordinate is in its stretch, or what a field's padding holds.
-    u = _finite(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
+    u = finite(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
     return bridge(functools.partial(_map_rows, density), u.reshape(chains, -1, k), key)
 
 

@@ -42,6 +42,7 @@ class Model(Joint):
     likelihood: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
     has_slight_factor: bool = False
+    unnormalised: str = ""
 
     def __repr__(self) -> str:
         return "<NumPyro model>"

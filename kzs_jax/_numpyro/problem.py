@@ -39,6 +39,7 @@ def problem_of(function: Callable[[], Any]) -> Problem:
     model = dataclasses.replace(model, observed=tuple(observed), likelihood=tuple(outputs or data))
     factors = [name for name in outline.sites if name not in {*outline.latents, *model.likelihood, *idle}]
     model = _with_factors(model, outline, tuple(factors), sum(array.size for array in outputs.values()))
+    model = dataclasses.replace(model, unnormalised=_unnormalised(model, outline))
     prior = _prior(model, outline)
     if not outputs:
         return Problem(prior=prior, log_likelihood=model.log_likelihood)
@@ -61,6 +62,20 @@ def _with_factors(model: Model, outline: Outline, factors: tuple[str, ...], outp
     return dataclasses.replace(
         model, flat=flat, corrected=tuple(corrected), factors=factors, has_slight_factor=is_slight
     )
+
+
+def _unnormalised(model: Model, outline: Outline) -> str:
+    for name, site in outline.sites.items():
+        if name not in outline.latents and name not in model.observed:
+            return (
+                f"site {name!r} is a factor, which may leave it unnormalised. Write it as a distribution, with obs= if "
+                "it is of data, or give a whole likelihood to kzs.Problem as log_likelihood."
+            )
+        if name in outline.latents and (site.family is dist.ImproperUniform or name in model.flat):
+            return f"site {name!r} has an improper prior. Give it a proper one, as wide as you believe it to be."
+        if name in outline.latents and site.is_weighted:
+            return f"site {name!r} is scaled, which leaves its prior unnormalised. Take it out of handlers.scale."
+    return ""
 
 
 def _parts(site: Site) -> PyTree:

@@ -33,6 +33,8 @@ class Joint(abc.ABC):
     names: tuple[str, ...]
     has_slight_factor: bool
     """Whether it has a factor that does little to shape the posterior, beside the data."""
+    unnormalised: str
+    """Why the prior's mass may not be 1, and what to do. Empty if it is."""
 
     @property
     @abc.abstractmethod

@@ -1,0 +1,1 @@
+"""The evidence against known answers and against nested samplers."""

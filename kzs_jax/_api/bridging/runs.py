@@ -1,0 +1,104 @@
+"""Model runs for an estimate. It asks for them by yielding, so that the estimates of many data sets share batches."""
+
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..._base.arrays import padded, take
+from ..._base.compiling import optimised
+from ..._base.tally import Tally
+from ..._geometry.mixture_em import Rows, Values
+from ..._geometry.model import Model
+from ..._many.models import Group, Program
+
+Answer = TypeVar("Answer")
+
+
+class Request(NamedTuple):
+    positions: Rows
+    with_gradients: bool
+
+
+Asking = Generator[Request, tuple[Values, Any], Answer]
+"""It is sent the log density at each position, and the gradients if it asked for them."""
+
+
+@dataclasses.dataclass
+class Runs:
+    """Attributes:
+    width: Runs are made, and paid for, in whole batches of so many.
+    has_gradient: Asked only when gradients would help, since the answer takes a trace.
+    """
+
+    cap: int
+    width: int = 1
+    has_gradient: Callable[[], bool] = lambda: False
+    spent: int = 0
+    batches: int = 0
+
+    def affordable(self, calls: int = 1) -> int:
+        """The most positions in each of so many calls."""
+        return (self.cap - self.spent) // calls // self.width * self.width
+
+    def at(self, positions: Rows, with_gradients: bool = False) -> Asking[tuple[Values, Rows]]:
+        """A position that is not finite has no density, and takes no run."""
+        rows = np.isfinite(positions).all(axis=1)
+        values, gradients = np.full(len(rows), -np.inf), np.zeros(positions.shape if with_gradients else (len(rows), 0))
+        if count := int(rows.sum()):
+            self.spent, self.batches = self.spent + count + -count % self.width, self.batches + 1
+            values[rows], gradients[rows] = yield Request(positions[rows], with_gradients)
+        return values, gradients
+
+
+def alone(model: Model, asking: Asking[Answer]) -> Answer:
+    def serve(requests: dict[int, Request]) -> list[tuple[Values, Any]]:
+        ((positions, with_gradients),) = requests.values()
+        points, gradients = model.gradients(positions) if with_gradients else (model.run(positions), 0)
+        return [(np.asarray(points.log_density), gradients)]
+
+    return _answers([asking], serve)[0]
+
+
+def together(group: Group, members: list[int], each: list[Asking[Answer]], width: int, tally: Tally) -> list[Answer]:
+    """The positions that all these data sets want go end to end, `width` at a time."""
+    own = jax.device_put(group.own(members))
+
+    def serve(requests: dict[int, Request]) -> list[tuple[Values, Any]]:
+        counts = [len(request.positions) for request in requests.values()]
+        owners, parts = np.repeat(list(requests), counts).astype(np.int32), []
+        positions = np.concatenate(
+            [request.positions for request in requests.values()], dtype=jax.numpy.result_type(float)
+        )
+        for rows in np.split(np.arange(len(owners)), range(width, len(owners), width)):
+            rows = padded(rows, width)
+            # The tally tells padding by its repeats.
+            with tally.batch(rows[:, None], is_whole=True):
+                parts.append(np.asarray(_log_densities(group.point, own, owners[rows], positions[rows])))
+        return [(values, 0) for values in np.split(np.concatenate(parts), np.cumsum(counts))[:-1]]
+
+    return _answers(each, serve)
+
+
+@optimised
+def _log_densities(point: Program, own: PyTree, owners: Int[Array, " rows"], positions: Float[Array, "rows k"]) -> Any:
+    return jax.vmap(point)(take(own, owners), positions).log_density
+
+
+def _answers(each: list[Asking[Answer]], serve: Callable[[dict[int, Request]], list[Any]]) -> list[Answer]:
+    answers: dict[int, Answer] = {}
+    replies: dict[int, Any] = dict.fromkeys(range(len(each)))
+    while replies:
+        requests = {}
+        for number, reply in replies.items():
+            try:
+                # Failed runs have a log density of minus infinity, and their differences are rejected as NaN.
+                with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+                    requests[number] = each[number].send(reply)
+            except StopIteration as end:
+                answers[number] = end.value
+        replies = dict(zip(requests, serve(requests), strict=True)) if requests else {}
+    return [answers[number] for number in range(len(each))]

@@ -1,0 +1,226 @@
+"""`kzs.evidence`: the log marginal likelihood, with its error and a verdict."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.caution import caution
+from .._base.checks import is_traced, require_count
+from .._base.devices import ACCELERATOR_BATCH, on_accelerator, outside_any_mesh
+from .._base.keys import KeyWords, key_words
+from .._engine.loop import calling
+from .._external import Journal, notice_models, recording
+from .._geometry.model import Model
+from .._many.inputs import Label, as_inputs, count_of
+from .._problem.model.budget import Budget
+from .._problem.model.posterior import Posterior, require_problem
+from .._problem.priors.joint import joint_of
+from .._problem.problem import Problem
+from .._results.record import SUMMED, Record
+from .._results.verdict import ConvergenceWarning
+from .bridging import runs, verdict
+from .bridging.verdict import LARGEST_ERROR, LEAST_RUNS, Finding
+from .data_sets import DataSets
+from .infer import DEFAULT_CAP, Options
+from .launch import empty_record
+from .result import Result, record_of
+from .results import Results, collection_of
+from .same_problem import change_between, require_same_precision
+
+# Runs in a batch: as `infer` has compiled them on a CPU, for many data sets there, and for an outside model.
+_ON_CPU, _POOLED_ON_CPU, _OUTSIDE = 8, 256, 1024
+# So many data sets are worked on at a time.
+_TOGETHER = 64
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evidence:
+    """What `evidence` gives. For many data sets each number is an array, and each tuple has one for each data set.
+
+    Attributes:
+        value: The natural log of the data's density under the model and its prior, in the data's own units.
+        error: Its standard error.
+        warnings: Why it cannot be trusted, and what to do.
+        notes: How it was found, and which checks were made or could not be.
+        evaluations: The model runs that it took, beyond the result's own. A gradient counts as one.
+        batches: Calls of the model that had to wait for one another.
+        labels: Of the data sets, if there are many.
+    """
+
+    value: Any
+    error: Any
+    warnings: tuple[Any, ...]
+    notes: tuple[Any, ...] = ()
+    evaluations: Any = 0
+    batches: Any = 0
+    labels: tuple[Label, ...] | None = None
+
+    @property
+    def trusted(self) -> Any:
+        """Whether there are no warnings."""
+        return not self.warnings if self.labels is None else np.array([not each for each in self.warnings])
+
+    def __repr__(self) -> str:
+        if self.labels is None:
+            state = "trusted" if self.trusted else "NOT to be trusted"
+            head = f"Log evidence {self.value:.3f} ± {self.error:.3f}, {state}; {self.evaluations:,} model runs."
+            return "\n".join([head, *self.warnings, *self.notes])
+        head = (
+            f"Log evidence of {len(self.labels):,} data sets, {self.trusted.sum():,} trusted; "
+            f"{self.evaluations.sum():,} model runs."
+        )
+        rows = np.argsort(self.trusted, kind="stable")[:10]
+        lines = [
+            " ".join([f"{self.labels[i]}: {self.value[i]:.3f} ± {self.error[i]:.3f}", *self.warnings[i]]) for i in rows
+        ]
+        return "\n".join([head, *lines, *["..."] * (len(rows) < len(self.labels))])
+
+
+def evidence(
+    problem: Problem | Callable[[PyTree], Problem],
+    result: Result | Results,
+    *,
+    key: Any = 0,
+    error: float | None = None,
+    max_evaluations: int | None = None,
+    batch: int | None = None,
+    check: bool | None = None,
+    inputs: PyTree = None,
+) -> Evidence:
+    """The log marginal likelihood, with its standard error and a verdict on whether to trust it.
+
+    It warns with `ConvergenceWarning` if it cannot be trusted, and refuses a prior that is improper or unnormalised.
+
+    Args:
+        problem: The one that made the result. For the results of `infer_many`, its `make_problem`.
+        result: Of `infer`, `sample`, `run`, `load` or `infer_many`.
+        key: An integer or a JAX key.
+        error: Stop at this standard error. By default at 0.1, or lower while that is cheap beside the result's runs.
+        max_evaluations: The cap on further model runs, for each data set; by default a million.
+        batch: The most runs that go at once. By default it follows the device, and an outside model gets hundreds.
+        check: Whether to compare with tempering from the prior. True gives that the rest of the cap, and None makes
+            it only if it is cheap.
+        inputs: Those of `infer_many`, if the results were loaded without them.
+
+    Example:
+        ```python
+        problem = kzs.Problem(lambda x: x**2, kzs.Normal(0.3, 1), data=4.0, noise=kzs.GaussianNoise(0.1))
+        found = kzs.evidence(problem, kzs.infer(problem, key=0, progress=False))
+        assert found.trusted and abs(found.value + 4.1) < 0.1
+        ```
+    """
+    if is_traced((problem, result, key)):
+        raise TypeError(
+            "kzs.evidence decides on the host, so it cannot be used inside jit, vmap or grad. Use kzs.log_evidence."
+        )
+    if error is not None and not (isinstance(error, float | np.floating) and 0 < error <= LARGEST_ERROR):
+        raise ValueError(f"error must be above 0 and at most {LARGEST_ERROR}, such as 0.1, not {error!r:.60}.")
+    if check not in (None, True, False):
+        raise TypeError(f"check must be None, True or False, not {check!r:.60}.")
+    cap = DEFAULT_CAP if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_RUNS)
+    with outside_any_mesh():
+        asked = _Asked(key_words(key), error, cap, batch and require_count(batch, "batch", 1), check)
+    if isinstance(result, Results):
+        findings = _of_many(problem, result, inputs, asked)
+        columns = zip(Finding._fields, zip(*findings, strict=True), strict=True)
+        fields: dict[str, Any] = {
+            name: each if isinstance(each[0], tuple) else np.array(each) for name, each in columns
+        }
+        found = Evidence(**fields, labels=result.labels)
+        if doubted := np.sum(~found.trusted):
+            caution(
+                f"The evidence of {doubted:,} of {len(result):,} data sets cannot be trusted. Its warnings say why.",
+                ConvergenceWarning,
+            )
+        return found
+    if inputs is not None:
+        raise TypeError("inputs is for the results of infer_many. Leave it out.")
+    found = Evidence(*_of_one(problem, record_of(result), asked))
+    if not found.trusted:
+        caution(" ".join(["The evidence cannot be trusted.", *found.warnings]), ConvergenceWarning)
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class _Asked:
+    key: KeyWords
+    error: float | None
+    cap: int
+    batch: int | None
+    check: bool | None
+
+    def of(self, posterior: Posterior, record: Record, paid: runs.Runs) -> runs.Asking[Finding]:
+        # With the run's own key, so that the errors of two results are independent.
+        random = np.random.default_rng([*np.asarray(self.key).tolist(), *np.asarray(record.key).tolist()])
+        return verdict.found(posterior, record, self.error, self.check, paid, random)
+
+
+def _of_one(problem: Any, record: Record, asked: _Asked) -> Finding:
+    require_problem(problem)
+    _require_normalised(problem)
+    record.require_single()
+    require_same_precision(record)
+    # A batch is padded to its width, so a cap must hold several.
+    width = max(1, min(asked.batch or (ACCELERATOR_BATCH if on_accelerator() else _ON_CPU), asked.cap // 16))
+    with calling(problem, None, width) as (posterior, journal):
+        _require_same(empty_record(posterior, asked.key, record.plan, record.goal, False), record)
+        if SUMMED in record.findings:
+            posterior.sum_residuals()
+        is_outside = posterior.evaluator(width).spares_padding
+        width = asked.batch or _OUTSIDE if is_outside else width
+        is_smooth = record.report.derivatives if record.report else not is_outside or record.total("derivatives") > 0
+        model = Model(posterior, asked.key, width, width, bool(is_smooth), Budget(journal.tally))
+        paid = runs.Runs(asked.cap, 1 if is_outside else width, lambda: model.has_gradient)
+        finding = runs.alone(model, asked.of(posterior, record, paid))
+        return finding._replace(evaluations=model.budget.runs)
+
+
+def _of_many(make_problem: Any, results: Results, inputs: PyTree, asked: _Asked) -> list[Finding]:
+    saved = collection_of(results)
+    if not callable(make_problem):
+        raise TypeError(
+            f"With many results, give the make_problem that infer_many had, not a {type(make_problem).__name__}."
+        )
+    require_same_precision(saved.records[0])
+    if (inputs := saved.inputs if inputs is None else as_inputs(inputs)) is None:
+        raise ValueError("These inputs held Python objects, which are not saved. Give them again as inputs=.")
+    if count_of(inputs) != len(results):
+        raise ValueError(f"inputs has {count_of(inputs):,} data sets, and the results have {len(results):,}.")
+    options = Options.checked(*saved.settings[:5], None, None, None, ())
+    data_sets = DataSets(make_problem, inputs, [record.key for record in saved.records], options, None)
+    _require_normalised(data_sets.first)
+    records, errors = [record_of(result) for result in results], data_sets.errors | saved.errors
+    errors |= {
+        i: "it has no draws yet" for i, record in enumerate(records) if i not in errors and not record.kept_draws
+    }
+    findings = {i: Finding(np.nan, np.nan, (f"It could not be inferred ({why}).",)) for i, why in errors.items()}
+    for group, _ in data_sets.groups:
+        members = [index for index in group.members if index not in errors]
+        for index in members:
+            _require_same(data_sets.records[index], records[index], f" in data set {saved.labels[index]!r},")
+        with outside_any_mesh(), recording(Journal()) as journal:
+            notice_models(group.point.traced.jaxpr)
+            usual = _OUTSIDE if journal.in_use else ACCELERATOR_BATCH if on_accelerator() else _POOLED_ON_CPU
+            for start in range(0, len(members), _TOGETHER):
+                some = members[start : start + _TOGETHER]
+                each = [asked.of(Posterior(data_sets.problem(i)), records[i], runs.Runs(asked.cap)) for i in some]
+                # The last ones are padded, so that they need no program of their own.
+                lanes = np.resize(some, min(len(members), _TOGETHER)).tolist()
+                findings |= zip(
+                    some, runs.together(group, lanes, each, asked.batch or usual, journal.tally), strict=True
+                )
+                journal.clear()
+    return [findings[index] for index in range(len(results))]
+
+
+def _require_same(now: Record, record: Record, where: str = "") -> None:
+    if change := change_between(now, record):
+        raise ValueError(f"This result is not of this problem:{where} {change}. Pass the problem that made it.")
+
+
+def _require_normalised(problem: Problem) -> None:
+    if (joint := joint_of(problem.prior)) and joint.unnormalised:
+        raise ValueError(f"The evidence needs a prior whose mass is 1, but {joint.unnormalised}")
