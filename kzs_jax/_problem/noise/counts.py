@@ -57,6 +57,11 @@ def _surprise(count: Data) -> Data:
     return jnp.where(is_large, series, jnp.where(count == 0, 0, gammaln(small + 1) - small * jnp.log(small) + small))
 
 
+def log_gamma_ratio(x: Data, step: Data) -> Data:
+    """ln Γ(x + step) − ln Γ(x) − step ln x, with no loss of digits where x is large."""
+    return _surprise(x + step) - _surprise(x) + (x + step - 1) * jnp.log1p(step / x) - step
+
+
 def _errors(residual: Data, surprise: Data, is_possible: Data, mean_deviance: Any = 1) -> Errors:
     """A sound fit's `mean_deviance` can exceed 1, which must not pass for a misfit."""
     residual = jnp.where(is_possible, residual, jnp.nan)

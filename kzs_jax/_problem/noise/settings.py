@@ -85,11 +85,16 @@ def check_setting(setting: Any, data: Data, name: str) -> None:
         require(lambda value, datum: ~np.isnan(value) | np.isnan(datum), message, setting, data)
 
 
-def resolve(setting: Any, name: str, parameters: PyTree, prediction: Data, data: Data, idle: float) -> Data:
-    """A setting's value at each datum. It is `idle` at missing data, which keeps derivatives finite."""
+def resolve(
+    setting: Any, name: str, parameters: PyTree, prediction: Data, data: Data, idle: float, keeps_scalar: bool = False
+) -> Data:
+    """A setting's value at each datum. It is `idle` at missing data, which keeps derivatives finite.
+
+    With `keeps_scalar` a single value stays one, so that what is worked out from it is not repeated for each datum.
+    """
     if callable(setting):
         setting = call(setting, f"The noise's {name}", parameters, prediction)
         doubt_axis(setting.shape, data, name)
     value = jnp.asarray(setting, prediction.dtype)
     _require_fit(value.shape, data, name)
-    return jnp.where(jnp.isnan(data), idle, value)
+    return value if keeps_scalar and not value.ndim else jnp.where(jnp.isnan(data), idle, value)
