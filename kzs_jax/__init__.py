@@ -5,6 +5,7 @@ Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplot
 
 from . import diagnostics, methods, moves
 from ._api.calibration import Calibration, calibration
+from ._api.evidence import Evidence, evidence
 from ._api.gradients import expectation, log_evidence
 from ._api.infer import infer
 from ._api.many import infer_many
@@ -19,6 +20,7 @@ from ._methods import AM, DRAM, DreamKZS, DreamZS, ExactKalman, KalmanHMC, Kalma
 from ._numpyro import from_numpyro
 from ._pest import from_pest, to_pest
 from ._problem.case import Case
+from ._problem.noise.autoregressive import ARNoise, UniversalNoise
 from ._problem.noise.base import GaussianNoise
 from ._problem.noise.censoring import CensoredNoise
 from ._problem.noise.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
@@ -37,6 +39,7 @@ __all__ = [
     "AM",
     "DRAM",
     "AR1Noise",
+    "ARNoise",
     "Beta",
     "BinomialNoise",
     "BoxCoxNoise",
@@ -49,6 +52,7 @@ __all__ = [
     "Dirichlet",
     "DreamKZS",
     "DreamZS",
+    "Evidence",
     "ExactKalman",
     "ExternalModel",
     "Fixed",
@@ -75,9 +79,11 @@ __all__ = [
     "StudentTNoise",
     "TruncatedNormal",
     "Uniform",
+    "UniversalNoise",
     "Until",
     "calibration",
     "diagnostics",
+    "evidence",
     "expectation",
     "from_numpyro",
     "from_pest",
