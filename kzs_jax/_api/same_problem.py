@@ -29,9 +29,13 @@ _DEVICE_SLACK = 4
 
 def require_same_problem(posterior: Posterior, record: Record) -> None:
     require_same_precision(record)
+    refuse(change_since(posterior, record) or _change_of_model(posterior, record))
+
+
+def change_since(posterior: Posterior, record: Record) -> str | None:
+    """In the parameters, the prior or the data. It runs no model."""
     probe = inspection(posterior, host_zeros(posterior.size, record.prior_probe.dtype))[0]
-    now = parameter_names(posterior.problem), probe, _data_by_place(posterior.problem.data)
-    refuse(_change_of_inputs(*now, record) or _change_of_model(posterior, record))
+    return _change_of_inputs(parameter_names(posterior.problem), probe, _data_by_place(posterior.problem.data), record)
 
 
 def change_between(now: Record, record: Record) -> str | None:

@@ -76,13 +76,17 @@ def split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return parts
 
 
-@contextlib.contextmanager
-def naming(place: Place) -> Iterator[None]:
+def naming(place: Place) -> contextlib.AbstractContextManager[None]:
     """Say which variable a refusal is about."""
+    return prefixing(f"For the variable {name_of(place)!r}") if place else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def prefixing(subject: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError) as error:
         # JAX's own subclasses are told apart further up.
-        if not place or type(error) not in (TypeError, ValueError):
+        if type(error) not in (TypeError, ValueError):
             raise
-        raise type(error)(f"For the variable {name_of(place)!r}: {error}") from error
+        raise type(error)(f"{subject}: {error}") from error

@@ -1,26 +1,21 @@
 """A sample site of one run, without the wrappers that plates and masks put round its distribution."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
+from .._base.variables import prefixing
+
 Shape = tuple[int, ...]
 Message = dict[str, Any]
 
 
-@contextlib.contextmanager
-def about(name: str) -> Iterator[None]:
+def about(name: str) -> contextlib.AbstractContextManager[None]:
     """Say which site a refusal is about."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if type(error) not in (TypeError, ValueError):
-            raise
-        raise type(error)(f"Site {name!r}: {error}") from error
+    return prefixing(f"Site {name!r}")
 
 
 def _padded(array: Any, axes: int) -> Array:
