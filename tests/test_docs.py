@@ -37,9 +37,9 @@ def test_commands_parse_and_links_lead_somewhere(name):
     text = PAGES[name].read_text(encoding="utf-8")
     for line in re.findall(r"^kzs ([a-z-].*)", text, re.MULTILINE):
         words = shlex.split(line, comments=True)
-        parser, run = command._parsers(with_help=False)
-        if words[0] == "run" and words[1] in sources.installed_cases():
-            sources.add_options(run, sources.find(words[1]))
+        parser, chosen = command._parsers(with_help=False, chosen=words[0])
+        if words[0] in ("run", "compare") and words[1] in sources.installed_cases():
+            sources.add_options(chosen, sources.find(words[1]))
         assert parser.parse_args(words).command == words[0]
     for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (PAGES[name].parent / link).exists(), link

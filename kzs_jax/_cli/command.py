@@ -32,7 +32,7 @@ from .._results.fits import periods_of
 from .._results.plan import Until, make_plan
 from .._results.precision import rounding
 from .._results.verdict import ConvergenceWarning
-from . import folder, many, outages, pest, pest_report, pest_runs, precision, sources
+from . import compare, folder, many, outages, pest, pest_report, pest_runs, precision, sources
 from .advice import in_flags
 from .pest_runs import Runs
 
@@ -70,8 +70,13 @@ def _sampler_name(text: str) -> str:
     return next((name for name in _SAMPLERS if name.replace("-", "") == letters), text)
 
 
-def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
-    """Without help, they serve for a first look, before the case and the flags that it has `taken` are known."""
+def _parsers(
+    with_help: bool, taken: Collection[str] = (), chosen: str = "run"
+) -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+    """The whole command's, and the `chosen` subcommand's.
+
+    Without help, they serve for a first look, before the case and the flags that it has `taken` are known.
+    """
     parser = argparse.ArgumentParser(prog="kzs", description="Sample the posterior of a Bayesian inverse problem.")
     parser.add_argument("--version", action="version", version=version("kzs-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -89,29 +94,41 @@ def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.Arg
         choices=list(_SAMPLERS),
         help="default: chosen by trial; or exact-kalman if --chains, --warmup, --draws or --thin is set",
     )
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under kzs-out")
-    run.add_argument("--overwrite", action="store_true", help="replace a run in the folder")
     run.add_argument("--chains", type=int)
     run.add_argument("--warmup", type=int, help="generations of warm-up")
     run.add_argument("--thin", type=int, default=1, help="keep every THINth draw")
-    run.add_argument("--seed", type=int, default=0, help="the sampler's key, and a case's seed")
-    run.add_argument("--float32", action="store_true", help="default on a TPU, and on a GPU if it is enough")
-    for name, settings in _YIELDING_FLAGS.items():
-        if name not in taken:
-            run.add_argument(f"--{name}", **(settings if with_help or "action" in settings else {"nargs": "?"}))
-    run.set_defaults(**dict.fromkeys(_YIELDING_FLAGS))
+    run.add_argument("--draws", type=int, help="generations after warm-up")
+
+    rivals = commands.add_parser(
+        "compare",
+        help="compare noise models on a record",
+        description="Fit a case under several noise models, and compare them. To choose those: --noise gaussian,ar1",
+        add_help=with_help,
+        allow_abbrev=False,
+    )
+    rivals.add_argument("source", nargs="?", metavar="CASE|file.py:name", help="hmodel, or a function of noise")
+    rivals.set_defaults(sampler=None, thin=1, **dict.fromkeys(_LENGTHS))
+    for command in (run, rivals):
+        command.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under kzs-out")
+        command.add_argument("--overwrite", action="store_true", help="replace a run in the folder")
+        command.add_argument("--seed", type=int, default=0, help="the sampler's key, and a case's seed")
+        command.add_argument("--float32", action="store_true", help="default on a TPU, and on a GPU if it is enough")
+        for name, settings in _YIELDING_FLAGS.items():
+            if name not in taken and (command is run or name not in pest.FLAGS):
+                command.add_argument(f"--{name}", **(settings if with_help or "action" in settings else {"nargs": "?"}))
+        command.set_defaults(**dict.fromkeys(_YIELDING_FLAGS))
 
     more = commands.add_parser("resume", help="finish a stopped run, or extend a finished one")
     summary = commands.add_parser("summary", help="print the summary of a saved run")
     plot = commands.add_parser("plot", help="draw a saved run")
     for command in (more, summary, plot):
         command.add_argument("run", type=Path, metavar="RUN", help="a run's folder, or a saved result")
-    for command, draws in ((run, "generations after warm-up"), (more, "generations to add")):
-        command.add_argument("--draws", type=int, help=draws)
+    more.add_argument("--draws", type=int, help="generations to add")
+    for command in (run, rivals, more):
         command.add_argument(
             "--max-evaluations", type=int, metavar="N", help="sample to the targets, within N model runs"
         )
-        rhat, ess = ("1.01 by default", "default 400") if command is run else ["default: the run's own"] * 2
+        rhat, ess = ("1.01 by default", "default 400") if command is not more else ["default: the run's own"] * 2
         command.add_argument("--target-rhat", type=float, metavar="R", help=f"with --max-evaluations; {rhat}")
         command.add_argument("--target-ess", type=float, metavar="N", help=ess)
         command.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S")
@@ -124,7 +141,7 @@ def _parsers(with_help: bool, taken: Collection[str] = ()) -> tuple[argparse.Arg
     plot.add_argument("--out", type=Path, metavar="PNG", help="default: plot.png beside the result")
     plot.add_argument("--overwrite", action="store_true")
     plot.add_argument("--with-model", action="store_true", help="also run the model's code, to draw the fit")
-    return parser, run
+    return parser, commands.choices[chosen]
 
 
 def _keep_compiled_programs() -> None:
@@ -196,20 +213,25 @@ def _pest_options(arguments: argparse.Namespace, source: str) -> dict[str, Any]:
     return given
 
 
-def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
+def _read(first_look: argparse.Namespace, words: Sequence[str]) -> tuple[argparse.Namespace, Any, dict[str, Any]]:
+    """The arguments, what their source names, and the options for that."""
     precision.set_precision(precision.begins_in_float32(first_look.float32, first_look.float64))
     # A case brings flags of its own, so the words are read again once it is found.
     source = first_look.source
     found = None if source is None else sources.find(source)
-    parser, run = _parsers(with_help=True, taken=sources.arguments_of(found))
-    names = sources.add_options(run, found)
+    parser, command = _parsers(with_help=True, taken=sources.arguments_of(found), chosen=first_look.command)
+    names = sources.add_options(command, found)
     arguments = parser.parse_args(words)
     if source is None:
-        run.error("name a case, file.py:name or a PEST control file")
+        command.error("name a case, file.py:name" + " or a PEST control file" * (first_look.command == "run"))
     given = {name: getattr(arguments, "seed" if name == "seed" else f"case_{name}") for name in names}
     options = {name: value for name, value in given.items() if value is not None} | _pest_options(arguments, source)
+    return arguments, found, options
 
-    source, title = sources.named(source)
+
+def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
+    arguments, found, options = _read(first_look, words)
+    source, title = sources.named(first_look.source)
     out = folder.choose(arguments.out, title, arguments.overwrite)
     cap = arguments.max_evaluations
     if cap is not None and sources.is_control_file(source):
@@ -240,6 +262,22 @@ def _run(first_look: argparse.Namespace, words: Sequence[str]) -> int:
                     out.rmdir()
             raise
         return _conclude(out, result, case, runs)
+
+
+def _compare(first_look: argparse.Namespace, words: Sequence[str]) -> int:
+    arguments, found, options = _read(first_look, words)
+    source, title = sources.named(first_look.source)
+    noises = compare.noises_of(found, options, first_look.source)
+    out = folder.choose(arguments.out, f"{title}-compared", arguments.overwrite)
+    request: dict[str, Any] = {"source": source, "options": options, compare.NOISES: noises}
+    cases = compare.cases_of(request)
+    case = cases[first := noises[0]]
+    if not first_look.float64 and precision.for_this_device(case, lambda: compare.cases_of(request)[first]) is not case:
+        cases = compare.cases_of(request)
+    request |= {"float32": precision.is_float32(), **_method(arguments, case)}
+    compare.write_requests(out, request, arguments.overwrite)
+    compare.carry_on(out, request, cases, lambda run, case, own: _start(case, own, run, arguments, None))
+    return 0
 
 
 def _basins(request: dict[str, Any]) -> many.Basins:
@@ -337,32 +375,34 @@ def _resume(arguments: argparse.Namespace) -> int:
     out, until = folder.folder_of(arguments.run), _until(arguments)
     if arguments.batch is not None:
         require_count(arguments.batch, "--batch", 1)
-    if "files" in (request := folder.read_request(out)):
-        precision.set_precision(request["float32"])
+
+    def carried_on(run: Path, case: Case, request: dict[str, Any], runs: Runs | None = None) -> Result:
+        if (run / folder.RESULT).exists():
+            result = load(run / folder.RESULT)
+        # A run killed before its first checkpoint has nothing to lose, and begins again.
+        elif not (result := _start(case, request, run, arguments, runs)).finished:
+            return result
+        has_new_goal = arguments.draws is not None or until is not None
+        if result.finished and not has_new_goal and arguments.thoroughness is None:
+            return result
+        if runs is not None and (left := runs.carry_on(arguments.max_evaluations, has_new_goal)) and until:
+            until["max_evaluations"] = left
+        options = {"batch": arguments.batch, "thoroughness": arguments.thoroughness, "until": until and Until(**until)}
+        longer = resume(case.problem, result, arguments.draws, **options, **_saving(run, arguments))
+        if runs is not None:
+            runs.settle(longer.evaluations - result.evaluations)
+        return longer
+
+    precision.set_precision((request := folder.read_request(out))["float32"])
+    if "files" in request:
         return _carry_on_many(arguments, request, out, _basins(request))
+    if compare.NOISES in request:
+        compare.carry_on(out, request, compare.cases_of(request), carried_on)
+        return 0
     case, request = _rebuild(out, arguments)
     _print_notes(case)
     with _own_runs(out, case, request) as runs:
-        # A run killed before its first checkpoint has nothing to lose, and begins again.
-        has_begun = (out / folder.RESULT).exists()
-        result = load(out / folder.RESULT) if has_begun else _start(case, request, out, arguments, runs)
-        has_new_goal = arguments.draws is not None or until is not None
-        if not result.finished or has_new_goal or arguments.thoroughness is not None:
-            if runs is not None and (left := runs.carry_on(arguments.max_evaluations, has_new_goal)) and until:
-                until["max_evaluations"] = left
-            before = result.evaluations
-            result = resume(
-                case.problem,
-                result,
-                arguments.draws,
-                batch=arguments.batch,
-                thoroughness=arguments.thoroughness,
-                until=Until(**until) if until else None,
-                **_saving(out, arguments),
-            )
-            if runs is not None:
-                runs.settle(result.evaluations - before)
-        return _conclude(out, result, case, runs)
+        return _conclude(out, carried_on(out, case, request, runs), case, runs)
 
 
 def _plot(arguments: argparse.Namespace) -> int:
@@ -389,9 +429,12 @@ def _dispatch(words: Sequence[str]) -> int:
     _keep_compiled_programs()
     parser, _ = _parsers(with_help=False)
     arguments, _ = parser.parse_known_args(words)
-    if arguments.command == "run":
-        return _run(arguments, words)
+    if arguments.command in ("run", "compare"):
+        return (_run if arguments.command == "run" else _compare)(arguments, words)
     arguments = parser.parse_args(words)
+    if arguments.command != "resume" and compare.is_comparison(arguments.run):
+        print(compare.saved_summary(arguments.run, arguments.command), end="")
+        return 0
     if arguments.command == "summary":
         print(folder.summary_of(load(folder.result_of(arguments.run)), folder.folder_of(arguments.run), arguments.rows))
         return 0

@@ -21,8 +21,8 @@ from .pest import PestCase
 from .pest_runs import Runs
 
 REQUEST, RESULT, SUMMARY, FIGURE, DRAWS = "run.json", "result.npz", "summary.txt", "figure.png", "draws.csv"
-RESIDUALS, TABLE = "residuals.png", "table.csv"
-_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, TABLE, pest_runs.FILE, *pest_report.FILES)
+RESIDUALS, TABLE, SCORES = "residuals.png", "table.csv", "scores.json"
+_OUTPUTS = (RESULT, SUMMARY, FIGURE, RESIDUALS, DRAWS, TABLE, SCORES, pest_runs.FILE, *pest_report.FILES)
 _FORMAT, _VERSION = "kzs_jax run", 2
 
 
@@ -95,7 +95,7 @@ def draw(path: Path, result: Result, case: Case | None, periods: list[Period]) -
     _figure(path, result, lambda figure: drawing.overview(figure, record_of(result), case, periods))
 
 
-def _draw_residuals(path: Path, result: Result, period: Period) -> None:
+def draw_residuals(path: Path, result: Result, period: Period) -> None:
     from .._results import drawing_fits
 
     if isinstance(period.case, PestCase):
@@ -130,6 +130,6 @@ def report(folder: Path, result: Result, case: Case, runs: Runs | None = None) -
     draw(folder / FIGURE, result, case, periods)
     written = [f"{folder / RESULT} (the draws)", f"{folder / DRAWS}" + f" (one draw in {step:,})" * (step > 1)]
     if periods and shows_residuals:
-        _draw_residuals(folder / RESIDUALS, result, periods[0])
+        draw_residuals(folder / RESIDUALS, result, periods[0])
         written.append(str(folder / RESIDUALS))
     print(*fit, f"Wrote {', '.join(written)}, {folder / SUMMARY} and {folder / FIGURE}", sep="\n")

@@ -140,6 +140,8 @@ def _padded_alike(problems: list[kzs.Problem]) -> list[kzs.Problem]:
 
 # The command then takes a folder of records too.
 vars(hmodel)["padded_alike"] = _padded_alike
+# Those that `kzs compare` takes unless it is told.
+vars(hmodel)["noises"] = ("gaussian", "ar1", "box-cox", "generalised")
 
 
 def _checked_spin_up(spin_up: int | None, days: int) -> int:
