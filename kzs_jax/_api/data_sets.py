@@ -30,6 +30,7 @@ from .._problem.plain_fields import plain_fields
 from .._problem.points import point_count, to_positions
 from .._problem.priors.slots import whole_coordinates
 from .._problem.problem import Problem, as_sampled, parameter_names
+from .._results.circular import circle_findings
 from .._results.plan import Automatic, Goal, Plan
 from .._results.record import Record, Verdict
 from .infer import Options
@@ -96,7 +97,7 @@ class DataSets:
             raise self._first_error
 
     def _set_up(self) -> None:
-        data, first = {}, None
+        data, circles, first = {}, {}, None
         for index in range(count_of(self.inputs)):
             try:
                 problem = self.problem(index)
@@ -104,6 +105,7 @@ class DataSets:
                 if (parameter_names(problem), problem.size) != (parameter_names(first.problem), first.size):
                     raise ValueError("Its parameters differ from the first data set's. Give them all the same.")
                 data[index], self._given[index] = recorded_data(as_sampled(problem)), self._starts(problem)
+                circles[index] = circle_findings(problem)
             except Exception as error:
                 self.fail(index, error)
         self.require_some()
@@ -112,7 +114,8 @@ class DataSets:
         blank = self._blank(first, first.evaluator(1).local.calls_host)
         for index, key in enumerate(self.keys):
             values, layout = data.get(index, (None, None))
-            self.records.append(dataclasses.replace(blank, key=key, data=values, layout=layout))
+            findings = blank.findings | circles.get(index, {})
+            self.records.append(dataclasses.replace(blank, key=key, data=values, layout=layout, findings=findings))
         for index in self.errors:
             self._mark(index)
         for group in self._grouped(first, list(data)):

@@ -24,6 +24,7 @@ from .._problem.priors.parameters import fixed_names, prior_description
 from .._problem.problem import Problem, flat_data, infers_noise, layout_of, parameter_names
 from .._results import poor_fit, precision
 from .._results.approximate import is_exact
+from .._results.circular import circle_findings
 from .._results.plan import Goal, Plan
 from .._results.record import SUMMED, Record
 from .._results.verdict import ConvergenceWarning, plainly_unconverged
@@ -84,7 +85,7 @@ def empty_record(posterior: Posterior, key: KeyWords, plan: Plan, goal: Goal, ke
         state={},
         key=on_host(key),
         prior_probe=probe,
-        findings=findings,
+        findings=findings | circle_findings(problem),
         journal={},
         plan=plan,
         goal=goal,

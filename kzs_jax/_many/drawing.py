@@ -27,7 +27,8 @@ def _chosen(names: list[str], parameters: Sequence[str] | None) -> list[int]:
 
 def across(figure: Any, collection: Collection, parameters: Sequence[str] | None, sort: bool) -> None:
     names, labels = parameters_of(collection), np.array(collection.labels, object)
-    rows, values = _chosen(names, parameters), np.stack(list(map(statistics, collection.records)))
+    rows = _chosen(names, parameters)
+    values = np.stack([statistics(record, wrapped=False) for record in collection.records])
     converged = np.array([not objections(record) for record in collection.records])
     if sort:
         order = np.argsort(values[:, rows[0], 4])

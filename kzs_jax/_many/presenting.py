@@ -12,6 +12,7 @@ from .._base.extras import optional
 from .._base.files import atomically
 from .._results import approximate, poor_fit
 from .._results.arviz import attributes_of, from_groups, variable_names
+from .._results.circular import Circles
 from .._results.record import Record
 from .._results.summary import Summary, as_summary
 from .._results.tables import as_spreadsheet_text
@@ -24,14 +25,18 @@ COLUMNS = ("mean", "sd", "5%", "25%", "50%", "75%", "95%", "rhat", "ess_bulk", "
 DATA_SET = "data_set"
 
 
-def statistics(record: Record) -> Float[np.ndarray, "parameters COLUMNS"]:
-    """NaN where there are no draws; an approximate ensemble has no diagnostics."""
+def statistics(record: Record, wrapped: bool = True) -> Float[np.ndarray, "parameters COLUMNS"]:
+    """NaN where there are no draws; an approximate ensemble has no diagnostics.
+
+    Unless they are `wrapped`, a periodic parameter's quantiles lie in order about its mean, and may pass its bounds.
+    """
     record = approximate.shown(record)
     table = np.full((len(record.labels), len(COLUMNS)), np.nan)
     if record.kept_draws:
-        values = record.columns(record.draws).reshape(-1, len(table)).astype(float)
+        values, circles = record.columns(record.unwrapped).astype(float), record.circles
+        quantiles = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=(0, 1))
         table[:, :7] = np.transpose(
-            [values.mean(0), values.std(0), *np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], 0)]
+            [*circles.mean_and_sd(values), *(circles.wrapped(quantiles) if wrapped else quantiles)]
         )
         if not record.is_ensemble:
             table[:, 7:] = np.transpose(record.convergence)
@@ -92,7 +97,11 @@ def summarise(collection: Collection, rows: int) -> Summary:
     if passed:
         above.append("Over the converged data sets:")
         values = np.stack(list(map(statistics, passed)))
-        columns = [*np.quantile(values[..., 0], [0.05, 0.5, 0.95], axis=0), np.median(values[..., 1], axis=0)]
+        # Only on a circle that they all share can the means be compared.
+        bounds = np.array([record.circles for record in passed])
+        circles = Circles(*np.where((bounds == bounds[0]).all(axis=(0, 1)), bounds[0], np.nan))
+        means = np.quantile(circles.unwrapped(values[None, ..., 0]), [0.05, 0.5, 0.95], axis=(0, 1))
+        columns = [*circles.wrapped(means), np.median(values[..., 1], axis=0)]
         table = [["parameter", "5% of means", "median mean", "95% of means", "median sd"]]
         table += [[name, *(f"{x:.4g}" for x in row)] for name, *row in zip(passed[0].labels, *columns, strict=True)][
             :rows

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jaxtyping import Array, Float
 
-from .._problem.problem import Problem, has_many_data
+from .._problem.problem import Problem, has_many_data, residual_count
 from ..moves._whole_numbers import ChoiceTable
 from .mixture_moves import MixtureMoves, WithJumps
 from .named import Lengths
@@ -59,7 +59,7 @@ class Tuned:
         return Lengths(chains, 50, max(8, 4000 // chains) if own is None else own.draws * own.chains // chains + 1)
 
     def _check(self, problem: Problem) -> None:
-        chains, rows = self.walkers.chains, sum(data.size for data in jax.tree.leaves(problem.data))
+        chains, rows = self.walkers.chains, residual_count(problem)
         rows *= bool(chains.residual.shape[-1]) or not has_many_data(problem)
         if (chains.position.shape[1:], chains.residual.shape[1:]) != ((problem.size,), (rows,)):
             raise ValueError(

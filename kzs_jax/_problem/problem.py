@@ -22,7 +22,7 @@ from .noise.settings import Data
 from .priors.field_tree import with_settings_apart
 from .priors.joint import joint_of
 from .priors.names import spelt_out
-from .priors.parameters import as_model_input, from_normal, priors_of, size_of, to_normal
+from .priors.parameters import angle_coordinates, as_model_input, from_normal, priors_of, size_of, to_normal
 from .priors.tree import as_prior_tree, is_distribution
 from .user_functions import as_output, call, doubt_dict_order, output_of
 
@@ -97,7 +97,8 @@ class Problem(eqx.Module):
     def size(self) -> int:
         """k, the number of standard normal coordinates: one for each scalar parameter.
 
-        A `Fixed` has none, a `Dirichlet` one fewer than its shares, and a `GaussianField` more than its cells.
+        A `Fixed` has none, a `Periodic` two, a `Dirichlet` one fewer than its shares, and a `GaussianField` more than
+        its cells.
         """
         return size_of(self)
 
@@ -121,6 +122,12 @@ class Summed(Problem):
 def has_many_data(problem: Problem) -> bool:
     """So many that to store their residuals and Jacobians would cost far more than the model does."""
     return sum(data.size for data in jax.tree.leaves(problem.data)) >= max(_MANY_DATA, _MANY_EACH * problem.size)
+
+
+def residual_count(problem: Problem) -> int:
+    """Of a model run. Where the data have theirs, each `Periodic` value has one too."""
+    data = 0 if isinstance(problem, Summed) else sum(leaf.size for leaf in jax.tree.leaves(problem.data))
+    return data and data + len(angle_coordinates(problem))
 
 
 def parameter_names(problem: Problem) -> tuple[str, ...]:

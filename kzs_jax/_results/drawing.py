@@ -26,7 +26,7 @@ _MOST_POINTS = 2000
 def chosen_draws(record: Record, parameters: Sequence[str] | None, most: int) -> dict[str, np.ndarray]:
     """(chains, draws) by label. A name without an index stands for all of that parameter's entries."""
     require_draws(record.draws)
-    names, leaves = record.labels, record.named(record.draws).values()
+    names, leaves = record.labels, record.unwrapped.values()
     columns = [column for leaf in leaves for column in np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), 2, 0)]
     if parameters is None:
         # A parameter with one value has no density to draw.
@@ -71,13 +71,8 @@ def histograms(figure: Any, record: Record, truth: PyTree) -> None:
     chosen = chosen_draws(record, None, 10)
     true = {}
     if truth is not None:
-        true = dict(
-            zip(
-                record.labels,
-                record.columns(jax.tree.map(lambda x: np.asarray(x)[None, None], truth))[0, 0],
-                strict=True,
-            )
-        )
+        values = record.columns(jax.tree.map(lambda x: np.asarray(x)[None, None], truth))[0, 0]
+        true = dict(zip(record.labels, record.circles.unwrapped(values, record.columns(record.draws)), strict=True))
     longest = max(map(len, chosen))
     axes = figure.subplots(-(-len(chosen) // 5), min(len(chosen), 5), squeeze=False).ravel()
     for axis in axes[len(chosen) :]:

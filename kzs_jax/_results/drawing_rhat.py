@@ -20,7 +20,7 @@ _MOST_VALUES = 1_000_000
 
 def _course(record: Record, lengths: Int[np.ndarray, " points"]) -> Float[np.ndarray, "3 points"]:
     """After each number of draws: the parameters' largest R-hat, their median, and the log density's."""
-    last, draws = record.convergence.rhat, record.columns(record.draws)
+    last, draws = record.convergence.rhat, record.columns(record.unwrapped)
     count = np.clip(_MOST_VALUES // draws[..., 0].size, min(3, len(last)), len(last))
     # Evenly spread from the worst at the end to the best.
     shown = np.argsort(last)[::-1][np.linspace(0, len(last) - 1, count).round().astype(int)]

@@ -59,8 +59,8 @@ def are_apart(record: Record) -> bool:
     """Whether, in some parameter, the chains differ from one another far more than their own two halves do."""
     if not record.convergence.rhat.max() > _ROUGH_RHAT:
         return False
-    for leaf in jax.tree.leaves(record.draws):
-        first, second = (half.mean(axis=1) for half in np.array_split(np.asarray(leaf), 2, axis=1))
+    for leaf in record.unwrapped.values():
+        first, second = (half.mean(axis=1) for half in np.array_split(leaf, 2, axis=1))
         if np.any(np.var(first + second, axis=0) > _APART * np.mean((first - second) ** 2, axis=0)):
             return True
     return False

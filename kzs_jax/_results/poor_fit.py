@@ -22,7 +22,7 @@ def warning(record: Record) -> list[str]:
     observations, rows = int(np.isfinite(record.data).sum()), _last_residuals(record)
     misfit = float(np.median(record.at_draws(record.trace.misfit)))
     if record.is_ensemble:
-        misfit = float(np.sqrt(np.sum(rows**2) / max(observations, 1)))
+        misfit = float(np.sqrt(np.sum(rows[:, : record.data.size] ** 2) / max(observations, 1)))
     if not is_poor_fit(misfit, observations):
         return []
     worst = f" Worst, as data less model in noise sds: {', '.join(found)}." if (found := _worst(record, rows)) else ""

@@ -76,7 +76,7 @@ def is_plainly_rounded(record: Record) -> bool:
 
 def _parameter_rounding(record: Record) -> list[str]:
     stride = max(1, record.kept_draws * record.plan.chains // _COUNTED_DRAWS)
-    leaves = {name: leaf[:, ::stride] for name, leaf in record.named(record.draws).items()}
+    leaves = {name: leaf[:, ::stride] for name, leaf in record.unwrapped.items()}
     columns = record.columns(leaves).astype(record.prior_probe.dtype, copy=False)
     continuous = np.concatenate([np.full(leaf[0, 0].size, record.continuous[name]) for name, leaf in leaves.items()])
     log_density, values = record.at_draws(record.trace.log_density)[:, ::stride], columns.reshape(-1, columns.shape[2])

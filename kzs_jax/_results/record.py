@@ -12,9 +12,11 @@ from jaxtyping import Bool, Float, PyTree
 from .. import diagnostics
 from .._base.arrays import numpy_for, take
 from .._base.trees import named_leaves, scalar_labels
+from .._base.variables import split
 from .._methods.pooled import Trace
 from .._problem.data.layout import Layout
 from .._problem.model.target import Cost
+from .circular import CIRCLES, Circles
 from .plan import Goal, Plan
 
 # Findings: whether the cap on model runs is what ended the run; and the mode of each draw, if there are several.
@@ -198,6 +200,20 @@ class Record:
         """Of the columns."""
         return [label for name, leaf in self.named(self.draws).items() for label in scalar_labels(name, leaf.shape[2:])]
 
+    @functools.cached_property
+    def circles(self) -> Circles:
+        """Of the columns."""
+        return Circles(*np.asarray(self.findings.get(CIRCLES, np.full((2, len(self.labels)), np.nan)), float))
+
+    @functools.cached_property
+    def unwrapped(self) -> dict[str, np.ndarray]:
+        """The draws by name, with each circle cut opposite their mean and not at its seam."""
+        leaves = self.named(self.draws)
+        if CIRCLES not in self.findings:
+            return leaves
+        bounds = split(np.array(self.circles), [leaf.shape[2:] for leaf in leaves.values()])
+        return {name: Circles(*own).unwrapped(leaves[name]) for name, own in zip(leaves, bounds, strict=True)}
+
     def at_draws(self, per_generation: Any) -> np.ndarray:
         """A (generations, chains) record as (chains, kept draws)."""
         if self.is_ensemble:
@@ -235,7 +251,7 @@ class Record:
 
     def _by_name(self, statistic: Callable[[np.ndarray], Any]) -> dict[str, Any]:
         """Of each parameter's draws. The scalars go together, since there may be thousands."""
-        leaves = self.named(self.draws)
+        leaves = self.unwrapped
         scalars = {name: leaf for name, leaf in leaves.items() if leaf.ndim == 2}
         together = statistic(np.stack(list(scalars.values()), axis=-1)) if scalars else None
         found = {name: take(together, (column, ...)) for column, name in enumerate(scalars)}
@@ -292,7 +308,7 @@ class Record:
     def rhat_trace(self, points: int) -> diagnostics.RhatTrace:
         parts = [self.columns(tree) for tree in (self.warmup_draws, self.draws) if tree is not None]
         moving = ~self.settled_columns | self.settled_columns.all()
-        trace = diagnostics.rhat_trace(np.concatenate(parts, axis=1)[..., moving], points)
+        trace = diagnostics.rhat_trace(self.circles.unwrapped(np.concatenate(parts, axis=1))[..., moving], points)
         univariate = np.ones((len(trace.generations), len(moving)))
         univariate[:, moving] = np.where(self.settled_columns[moving], 1, trace.univariate)
         skipped = self.warmup if self.warmup_draws is None else self.plan.warmup % self.plan.thin

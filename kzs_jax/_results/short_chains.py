@@ -13,7 +13,7 @@ def confinement(record: Record) -> float:
     """Above 1, the chains may still be spreading from starts that were all alike. It falls as they grow longer."""
     if record.superchains is None:
         return 0.0
-    rhat = diagnostics.rhat(record.columns(record.draws))
+    rhat = diagnostics.rhat(record.columns(record.unwrapped))
     return float(np.max(rhat**2 - 1, where=np.isfinite(rhat), initial=0) / (_LARGEST_RHAT**2 - 1))
 
 

@@ -4,6 +4,7 @@ import html
 
 import numpy as np
 
+from .._base.arrays import take
 from . import approximate, lost_modes, modes, poor_fit, residuals
 from .record import COARSE_RUNS, Record
 from .verdict import LEAST_ESS, advice, objections, remarks, rhat_limit, rhat_name
@@ -96,7 +97,7 @@ def _verdict(record: Record) -> list[str]:
 def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     if not record.kept_draws:
         return [], []
-    names, columns = record.labels, record.columns(record.draws)
+    names, columns = record.labels, record.columns(record.unwrapped)
     rhat, bulk, tail = np.full((3, len(names)), np.nan) if record.is_ensemble else record.convergence
     omitted = [f"Shown: the first {rows // 2} of {len(names):,} parameters, then those of worst R-hat."] * (
         len(names) > rows
@@ -104,13 +105,14 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
     if omitted and record.is_ensemble:
         omitted = [f"Shown: the first {rows} of {len(names):,} parameters."]
     table = [_HEADER]
-    for index in record.notable(rows):
-        values = columns[:, :, index].astype(float)
-        mean, sd = values.mean(), values.std()
+    for index in (shown := record.notable(rows)):
+        values, circle = columns[:, :, index].astype(float), take(record.circles, index)
+        mean, sd = map(float, circle.mean_and_sd(values))
         is_whole = bool((values == np.round(values)).all() and np.abs(values).max() < 1e6)
         low, high = np.quantile(values, [0.05, 0.95], method="inverted_cdf" if is_whole else "linear")
         # Enough digits to tell the quantiles apart, however narrow the posterior.
-        size, width = max(abs(low), abs(high)), high - low or sd * bool(np.ptp(values))
+        width, (low, high) = high - low or sd * bool(np.ptp(values)), circle.wrapped(np.array([low, high]))
+        size = max(abs(low), abs(high))
         digits = int(np.clip(np.log10(size / width) + 4, 4, 17)) if width > 0 and size else 9
         cells = [f"{mean:.{digits}g}", f"{sd:.3g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]
         checks = [f"{rhat[index]:.3f}", f"{bulk[index]:.0f}", f"{tail[index]:.0f}"]
@@ -119,7 +121,8 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
         if not np.ptp(values):
             cells[1], checks = "0", ["-"] * 3
         table.append([names[index], *cells, *checks])
-    return table, omitted
+    angles = ", ".join(names[index] for index in shown if np.isfinite(record.circles.low[index]))
+    return table, omitted + [f"Circular: {angles}. Where 5% is above 95%, the interval crosses the seam."] * bool(angles)
 
 
 def as_text(table: list[list[str]]) -> str:

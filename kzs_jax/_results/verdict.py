@@ -157,7 +157,7 @@ def plainly_unconverged(record: Record) -> bool:
         return bool(objections(record))
     if record.kept_draws < LEAST_DRAWS:
         return False
-    named = record.named(record.draws)
+    named = record.unwrapped
     leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in named.values()]
     stride = max(1, record.kept_draws // 200)
     every = 1 + sum(leaf[:, ::stride].size for leaf in leaves) // _SCREENED_VALUES

@@ -18,7 +18,8 @@ from ..._base.devices import ACCELERATOR_BATCH, off_any_mesh, on_accelerator, on
 from ..._base.tracing import Moment, Traced
 from ..priors.alike import grouped
 from ..priors.joint import joint_of
-from ..priors.parameters import arrays_and_log_prior, priors_of
+from ..priors.parameters import angle_coordinates, arrays_and_log_prior, priors_of
+from ..priors.periodic import ring_log_factor, ring_residuals
 from ..problem import (
     Problem,
     Summed,
@@ -27,6 +28,7 @@ from ..problem import (
     flat_data,
     infers_noise,
     require_current_precision,
+    residual_count,
     with_prepared_noise,
 )
 from .gradient import AT_ONCE, ForwardGradient
@@ -201,9 +203,8 @@ class Posterior:
 
     @property
     def rows(self) -> int:
-        """Of the Jacobian: one for each datum, and one more for each if the noise is inferred."""
-        data = [] if self.is_summed else jax.tree.leaves(self.problem.data)
-        return sum(leaf.size for leaf in data) * (1 + infers_noise(self.problem))
+        """Of the Jacobian: one for each residual, and one more for each if the noise is inferred."""
+        return residual_count(self.problem) * (1 + infers_noise(self.problem))
 
     @property
     def observations(self) -> int:
@@ -211,7 +212,8 @@ class Posterior:
 
     def _observed(self) -> Bool[Any, " n"]:
         data = np.zeros(0) if self.is_summed else flat_data(self.problem)
-        return ~jnp.isnan(data) if is_traced(data) else ~np.isnan(data)
+        xp = jnp if is_traced(data) else np
+        return ~xp.isnan(xp.pad(data, (0, residual_count(self.problem) - data.size)))
 
     def _uniform(self) -> Bool[np.ndarray, " k_or_0"]:
         priors = priors_of(self.problem)
@@ -239,4 +241,6 @@ def _in_parts(function: Callable[..., PyTree], most: int) -> Callable[..., PyTre
 
 def own_units_at(problem: Problem, position: Float[Array, " k"]) -> tuple[PyTree, Float[Array, ""]]:
     parameters, log_prior = arrays_and_log_prior(problem, position)
+    if (angles := angle_coordinates(problem)).size:
+        log_prior -= ring_log_factor(ring_residuals(position[angles]))
     return parameters, log_prior + jnp.sum(position**2) / 2

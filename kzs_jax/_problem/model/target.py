@@ -18,7 +18,8 @@ from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
 from ..._base.tracing import Traced
-from ..priors.parameters import at_position
+from ..priors.parameters import angle_coordinates, at_position
+from ..priors.periodic import ring_log_factor, ring_residuals
 from ..problem import (
     Problem,
     Summed,
@@ -44,6 +45,7 @@ class Point(NamedTuple):
     log_density: Float[Array, "*chains"]
     """The log likelihood less half the squared position; minus infinity where the run failed."""
     residual: Float[Array, "*chains n"]
+    """The data's, and then one for the ring of each `Periodic` value."""
     log_scale: Float[Array, "*chains n_or_0"]
     """Empty unless the noise is inferred."""
     misfit: Float[Array, "*chains"]
@@ -73,6 +75,11 @@ def _point(problem: Problem, position: Float[Array, " k"], parameters: PyTree) -
         residual = errors.residual
         log_scale = errors.log_scale if infers_noise(problem) else empty
         misfit = jnp.sqrt(jnp.sum(errors.standardised**2) / jnp.sum(~jnp.isnan(flat_data(problem))))
+    if (angles := angle_coordinates(problem)).size:
+        rings = ring_residuals(position[angles])
+        log_likelihood += ring_log_factor(rings)
+        residual = jnp.concatenate([residual, rings]) if residual.size else empty
+        log_scale = jnp.pad(log_scale, (0, len(rings))) if log_scale.size else empty
     if isinstance(problem, Summed):
         residual = log_scale = empty
     log_density = log_likelihood - jnp.sum(position**2) / 2

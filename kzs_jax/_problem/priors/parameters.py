@@ -18,6 +18,7 @@ from .discrete import Discrete
 from .joint import ByName, Draw, joint_of
 from .links import at_normal, filled, in_turn, lone_pieces, pieces_of, priors_in
 from .names import NamedPrior, Stacked, spelt_out
+from .periodic import Periodic
 from .tree import is_prior
 from .values import named_priors, values_of
 
@@ -38,6 +39,12 @@ def prior_numbers(problem: HasPrior) -> Int[np.ndarray, " k"]:
     """Which prior each coordinate belongs to."""
     counts = list(map(size, priors_of(problem)))
     return np.repeat(np.arange(len(counts)), counts)
+
+
+def angle_coordinates(problem: HasPrior) -> Int[np.ndarray, "angles 2"]:
+    """Where the two coordinates of each `Periodic` value are."""
+    is_periodic = np.array([kind_of(prior) is Periodic for prior in priors_of(problem)])
+    return np.flatnonzero(is_periodic[prior_numbers(problem)]).reshape(-1, 2)
 
 
 def from_normal(problem: HasPrior, u: Float[Array, " k"]) -> PyTree:
