@@ -9,7 +9,7 @@ from scipy import special
 from .._results.drawing_names import wrapped
 from .._results.verdict import objections
 from .collection import Collection
-from .presenting import parameters_of, statistics
+from .presenting import parameters_of, side_by_side
 
 _MOST_PANELS, _MOST_LABELS = 9, 40
 # Positive values that span more than this factor get a logarithmic axis.
@@ -27,8 +27,7 @@ def _chosen(names: list[str], parameters: Sequence[str] | None) -> list[int]:
 
 def across(figure: Any, collection: Collection, parameters: Sequence[str] | None, sort: bool) -> None:
     names, labels = parameters_of(collection), np.array(collection.labels, object)
-    rows = _chosen(names, parameters)
-    values = np.stack([statistics(record, wrapped=False) for record in collection.records])
+    rows, (values, _) = _chosen(names, parameters), side_by_side(collection.records)
     converged = np.array([not objections(record) for record in collection.records])
     if sort:
         order = np.argsort(values[:, rows[0], 4])

@@ -25,22 +25,27 @@ COLUMNS = ("mean", "sd", "5%", "25%", "50%", "75%", "95%", "rhat", "ess_bulk", "
 DATA_SET = "data_set"
 
 
-def statistics(record: Record, wrapped: bool = True) -> Float[np.ndarray, "parameters COLUMNS"]:
-    """NaN where there are no draws; an approximate ensemble has no diagnostics.
-
-    Unless they are `wrapped`, a periodic parameter's quantiles lie in order about its mean, and may pass its bounds.
-    """
+def statistics(record: Record) -> Float[np.ndarray, "parameters COLUMNS"]:
+    """NaN where there are no draws; an approximate ensemble has no diagnostics."""
     record = approximate.shown(record)
     table = np.full((len(record.labels), len(COLUMNS)), np.nan)
     if record.kept_draws:
         values, circles = record.columns(record.unwrapped).astype(float), record.circles
         quantiles = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=(0, 1))
-        table[:, :7] = np.transpose(
-            [*circles.mean_and_sd(values), *(circles.wrapped(quantiles) if wrapped else quantiles)]
-        )
+        table[:, :7] = np.transpose([*circles.mean_and_sd(values), *circles.wrapped(quantiles)])
         if not record.is_ensemble:
             table[:, 7:] = np.transpose(record.convergence)
     return table
+
+
+def side_by_side(records: list[Record]) -> tuple[Float[np.ndarray, "sets parameters COLUMNS"], Circles]:
+    """Their `statistics` unwrapped, with each one's quantiles in order; and the circles that they all share."""
+    values, bounds = np.stack(list(map(statistics, records))), np.array([record.circles for record in records])
+    shared, means = Circles(*np.where((bounds == bounds[0]).all(axis=(0, 1)), bounds[0], np.nan)), values[..., 0]
+    values[..., 0] = shared.unwrapped(means, means[None, np.isfinite(means).all(axis=1)])
+    for record, table in zip(records, values, strict=True):
+        table[:, 2:7] = record.circles.nearest(table[:, 2:7].T, table[:, 0]).T
+    return values, shared
 
 
 def parameters_of(collection: Collection) -> list[str]:
@@ -96,12 +101,9 @@ def summarise(collection: Collection, rows: int) -> Summary:
     table = []
     if passed:
         above.append("Over the converged data sets:")
-        values = np.stack(list(map(statistics, passed)))
-        # Only on a circle that they all share can the means be compared.
-        bounds = np.array([record.circles for record in passed])
-        circles = Circles(*np.where((bounds == bounds[0]).all(axis=(0, 1)), bounds[0], np.nan))
-        means = np.quantile(circles.unwrapped(values[None, ..., 0]), [0.05, 0.5, 0.95], axis=(0, 1))
-        columns = [*circles.wrapped(means), np.median(values[..., 1], axis=0)]
+        values, circles = side_by_side(passed)
+        means = circles.wrapped(np.quantile(values[..., 0], [0.05, 0.5, 0.95], axis=0))
+        columns = [*means, np.median(values[..., 1], axis=0)]
         table = [["parameter", "5% of means", "median mean", "95% of means", "median sd"]]
         table += [[name, *(f"{x:.4g}" for x in row)] for name, *row in zip(passed[0].labels, *columns, strict=True)][
             :rows

@@ -44,8 +44,10 @@ class Circles(NamedTuple):
         draws = values if draws is None else draws
         if np.isnan(self.low).all() or not draws.size:
             return values
-        turns = np.round((values - self.mean_and_sd(draws)[0]) / self.period)
-        return values - np.nan_to_num(turns * self.period)
+        return self.nearest(values, self.mean_and_sd(draws)[0])
+
+    def nearest(self, values: Any, centre: Entries) -> Any:
+        return values - np.nan_to_num(np.round((values - centre) / self.period) * self.period)
 
     def wrapped(self, values: Any) -> Any:
         # Rounding takes the least of negative remainders to a whole period.
