@@ -5,6 +5,8 @@ Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplot
 
 from . import diagnostics, methods, moves
 from ._api.calibration import Calibration, calibration
+from ._api.compare import compare
+from ._api.comparison import Comparison
 from ._api.evidence import Evidence, evidence
 from ._api.gradients import expectation, log_evidence
 from ._api.infer import infer
@@ -30,6 +32,7 @@ from ._problem.priors.conditional import Conditional, Fixed
 from ._problem.priors.discrete import Categorical, Integer
 from ._problem.priors.families import Beta, Dirichlet, Gamma, InverseGamma, StudentT
 from ._problem.priors.field import GaussianField
+from ._problem.priors.periodic import Periodic
 from ._problem.problem import Problem
 from ._results.plan import Until
 from ._results.predictive import prior_predictive
@@ -47,6 +50,7 @@ __all__ = [
     "Case",
     "Categorical",
     "CensoredNoise",
+    "Comparison",
     "Conditional",
     "ConvergenceWarning",
     "Dirichlet",
@@ -71,6 +75,7 @@ __all__ = [
     "MultivariateNormal",
     "NegativeBinomialNoise",
     "Normal",
+    "Periodic",
     "PoissonNoise",
     "Problem",
     "Result",
@@ -82,6 +87,7 @@ __all__ = [
     "UniversalNoise",
     "Until",
     "calibration",
+    "compare",
     "diagnostics",
     "evidence",
     "expectation",
