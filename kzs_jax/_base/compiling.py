@@ -18,12 +18,15 @@ from .checks import is_traced
 from .devices import on_accelerator, usable_cores
 from .jax_versions import enable_x64
 from .time_limit import OutOfTime, TimeLimit, current_limit
-from .tracing import models_in
+from .tracing import Traced, models_in
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 # On a CPU, XLA's older code generator compiles in half the time. Moves run as fast, and a solver a third slower.
-_OLDER_GENERATOR, _UNOPTIMISED = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0)
+_OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+# With no passes a program compiles in a third of the time and runs at a quarter of the speed. The first passes give
+# nearly all the speed there is.
+_UNOPTIMISED, _FIRST_PASSES = (("xla_backend_optimization_level", level) for level in range(2))
 # XLA compiles a program in 32 parts side by side. On few cores, so many cost a small program a quarter of its time.
 _FEW_PARTS = ("xla_cpu_parallel_codegen_split_count", min(32, 2 * usable_cores() - 1))
 # The user may know better, as when other processes keep every core busy.
@@ -66,9 +69,15 @@ def running_seconds() -> float:
 
 
 class Effort(enum.Enum):
-    """How much to optimise a program on a CPU. A light model's gets one step less, since its compiling outlasts it."""
+    """How much to optimise a program on a CPU. Only a heavy model's runs repay the whole of it."""
 
     NONE, STAGE, MOVES = 0, 1, 2
+
+    def options(self, models: list[Traced]) -> tuple[tuple[str, Any], ...]:
+        is_light, is_heavy = all(model.is_light for model in models), any(model.is_heavy for model in models)
+        if on_accelerator() or (self is Effort.MOVES and is_heavy and not is_light):
+            return ()
+        return *_LIGHT, _FIRST_PASSES if self.value > is_light else _UNOPTIMISED
 
 
 class Compiled(Generic[Arguments, Output]):
@@ -90,10 +99,7 @@ class Compiled(Generic[Arguments, Output]):
 
     def _alone(self, arguments: tuple[Any, ...]) -> Any:
         """JAX allows compiler options on the outermost function only."""
-        is_light = all(model.is_light for model in models_in(arguments[0])[:1])
-        wanted = (
-            () if on_accelerator() else ((*_LIGHT, _UNOPTIMISED), _LIGHT, ())[max(self._effort.value - is_light, 0)]
-        )
+        wanted = self._effort.options(models_in(arguments[0])[:1])
         if wanted not in self._variants:
             self._variants[wanted] = self._jit(compiler_options=dict(filter(_is_known, wanted)))
         return self._variants[wanted]

@@ -18,11 +18,14 @@ from jaxtyping import Array, PyTree
 
 from .checks import is_traced
 from .fingerprint import Fingerprinter
+from .jax_versions import jaxprs_in_params
 
 # JAX's caches take this into their keys. A new value makes it look again into `jit`, `scan` and the like.
 _moment = jax.make_user_context(None)
 _moments = itertools.count()
 _LIGHT_VALUES = 50_000
+# A model is heavy if a batch computes this many numbers. A loop of unknown length is taken to make so many passes.
+_HEAVY_VALUES, _USUAL_PASSES = 1_000_000, 20
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -79,6 +82,17 @@ def _token(fingerprint: Hashable) -> object:
     return object()
 
 
+def _values_computed(jaxpr: Jaxpr) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = sum(map(_values_computed, jaxprs_in_params(equation.params)))
+        passes = {"scan": equation.params.get("length"), "while": _USUAL_PASSES}.get(equation.primitive.name, 1)
+        total += passes * inner or max(
+            (getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars)), default=0
+        )
+    return total
+
+
 class _Program:
     def __init__(self, closed: ClosedJaxpr, outputs: PyTree):
         self.jaxpr, self.held, self.outputs = closed.jaxpr, len(closed.consts), outputs
@@ -87,7 +101,8 @@ class _Program:
         self.token = _token(fingerprint)
         self.calls_host = any("callback" in name for name in fingerprinter.primitives)
         values = sum(getattr(aval, "size", 0) for aval in (*closed.in_avals, *closed.out_avals, *closed.consts))
-        self.is_light = values < _LIGHT_VALUES and not fingerprinter.primitives & {"scan", "while"}
+        self.is_heavy = _values_computed(self.jaxpr) > _HEAVY_VALUES
+        self.is_light = values < _LIGHT_VALUES and not (self.is_heavy and fingerprinter.primitives & {"scan", "while"})
 
     def __hash__(self) -> int:
         return id(self.token)
@@ -119,8 +134,13 @@ class Traced:
 
     @property
     def is_light(self) -> bool:
-        """Whether it has no loop and only small arrays, and so is likely to take longer to compile than to run."""
+        """Whether it has no long loop and only small arrays, and so is likely to take longer to compile than to run."""
         return self._program.is_light
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a little more speed is worth seconds of compiling."""
+        return self._program.is_heavy
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self._program

@@ -4,22 +4,24 @@ A generation's random numbers depend on the key and its number alone, and the lo
 a shape. So one program serves tuning and draws, and the draws are the same to the bit however the run is cut.
 """
 
+import dataclasses
+import functools
 import inspect
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import numpy_for, put, put_row
+from .._base.arrays import int32, numpy_for, on_host, put, put_row
 from .._base.checks import is_traced
 from .._base.compiling import optimised, quick
 from .._base.devices import on_accelerator, on_every_device, replicated
 from .._base.keys import KeyWords
 from .._methods.pooled import Rows, Trace
 from .._methods.protocol import Generation, Kernel, Method, Step, Walkers
-from .._problem.model.target import Point, Target
+from .._problem.model.target import Batched, Point, Positions, Target
 from ..moves._archive import Archive
 
 
@@ -50,6 +52,17 @@ def trace_of(target: Target, step: Step, chains: Point) -> Trace:
     return Trace(step.move, step.accepted, step.diverged, cost, chains.misfit, chains.log_density)
 
 
+def _first_generation(
+    target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, span: Span, method: Method, tunes: bool
+) -> tuple[Any, Walkers, Rows]:
+    tuning, kernel = kernel.tuning, kernel._replace(adapting=span.first < span.warmup if tunes else np.False_)
+    if tunes:
+        tuning, walkers, step = method._warm(target, kernel, walkers, key, span.first, span.warmup)
+    else:
+        walkers, step = method.step(target, kernel, walkers, key, span.first)
+    return tuning, walkers, Rows(trace_of(target, step, walkers.chains), walkers.chains.position)
+
+
 @optimised
 def advance(
     target: Target,
@@ -69,13 +82,9 @@ def advance(
 
     def one(carry: tuple[Advance, Array]) -> tuple[Advance, Array]:
         (tuning, walkers, rows, count), runs = carry
-        own = Kernel(kernel.learned, tuning, (generation := span.first + count) < span.warmup)
-        if tunes:
-            tuning, walkers, step = method._warm(target, own, walkers, key, generation, span.warmup)
-        else:
-            walkers, step = method.step(target, own._replace(adapting=np.False_), walkers, key, generation)
-        row = Rows(trace_of(target, step, walkers.chains), walkers.chains.position)
-        return Advance(tuning, walkers, put_row(rows, count, row), count + 1), runs + step.cost.evaluations
+        own, now = kernel._replace(tuning=tuning), span._replace(first=span.first + count)
+        tuning, walkers, row = _first_generation(target, own, walkers, key, now, method, tunes)
+        return Advance(tuning, walkers, put_row(rows, count, row), count + 1), runs + row.trace.cost.evaluations
 
     empty, zero = jax.tree.map(jnp.zeros_like, Rows.idle(walkers.chains, capacity)), jnp.int32(0)
     return replicated(
@@ -87,6 +96,55 @@ def advance(
 advance_unoptimised = quick(inspect.unwrap(advance))
 
 
+@dataclasses.dataclass
+class _Given:
+    """In the model's place: it notes the positions that it is asked for, and answers with points that are at hand."""
+
+    points: Point
+    width: int
+    mesh: None = None
+    asked: Positions | None = None
+
+    def __call__(self, positions: Positions) -> Point:
+        self.asked = positions
+        return self.points
+
+
+@optimised
+def _around_the_model(
+    target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, span: Span, candidates: Point, *, method: Method
+) -> tuple[Positions, tuple[Any, Walkers, Rows]]:
+    """A generation's proposals, and its outcome if they gave `candidates`."""
+    given: Any = _Given(candidates, len(candidates.position))
+    outcome = _first_generation(target._replace(evaluate=given), kernel, walkers, key, span, method, tunes=True)
+    return given.asked, outcome
+
+
+def _advance_from_the_host(
+    target: Target, kernel: Kernel, walkers: Walkers, key: KeyWords, span: Span, method: Method, capacity: int
+) -> Advance:
+    """With the model's own program, which the search has compiled. Each generation's moves are worked out twice."""
+    bare, tuning = target._replace(evaluate=cast(Batched, None)), kernel.tuning
+    rows, walkers = jax.tree.map(np.zeros_like, Rows.idle(on_host(walkers.chains), capacity)), on_host(walkers)
+    count = min(span.stop - span.first, capacity, span.runs // target.chains, -(-int(span.enough) // target.chains))
+    for number in range(count):
+        now = span._replace(first=int32(span.first + number))
+        move = functools.partial(
+            _around_the_model, bare, kernel._replace(tuning=tuning), walkers, key, now, method=method
+        )
+        tuning, walkers, row = on_host(move(target.evaluate(move(walkers.chains)[0]))[1])
+        rows = put_row(rows, number, row)
+    return Advance(tuning, walkers, rows, int32(max(count, 0)))
+
+
+def starts_sooner(target: Target, method: Method) -> bool:
+    """Whether `generations` has a way to make these moves that compiles in less time, and runs more slowly."""
+    model = target.evaluate.local
+    if on_accelerator() or target.derivatives is not None:
+        return False
+    return model.is_light or (model.is_heavy and method._runs_once and target.mesh is None and not model.calls_host)
+
+
 def generations(
     target: Target,
     method: Method,
@@ -95,9 +153,11 @@ def generations(
     key: KeyWords,
     span: Span,
     capacity: int,
-    optimise: bool = True,
+    soon: bool = False,
 ) -> Advance:
     """`advance`, by the program that suits. A CPU tests a loop for nothing, and keeps its tuning's for the draws."""
+    if soon and not target.evaluate.local.is_light:
+        return _advance_from_the_host(target, kernel, walkers, key, span, method, capacity)
     tunes = is_traced(span) or span.first < span.warmup or not (method._warms_apart or on_accelerator())
     if not tunes and on_accelerator():
         method = method._without_waits(kernel)
@@ -105,9 +165,7 @@ def generations(
         span = span._replace(stop=min(span.stop, span.warmup))
     arguments = (target, kernel, walkers, key, span)
     arguments = arguments if target.mesh is None else on_every_device(arguments, target.mesh)
-    return (advance if optimise else advance_unoptimised)(
-        *arguments, method=method, capacity=capacity, tunes=bool(tunes)
-    )
+    return (advance_unoptimised if soon else advance)(*arguments, method=method, capacity=capacity, tunes=bool(tunes))
 
 
 def remembered(

@@ -104,6 +104,9 @@ class Model:
 
     @functools.cached_property
     def _can_differentiate(self) -> bool:
+        # Forward mode gives a gradient too, and this saves tracing one for a run that will take none.
+        if self.k <= min(self.posterior.rows, MAX_RANK) and self.uses_derivatives:
+            return True
         try:
             return bool(self.posterior.gradients(self.width))
         except TypeError:
@@ -148,7 +151,7 @@ class Model:
             # A slow model gets fewer batches in a call, so that Ctrl-C is answered.
             size = min(batched.capacity, -(-self.budget.pace // batched.width) * batched.width)
             some, positions = np.split(positions, [size])
-            parts.append(self.paid(0, batched.many, some))
+            parts.append(self.paid(0, batched.many, some, self.budget.runs > _RUNS_ON_HOST))
         return joined(parts)
 
     def gaussians(self, positions: Any) -> Gaussians:

@@ -73,6 +73,7 @@ class ExactKalman(Staged):
     move_names: ClassVar = (name, "snooker", "parallel direction")
     tuning_type: ClassVar = Tuning
     rests: ClassVar = True
+    _runs_once: ClassVar = True
 
     def __check_init__(self) -> None:
         require_share(self.target_acceptance, "target_acceptance")

@@ -57,6 +57,7 @@ class MixtureMoves(Method):
     name: ClassVar = "mixture"
     learned_type: ClassVar[Any] = Mixture
     tuning_type: ClassVar = Tuning
+    _runs_once: ClassVar = True
 
     def cost(self, context: Context) -> Price | None:
         model, knowledge, (tuning, draws) = context.model, context.knowledge, context.lengths((24, 100), (8, 16))

@@ -113,6 +113,8 @@ class Method(eqx.Module):
     tuning_type: ClassVar[Any] = dict
     carried_type: ClassVar[Any] = dict
     _follows_scales: ClassVar[bool] = False
+    # Whether `step` calls the model just once, outside any loop or branch, so that the host can make that call.
+    _runs_once: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

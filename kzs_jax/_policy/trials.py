@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import host_array, host_zeros, int32, on_host, take
-from .._base.devices import on_accelerator
-from .._engine.generations import Advance, Span, generations, remembered
+from .._engine.generations import Advance, Span, generations, remembered, starts_sooner
 from .._engine.loop import Engine, Segment
 from .._engine.memory import chunk_capacity
 from .._geometry.fit import history_capacity
@@ -32,8 +31,8 @@ from .state import Stage, State
 
 # Fits read this share of the history, leaving out the oldest.
 _RECENT = 0.6
-# With a light model, optimising moves that take no derivatives costs more time than it saves on this many runs.
-_UNOPTIMISED_COST = 16_000
+# For so many generations, the quickest program for the moves takes longer to compile than it saves.
+_EARLY_GENERATIONS = 1000
 # Where scales reshape the posterior, a method with one shape for all of it gives about this share of what it hopes for.
 _AMONG_SCALES = 0.005
 
@@ -157,17 +156,14 @@ class Stages:
         """Generations of tuning and then of draws, towards `stop` and within so many runs."""
         (method, kernel), model, trials, name = self.mover(state), self.model, state.trials, self.method(state).name
         target = model.posterior.remembered(_target, self.method(state), self.chains)
-        is_light = target.evaluate.local.is_light and target.derivatives is None and not on_accelerator()
         # It follows from counts, since it changes the draws' last bits.
-        unoptimised = is_light * (_UNOPTIMISED_COST - trials.cost)
-        enough = min(
-            unoptimised if unoptimised > 0 else math.inf,
-            model.budget.spare + 1 if state.generation < trials.tuned else math.inf,
-        )
+        if soon := state.generation < _EARLY_GENERATIONS and not self.superchains and starts_sooner(target, method):
+            stop = min(stop, _EARLY_GENERATIONS)
+        enough = model.budget.spare + 1 if state.generation < trials.tuned else math.inf
         walkers = Walkers(state.chains, state.methods[name].carried)
 
         def work(span: Span) -> Advance:
-            return generations(target, method, kernel, walkers, model.key, span, self.capacity, not unoptimised > 0)
+            return generations(target, method, kernel, walkers, model.key, span, self.capacity, soon)
 
         tuning, walkers, rows, count = self.engine.paced(
             work, int(state.generation), stop, int(trials.tuned), runs, enough

@@ -1,13 +1,14 @@
 """Draws and their density in the parameters' own units."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.compiling import optimised
+from .._base.compiling import optimised, quick
 from .._base.tracing import Traced
 from .._problem.model.posterior import Posterior, floats
 from .._problem.priors.parameters import log_prior
@@ -15,13 +16,23 @@ from .._problem.problem import Problem
 from .predictive import pooled_leaves
 from .record import Record
 
+# With no more in a generation, optimising the priors' maps takes longer than it would ever save.
+_FEW_VALUES = 1024
 
-@optimised
+
 def in_own_units(
     own_units: Traced, positions: Float[Array, "rows chains k"]
 ) -> tuple[PyTree, Float[Array, "rows chains"]]:
     """The parameters, and what turns the log density of each position into that of its parameters."""
-    return jax.vmap(jax.vmap(own_units))(positions)
+    is_small = own_units.is_light and math.prod(positions.shape[1:]) <= _FEW_VALUES
+    return (_mapped_unoptimised if is_small else _mapped_optimised)(own_units, positions)
+
+
+def _mapped(function: Traced, positions: Float[Array, "rows chains k"]) -> PyTree:
+    return jax.vmap(jax.vmap(function))(positions)
+
+
+_mapped_optimised, _mapped_unoptimised = optimised(_mapped), quick(_mapped)
 
 
 def with_log_posterior(posterior: Posterior, record: Record) -> Record:

@@ -1,7 +1,6 @@
 """How a run of `kzs.infer` ends, is cut, and is carried on."""
 
 import dataclasses
-import math
 import re
 import threading
 
@@ -77,12 +76,12 @@ def test_the_moves_are_optimised_from_the_same_generation_however_the_run_is_cut
     monkeypatch.setattr(generations, "advance", noted)
     short = infer(line())
     assert not firsts
-    monkeypatch.setattr(trials, "_UNOPTIMISED_COST", int(record_of(short).state["trials.cost"]) + 100)
+    monkeypatch.setattr(trials, "_EARLY_GENERATIONS", short.misfit.shape[1] + 13)
     whole = kzs.resume(line(), short, draws=40, progress=False)
     switch, firsts[:] = firsts[0], []
     part = kzs.resume(line(), short, draws=7, progress=False)
     np.testing.assert_array_equal(kzs.resume(line(), part, draws=33, progress=False).draws, whole.draws)
-    assert firsts[0] == switch == short.misfit.shape[1] + math.ceil(100 / 8)
+    assert firsts[0] == switch == short.misfit.shape[1] + 13
 
 
 def test_a_finished_run_goes_on_to_more_draws_or_a_higher_target():

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.arrays import int32, merged, numpy_for, on_host, padded, put_row, take
 from ..._base.checks import is_traced
-from ..._base.compiling import Compiled, Effort, optimised
+from ..._base.compiling import Compiled, Effort, optimised, quick
 from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
@@ -175,14 +175,18 @@ class Batched:
         values = sum(leaf.size for leaf in jax.tree.leaves(self.outputs))
         return self.width * (1 if self.spares_padding else int(np.clip(_CALL_VALUES // values, 1, _MOST_BATCHES)))
 
-    def many(self, positions: Positions) -> tuple[Any, Cost]:
-        """From the host, in one call. One program serves any number of positions, so the model is compiled once."""
+    def many(self, positions: Positions, optimise: bool = False) -> tuple[Any, Cost]:
+        """From the host, in one call. One program serves any number of positions, so the model is compiled once.
+
+        A light model's is left unoptimised until the caller has made enough runs to ask for more.
+        """
         rows, count = padded(np.asarray(positions), self.capacity), int32(len(positions))
         if self.spares_padding:
             outputs, cost = run_first(self, rows, count)
         else:
+            run = _run_first if optimise or not self.local.is_light else _run_first_unoptimised
             outputs, cost = on_host(
-                _run_first(self, *((rows, count) if self.mesh is None else on_every_device((rows, count), self.mesh)))
+                run(self, *((rows, count) if self.mesh is None else on_every_device((rows, count), self.mesh)))
             )
         passes = 0 if isinstance(outputs, Point) else self.passes
         return take(outputs, slice(count)), cost._replace(derivatives=passes * cost.evaluations)
@@ -240,7 +244,7 @@ def run_first(batched: Batched, positions: Positions, count: Any, *shared: PyTre
     return first_rows(batched, lambda rows: xp.asarray(positions)[rows], len(positions), count, positions, *shared)
 
 
-_run_first = optimised(run_first)
+_run_first, _run_first_unoptimised = optimised(run_first), quick(run_first)
 
 
 class Target(NamedTuple):
