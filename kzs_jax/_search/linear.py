@@ -1,11 +1,11 @@
 """The shortcut for a linear model, which has one mode. It is taken only on evidence from across the prior."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.arrays import take
 from .._geometry.model import Model, Rows
-from .._problem.model.target import Point
+from .._problem.model.target import Point, residual_in_units_of
 
 # A model is linear if one line passes within this many noise sds of several more prior draws than it was fitted to.
 _STRAIGHT = 0.01
@@ -56,3 +56,12 @@ def bent_points(model: Model, starts: Point) -> Point:
     with np.errstate(invalid="ignore"):
         misses = np.where(far.failed, 0, np.abs(far.residual - 2 * first.residual + second.residual).max(axis=1))
     return take(far, np.argsort(-misses)[: np.sum(misses > _BENT)])
+
+
+def furthest_from_line(model: Model, starts: Point) -> Int[np.ndarray, " starts"]:
+    """Their rows, in order of how far the model is from its tangent at their centre."""
+    centre, left, strengths, directions = model.tangents(starts.position.mean(axis=0, keepdims=True))[0]
+    changes = (starts.position - centre.position) @ directions.T * strengths @ left[: len(centre.residual)].T
+    misses = np.abs(residual_in_units_of(starts, centre.log_scale) - centre.residual + changes)
+    # An output that bends a little everywhere would hide one that bends sharply for a few.
+    return np.argsort(-(misses / (1 + np.median(misses, axis=0))).max(axis=1))

@@ -11,7 +11,7 @@ from .._geometry.mixture_em import NEGLIGIBLE
 from .._geometry.model import Model, Rows
 from .._problem.model.target import Point
 from .descent import POOL, descend, descend_together
-from .linear import bent_points, linear_optima
+from .linear import bent_points, furthest_from_line, linear_optima
 from .shared_jacobian import SHARED_FROM
 from .valleys import connected, is_level, tolerated_dip
 
@@ -74,14 +74,16 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
         modes = _modes(members.mean(axis=0)[None], [1.0], members, [0] * len(members), len(starts.position), True)
         return modes._replace(is_linear=np.asarray(optima is not None))
     # Shared steps that passed for linear will have gathered every start on one side of a bend.
-    points, shares = starts if arrived else points, not arrived
-    search, tempered = (
-        _Search(model),
-        ~(given & (np.arange(len(starts.position)) < len(first.position))),
-    )
-    if not given:
-        points, starts, tempered = take((points, starts, tempered), slice(wave))
+    gathered, points, shares = points, starts if arrived else points, not arrived
+    search, tempered = _Search(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
+    rows = np.arange(len(starts.position))[: None if given else wave]
+    if arrived and optima is None and not given and len(rows) > model.width:
+        # A start on the far side of a bend is off the line. So only those that are furthest off need their own way.
+        rows = furthest_from_line(model, starts)[: model.width]
+    points, starts, tempered = take((points, starts, tempered), rows)
     search.descend(joined([points, bent]), joined([starts, bent]), np.pad(tempered, (0, len(bent.position))))
+    if not given and len(rows) < wave and arrived:
+        search.add(take(gathered, np.setdiff1d(np.arange(len(gathered.position)), rows)))
     while search.starts < _MOST_STARTS and len(search.peaks) < MOST_MODES and not model.is_pressed:
         count = max(wave, search.starts // 2)
         cost_after = model.spent.total * (1 + count / search.starts)
@@ -128,7 +130,8 @@ class _Search:
         self.members: list[Point] = []
         self.member_modes: list[int] = []
         # Where a Jacobian fills a batch by itself, nothing is gained by climbing one peak several times at once.
-        self.climbers = (1 if model.k >= SHARED_FROM else _FEWEST_STARTS) if model.is_derivative_free else model.width
+        usual = _FEWEST_STARTS if model.is_derivative_free else model.width
+        self.climbers = max(model.lineariser.together, 1) if model.lineariser.passes >= SHARED_FROM else usual
         # A mode is dropped if its log mass is this far below the best. Laplace's estimate errs more as k grows.
         self.margin = 9 + 1.5 * model.k**0.5
 
@@ -143,8 +146,12 @@ class _Search:
 
     def descend(self, points: Point, starts: Point, tempered: Any) -> None:
         """Each stays near its start where the data say little."""
-        self.starts += len(points.position)
-        self._sort(descend(self.model, points, np.asarray(starts.position), ROUNDS, tempered))
+        self.add(descend(self.model, points, np.asarray(starts.position), ROUNDS, tempered))
+
+    def add(self, ends: Point) -> None:
+        """Of descents from as many starts."""
+        self.starts += len(ends.position)
+        self._sort(ends)
         while len(self.peaks) > 1 and not self.model.is_pressed and self._merge():
             pass
 

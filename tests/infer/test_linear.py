@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import kzs_jax as kzs
+from kzs_jax._base.arrays import take
 from kzs_jax._methods import normal_draws
 from kzs_jax._policy.rules import Choice
+from kzs_jax._search import modes
 from posteriors import Z_LIMIT, assert_means, assert_normal, assert_same_run, compiles, linear_posterior, z_scores
 
 
@@ -99,3 +101,30 @@ def test_the_draws_are_exact_where_the_proposal_is_wrong(monkeypatch, is_broken)
     result = kzs.resume(problem, kzs.infer(problem, 0, ess=20, progress=False), draws=3000, progress=False)
     assert list(result.acceptance) == ["normal"]
     assert (abs(z_scores(result.draws, mean)) > Z_LIMIT) == is_broken
+
+
+def test_the_starts_beyond_a_fold_get_descents_of_their_own(monkeypatch):
+    """The others are solved together, as if the model were linear. No far point helps to find the fold."""
+    k, fold, found = 45, 1.0, []
+    matrix = np.random.default_rng(0).normal(size=(70, k)) / k**0.5
+
+    def model(x):
+        mixed = matrix[:, 1:] @ x[1:]
+        return jnp.append(mixed + 0.02 * mixed**2, jnp.abs(x[0] - fold))
+
+    def descend(search, points, starts, tempered):
+        found.append(starts.position[:, 0])
+        raise KeyboardInterrupt
+
+    def first_points(model, starts):
+        found.append(starts.position[:, 0])
+        return take(starts, [0])
+
+    monkeypatch.setattr(modes._Search, "descend", descend)
+    monkeypatch.setattr(modes, "bent_points", first_points)
+    problem = kzs.Problem(model, kzs.Normal(0, 1, shape=k), model(np.full(k, 0.5)), kzs.GaussianNoise(0.05))
+    with pytest.warns(UserWarning, match="Stopped after 0"):
+        kzs.infer(problem, 0, progress=False)
+    every, chosen = found
+    beyond = every[every > fold + 0.2]
+    assert len(beyond) and len(chosen) < len(every) / 2 and np.isin(beyond, chosen).all()

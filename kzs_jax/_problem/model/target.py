@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.arrays import int32, merged, numpy_for, on_host, padded, put_row, take
 from ..._base.checks import is_traced
-from ..._base.compiling import Compiled, Effort, optimised, quick
+from ..._base.compiling import Compiled, Effort, optimised
 from ..._base.control import times
 from ..._base.devices import on_every_device, over_devices
 from ..._base.tally import current_tally
@@ -178,13 +178,14 @@ class Batched:
     def many(self, positions: Positions, optimise: bool = False) -> tuple[Any, Cost]:
         """From the host, in one call. One program serves any number of positions, so the model is compiled once.
 
-        A light model's is left unoptimised until the caller has made enough runs to ask for more.
+        A light model, or a gradient, gets little effort until the caller has made enough runs to ask for more.
         """
         rows, count = padded(np.asarray(positions), self.capacity), int32(len(positions))
         if self.spares_padding:
             outputs, cost = run_first(self, rows, count)
         else:
-            run = _run_first if optimise or not self.local.is_light else _run_first_unoptimised
+            is_brief = self.local.is_light or not isinstance(self.local.outputs, Point)
+            run = _run_first_briefly if is_brief and not optimise else _run_first
             outputs, cost = on_host(
                 run(self, *((rows, count) if self.mesh is None else on_every_device((rows, count), self.mesh)))
             )
@@ -244,7 +245,7 @@ def run_first(batched: Batched, positions: Positions, count: Any, *shared: PyTre
     return first_rows(batched, lambda rows: xp.asarray(positions)[rows], len(positions), count, positions, *shared)
 
 
-_run_first, _run_first_unoptimised = optimised(run_first), quick(run_first)
+_run_first, _run_first_briefly = optimised(run_first), Compiled(run_first, Effort.STAGE)
 
 
 class Target(NamedTuple):
