@@ -24,7 +24,7 @@ from .runs import Asking, Runs
 # More draws than this would add time, and little accuracy.
 _MOST_DRAWS = 8192
 # Rows in a call of a function that runs no model, so that one program serves any number.
-_ROWS = 256
+_ROWS = 64
 PROBES = 4
 # Stored log densities serve if they are within the first of what the model now gives. Beyond the second, and what
 # roughness explains, it is another model.

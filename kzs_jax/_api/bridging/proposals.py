@@ -113,7 +113,7 @@ def _refitted(component: Mixture, points: Rows) -> Mixture:
 
 
 def _covariance_root(offsets: Rows) -> Float[np.ndarray, "k k"]:
-    """The sample's axes, with the variances that left-out draws have along the like axes of the rest (Bartz 2016)."""
+    """The sample's axes, with the variances that left-out draws have along the like axes of the rest."""
     scatters = [part.T @ part for part in np.array_split(offsets, _FOLDS)]
     whole, variances = sum(scatters), 0
     for scatter in scatters:

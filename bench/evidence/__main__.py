@@ -1,0 +1,143 @@
+"""`python -m bench.evidence [accuracy] [errors] [cost] [aquifer]`. Finished rows are kept in a file, and not made again."""
+
+import argparse
+import functools
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import kzs_jax as kzs
+
+from ..many import soils
+from ..problems import published_aquifer
+from ..published import PUBLISHED
+from . import peers
+from .problems import Known, bananas, curved, sharp_modes, warped
+
+Row = dict[str, Any]
+Rows = dict[str, Callable[[], Row]]
+Family = Callable[..., Known]
+_SOILS, _EACH = 100, 25
+# The nested samplers are stopped here, at over ten times our own cost.
+_MOST_RUNS = 200_000
+
+
+def _row(found: kzs.Evidence, truth: Any, **more: Any) -> Row:
+    row = {"off": found.value - truth, "error": found.error, "trusted": found.trusted, "runs": found.evaluations}
+    return {name: np.asarray(value).tolist() for name, value in (row | more).items()}
+
+
+def _one(family: Family, k: int, derivatives: bool | None = None, **settings: Any) -> Row:
+    problem, truth = family(k)
+    result = kzs.infer(problem, derivatives=derivatives, progress=False)
+    found = kzs.evidence(problem, result, **settings)
+    return _row(found, truth, posterior_runs=result.evaluations, posterior_passes=result.derivative_evaluations)
+
+
+def _many(family: Family, k: int) -> Row:
+    cases = [family(k, seed) for seed in range(_EACH)]
+
+    def make_problem(seed: int) -> kzs.Problem:
+        return cases[seed].problem
+
+    results = kzs.infer_many(make_problem, np.arange(_EACH), progress=False)
+    return _row(kzs.evidence(make_problem, results), [case.log_evidence for case in cases])
+
+
+def _soils() -> Row:
+    """Evenly spaced among those whose quadrature is sure."""
+    data = soils.load()
+    sure = np.flatnonzero(soils.is_sure(data, slice(None)))
+    rows = sure[np.linspace(0, len(sure) - 1, _SOILS).astype(int)]
+    results = kzs.infer_many(soils.make_problem, soils.inputs(data, rows), progress=False)
+    return _row(kzs.evidence(soils.make_problem, results), data["log_evidence"][rows])
+
+
+def _aquifer(derivatives: bool | None) -> Row:
+    """There is no formula, so ten keys are set against one long estimate."""
+    problem = published_aquifer(PUBLISHED / "aquifer_posterior.npz")[0]
+    result = kzs.infer(problem, derivatives=derivatives, progress=False)
+    long = kzs.evidence(problem, result, key=10, error=0.03)
+    rows = [_row(kzs.evidence(problem, result, key=key, error=0.2), long.value) for key in range(10)]
+    return {name: [row[name] for row in rows] for name in rows[0]} | {"value": long.value, "within": long.error}
+
+
+def _peer(sampler: Callable[..., Row], k: int, **settings: Any) -> Row:
+    problem, truth = curved(k)
+    row = sampler(problem, _MOST_RUNS, **settings)
+    return {"off": row.pop("value") - truth} | row
+
+
+def accuracy() -> Rows:
+    cases = [(curved, 10), (curved, 300), (bananas, 10), (bananas, 40), (warped, 300), (sharp_modes, 4), (sharp_modes, 30)]
+    return {f"{family.__name__} {k}": functools.partial(_one, family, k) for family, k in cases} | {"soils": _soils}
+
+
+def errors() -> Rows:
+    cases = [(curved, 4), (curved, 10), (warped, 10), (sharp_modes, 3)]
+    return {"soils": _soils} | {f"many {f.__name__} {k}": functools.partial(_many, f, k) for f, k in cases}
+
+
+def cost() -> Rows:
+    samplers: dict[str, Callable[[int], Row]] = {
+        "ours": functools.partial(_one, curved, error=peers.ERROR),
+        "ours without derivatives": functools.partial(_one, curved, derivatives=False, error=peers.ERROR),
+        "dynesty": functools.partial(_peer, peers.dynesty),
+        "nautilus with 500 live points": functools.partial(_peer, peers.nautilus, live=500),
+        "nautilus": functools.partial(_peer, peers.nautilus),
+    }
+    return {f"{name}, k = {k}": functools.partial(run, k) for name, run in samplers.items() for k in (4, 10, 30)}
+
+
+def aquifer() -> Rows:
+    return {"aquifer": lambda: _aquifer(None), "aquifer without derivatives": lambda: _aquifer(False)}
+
+
+def _line(row: Row) -> str:
+    if np.ndim(row["off"]):
+        off, error, trusted, runs = (np.array(row[name]) for name in ("off", "error", "trusted", "runs"))
+        row = {name: value for name, value in row.items() if not np.ndim(value)} | {
+            "cases": len(off),
+            "trusted": trusted.sum(),
+            "within 3 errors": np.sum(np.abs(off) < 3 * error),
+            "within 0.05": np.sum(np.abs(off) < 0.05),
+            "most off": np.abs(off).max(),
+            "RMS in errors": np.sqrt(np.mean((off / error) ** 2)),
+            "median error": np.median(error),
+            "largest error": error.max(),
+            "median runs": int(np.median(runs)),
+            "most runs": runs.max(),
+        }
+    return ", ".join(f"{name} {value:.3f}" if isinstance(value, float) else f"{name} {value}" for name, value in row.items())
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (accuracy, errors, cost, aquifer)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(tables), help=f"any of {', '.join(tables)}")
+    parser.add_argument("--only", default="", help="only the rows whose names hold this")
+    parser.add_argument("--file", type=Path, default=Path("evidence.json"), help="where finished rows are kept")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - tables.keys():
+        parser.error(f"There is no table {unknown.pop()!r}.")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", kzs.ConvergenceWarning)
+    done = json.loads(options.file.read_text()) if options.file.exists() else {}
+    for table in options.tables:
+        rows = {name: make for name, make in tables[table]().items() if options.only in name}
+        for name, make in rows.items():
+            if name not in done:
+                done[name] = make()
+                options.file.write_text(json.dumps(done))
+            print(f"{name}: {_line(done[name])}", flush=True)
+        if table == "errors" and rows:
+            print("all:", _line({key: np.concatenate([done[name][key] for name in rows]) for key in done[name]}))
+
+
+if __name__ == "__main__":
+    main()
