@@ -1,4 +1,4 @@
-"""`python -m bench.evidence [accuracy] [errors] [cost] [aquifer]`. Finished rows are kept in a file, and not made again."""
+"""`python -m bench.evidence [accuracy] [errors] [cost] [aquifer]`. Finished rows are kept, and not made again."""
 
 import argparse
 import functools
@@ -74,7 +74,15 @@ def _peer(sampler: Callable[..., Row], k: int, **settings: Any) -> Row:
 
 
 def accuracy() -> Rows:
-    cases = [(curved, 10), (curved, 300), (bananas, 10), (bananas, 40), (warped, 300), (sharp_modes, 4), (sharp_modes, 30)]
+    cases = [
+        (curved, 10),
+        (curved, 300),
+        (bananas, 10),
+        (bananas, 40),
+        (warped, 300),
+        (sharp_modes, 4),
+        (sharp_modes, 30),
+    ]
     return {f"{family.__name__} {k}": functools.partial(_one, family, k) for family, k in cases} | {"soils": _soils}
 
 
@@ -113,7 +121,9 @@ def _line(row: Row) -> str:
             "median runs": int(np.median(runs)),
             "most runs": runs.max(),
         }
-    return ", ".join(f"{name} {value:.3f}" if isinstance(value, float) else f"{name} {value}" for name, value in row.items())
+    return ", ".join(
+        f"{name} {value:.3f}" if isinstance(value, float) else f"{name} {value}" for name, value in row.items()
+    )
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from .._base.caution import caution
 from .._base.checks import is_traced, require_count
 from .._base.devices import ACCELERATOR_BATCH, on_accelerator, outside_any_mesh
-from .._base.keys import KeyWords, key_words
+from .._base.keys import key_words
 from .._engine.loop import calling
 from .._external import Journal, notice_models, recording
 from .._geometry.model import Model
@@ -22,9 +22,9 @@ from .._problem.problem import Problem
 from .._results.record import SUMMED, Record
 from .._results.verdict import ConvergenceWarning
 from .bridging import runs, verdict
-from .bridging.verdict import LARGEST_ERROR, LEAST_RUNS, Finding
+from .bridging.verdict import LARGEST_ERROR, LEAST_RUNS, Finding, Settings
 from .data_sets import DataSets
-from .infer import DEFAULT_CAP, Options
+from .infer import Options
 from .launch import empty_record
 from .result import Result, record_of
 from .results import Results, collection_of
@@ -99,10 +99,11 @@ def evidence(
         result: Of `infer`, `sample`, `run`, `load` or `infer_many`.
         key: An integer or a JAX key.
         error: Stop at this standard error. By default at 0.1, or lower while that is cheap beside the result's runs.
-        max_evaluations: The cap on further model runs, for each data set; by default a million.
+        max_evaluations: The cap on further model runs, for each data set; by default a million, or for a run
+            that has not converged as many as it took.
         batch: The most runs that go at once. By default it follows the device, and an outside model gets hundreds.
-        check: Whether to compare with tempering from the prior. True gives that the rest of the cap, and None makes
-            it only if it is cheap.
+        check: Whether to look for mass that the run missed. None compares with tempering from the prior if that is
+            cheap, and True gives it the rest of the cap. Both search for lost modes, unless the run has.
         inputs: Those of `infer_many`, if the results were loaded without them.
 
     Example:
@@ -120,11 +121,13 @@ def evidence(
         raise ValueError(f"error must be above 0 and at most {LARGEST_ERROR}, such as 0.1, not {error!r:.60}.")
     if check not in (None, True, False):
         raise TypeError(f"check must be None, True or False, not {check!r:.60}.")
-    cap = DEFAULT_CAP if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_RUNS)
+    cap = None if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_RUNS)
     with outside_any_mesh():
-        asked = _Asked(key_words(key), error, cap, batch and require_count(batch, "batch", 1), check)
+        settings = Settings(
+            key_words(key), error, cap, None if batch is None else require_count(batch, "batch", 1), check
+        )
     if isinstance(result, Results):
-        findings = _of_many(problem, result, inputs, asked)
+        findings = _of_many(problem, result, inputs, settings)
         columns = zip(Finding._fields, zip(*findings, strict=True), strict=True)
         fields: dict[str, Any] = {
             name: each if isinstance(each[0], tuple) else np.array(each) for name, each in columns
@@ -138,47 +141,38 @@ def evidence(
         return found
     if inputs is not None:
         raise TypeError("inputs is for the results of infer_many. Leave it out.")
-    found = Evidence(*_of_one(problem, record_of(result), asked))
+    found = Evidence(*_of_one(problem, record_of(result), settings))
     if not found.trusted:
         caution(" ".join(["The evidence cannot be trusted.", *found.warnings]), ConvergenceWarning)
     return found
 
 
-@dataclasses.dataclass(frozen=True)
-class _Asked:
-    key: KeyWords
-    error: float | None
-    cap: int
-    batch: int | None
-    check: bool | None
-
-    def of(self, posterior: Posterior, record: Record, paid: runs.Runs) -> runs.Asking[Finding]:
-        # With the run's own key, so that the errors of two results are independent.
-        random = np.random.default_rng([*np.asarray(self.key).tolist(), *np.asarray(record.key).tolist()])
-        return verdict.found(posterior, record, self.error, self.check, paid, random)
-
-
-def _of_one(problem: Any, record: Record, asked: _Asked) -> Finding:
+def _of_one(problem: Any, record: Record, settings: Settings) -> Finding:
     require_problem(problem)
     _require_normalised(problem)
     record.require_single()
     require_same_precision(record)
-    # A batch is padded to its width, so a cap must hold several.
-    width = max(1, min(asked.batch or (ACCELERATOR_BATCH if on_accelerator() else _ON_CPU), asked.cap // 16))
+    cap = settings.cap_for(record)
+    # A batch is padded to its width, so the cap must hold several.
+    width = min(settings.batch or (ACCELERATOR_BATCH if on_accelerator() else _ON_CPU), cap // 16)
     with calling(problem, None, width) as (posterior, journal):
-        _require_same(empty_record(posterior, asked.key, record.plan, record.goal, False), record)
+        _require_same(empty_record(posterior, settings.key, record.plan, record.goal, False), record)
         if SUMMED in record.findings:
             posterior.sum_residuals()
         is_outside = posterior.evaluator(width).spares_padding
-        width = asked.batch or _OUTSIDE if is_outside else width
-        is_smooth = record.report.derivatives if record.report else not is_outside or record.total("derivatives") > 0
-        model = Model(posterior, asked.key, width, width, bool(is_smooth), Budget(journal.tally))
-        paid = runs.Runs(asked.cap, 1 if is_outside else width, lambda: model.has_gradient)
-        finding = runs.alone(model, asked.of(posterior, record, paid))
-        return finding._replace(evaluations=model.budget.runs)
+        width = (settings.batch or _OUTSIDE) if is_outside else width
+        derivatives = record.report.derivatives if record.report else not is_outside or record.total("derivatives") > 0
+
+        def model_for(chains: int = min(width, _ON_CPU)) -> Model:
+            budget = Budget(journal.tally, between_calls=journal.clear)
+            return Model(posterior, settings.key, chains, chains if derivatives else width, derivatives, budget)
+
+        model = model_for(width)
+        paid = runs.Runs(cap, 1 if is_outside else width, lambda: model.has_gradient)
+        return runs.alone(model, verdict.found(posterior, record, settings, paid, model_for))
 
 
-def _of_many(make_problem: Any, results: Results, inputs: PyTree, asked: _Asked) -> list[Finding]:
+def _of_many(make_problem: Any, results: Results, inputs: PyTree, settings: Settings) -> list[Finding]:
     saved = collection_of(results)
     if not callable(make_problem):
         raise TypeError(
@@ -206,11 +200,16 @@ def _of_many(make_problem: Any, results: Results, inputs: PyTree, asked: _Asked)
             usual = _OUTSIDE if journal.in_use else ACCELERATOR_BATCH if on_accelerator() else _POOLED_ON_CPU
             for start in range(0, len(members), _TOGETHER):
                 some = members[start : start + _TOGETHER]
-                each = [asked.of(Posterior(data_sets.problem(i)), records[i], runs.Runs(asked.cap)) for i in some]
+                each = [
+                    verdict.found(
+                        Posterior(data_sets.problem(i)), records[i], settings, runs.Runs(settings.cap_for(records[i]))
+                    )
+                    for i in some
+                ]
                 # The last ones are padded, so that they need no program of their own.
                 lanes = np.resize(some, min(len(members), _TOGETHER)).tolist()
                 findings |= zip(
-                    some, runs.together(group, lanes, each, asked.batch or usual, journal.tally), strict=True
+                    some, runs.together(group, lanes, each, settings.batch or usual, journal.tally), strict=True
                 )
                 journal.clear()
     return [findings[index] for index in range(len(results))]

@@ -25,7 +25,7 @@ from .runs import Asking, Runs
 _MOST_DRAWS = 8192
 # Rows in a call of a function that runs no model, so that one program serves any number.
 _ROWS = 64
-PROBES = 4
+_PROBES = 4
 # Stored log densities serve if they are within the first of what the model now gives. Beyond the second, and what
 # roughness explains, it is another model.
 _SAME, _DIFFERENT = 0.01, 1.0
@@ -84,9 +84,9 @@ def verified(draws: Draws, record: Record, runs: Runs) -> Asking[Draws]:
 
     A field's stored densities are of a padding that the draws do not hold, and a rough model's do not come back.
     """
-    rows = np.linspace(0, len(draws.positions) - 1, PROBES).astype(int)
-    ends = np.asarray(record.state.get("chains.position", draws.positions[:0]))[:PROBES]
-    now, at_ends = np.split((yield from runs.at(np.concatenate([draws.positions[rows], ends])))[0], [PROBES])
+    rows = np.linspace(0, len(draws.positions) - 1, _PROBES).astype(int)
+    ends = np.asarray(record.state.get("chains.position", draws.positions[:0]))[:_PROBES]
+    now, at_ends = np.split((yield from runs.at(np.concatenate([draws.positions[rows], ends])))[0], [_PROBES])
     if len(ends) and not _is_same_model(record, at_ends):
         raise ValueError(
             "This result is not of this problem: its model or noise gives other densities where the chains ended. "
@@ -97,7 +97,7 @@ def verified(draws: Draws, record: Record, runs: Runs) -> Asking[Draws]:
 
 
 def _is_same_model(record: Record, now: Values) -> bool:
-    before, residuals = (np.asarray(record.state[f"chains.{name}"])[:PROBES] for name in ("log_density", "residual"))
+    before, residuals = (np.asarray(record.state[f"chains.{name}"])[:_PROBES] for name in ("log_density", "residual"))
     slack = _DIFFERENT + 10 * roughness(record) * np.linalg.norm(residuals, axis=1)
     # An outside model may fail by chance, so one that is the same is enough.
     return bool(

@@ -8,24 +8,22 @@ from jaxtyping import Int
 from scipy.special import expit, logsumexp
 
 from ..._base.arrays import joined, take
-from ..._geometry.mixture_em import Values, log_density
-from ..bridge import balanced, correlation_time, variance_of_log_mean
+from ..bridge import balanced, correlation_time
 from .draws import Draws
 from .learned import Proposal
 from .paths import Paths, Schedule, draw, lengthened, travelled, without_moves
 from .runs import Asking, Runs
 
 # Paths in each direction: at first without moves, and at first with them. An error needs twice the second.
-_FIRST_POINTS, FEWEST_PATHS = 512, 32
+_FIRST_POINTS, _FIRST_PATHS = 512, 32
 # Beyond this variance for each path, longer paths cost less than more of them: without moves, and with them.
 _POOR_POINTS, _POOR_PATHS = 60, 3
+# The first paths that move have so many steps, and later ones at most this many times those before.
 _FIRST_STEPS, _MOST_GROWTH = 8, 6
-# The two estimates that are compared lean this far, in logs, towards one direction each.
-_LEAN = 2.0
 
 
 class Goal(NamedTuple):
-    """An error that is sought at any cost, and a finer one that is sought up to so many runs."""
+    """An error that is sought at any cost, and a finer one that is sought until so many runs have been made."""
 
     error: float
     finer: float
@@ -34,7 +32,7 @@ class Goal(NamedTuple):
 
 @dataclasses.dataclass
 class Bridge:
-    """Paths of one schedule. There are none `back` unless the draws can be relied on.
+    """Paths of one schedule, and the estimate from them. With none `back` it is importance sampling.
 
     Attributes:
         origins: The draw that each path back began at.
@@ -46,112 +44,86 @@ class Bridge:
     origins: Int[np.ndarray, " paths"]
 
     def __post_init__(self) -> None:
-        order = np.argsort(self.origins, kind="stable")
-        self.back, self.origins = take(self.back, order), self.origins[order]
+        # In the order of the draws, in which their correlation shows.
+        self.back, self.origins = take((self.back, self.origins), np.argsort(self.origins))
         self.count, forth, back = len(self.forth.log_weights), self.forth.log_weights, self.back.log_weights
-        if not np.isfinite(forth).any():
-            self.value, self.error = np.nan, np.inf
-        elif len(back):
-            # Correlated draws count as fewer.
-            self.log_odds = np.log(len(back) / correlation_time(expit(np.median(back) - back)) / len(forth))
-            self.value, self.error = map(float, balanced(forth, back, self.log_odds))
+        if len(back):
+            independent = len(back) / correlation_time(expit(np.median(back) - back))
+            value, error = balanced(forth, back, np.log(independent / self.count))
         else:
-            self.value = float(logsumexp(forth) - np.log(len(forth)))
-            self.error = float(np.std(np.exp(forth - self.value)) / np.sqrt(len(forth)))
-        self.error = self.error if np.isfinite(self.error) else np.inf
+            value = logsumexp(forth) - np.log(self.count)
+            error = np.std(np.exp(forth - value)) / np.sqrt(self.count)
+        self.value, self.error = (float(value), float(error)) if np.isfinite(value + error) else (np.nan, np.inf)
 
     def plus(self, other: "Bridge") -> "Bridge":
-        parts = [(bridge.forth, bridge.back, bridge.origins) for bridge in (self, other)]
-        return Bridge(self.schedule, *joined(parts))
+        return Bridge(self.schedule, *joined([(one.forth, one.back, one.origins) for one in (self, other)]))
 
     @property
     def directions(self) -> list[Paths]:
         return [paths for paths in (self.forth, self.back) if len(paths.log_weights)]
 
-    def disagreement(self) -> tuple[float, float]:
-        """Of an estimate that leans on the fresh points, from one that leans on the draws, with its standard error.
-
-        Any weighting of the two directions gives the evidence, but only if the draws are of this very posterior.
-        """
-        terms = [
-            [
-                expit(sign * (paths.log_weights - self.value - lean)) * np.exp(sign * lean / 2)
-                for lean in (_LEAN, -_LEAN)
-            ]
-            for sign, paths in ((1, self.forth), (-1, self.back))
-        ]
-        (first, second), (third, fourth) = ([np.log(part.mean()) for part in pair] for pair in terms)
-        changes = [1 + one / one.mean() - other / other.mean() for one, other in terms]
-        variance = np.var(changes[0]) / self.count + variance_of_log_mean(changes[1])
-        return float(first - third - second + fourth), float(np.sqrt(variance))
+    @property
+    def lag(self) -> float:
+        """Of the log weights behind the estimate. For long paths it is half their variance, and falls as 1 / steps."""
+        return self.value - float(np.median(self.forth.log_weights[np.isfinite(self.forth.log_weights)]))
 
 
 def estimated(
     proposal: Proposal, draws: Draws, goal: Goal, runs: Runs, random: np.random.Generator
 ) -> Asking[tuple[Bridge, Bridge]]:
-    """The best bridge, and the first, which makes no moves. The proposal must not have been fitted to `draws`."""
-    points, log_volumes = proposal.chart.points(draws.positions) if len(draws.positions) else (draws.positions, 0)
-    stored = draws.log_density + log_volumes - log_density(proposal.mixture, points)
-    are_stored, order = not np.isnan(draws.log_density).any(), random.permutation(len(points))
+    """The best bridge, and the direct one, which makes no moves. The proposal must not have been fitted to `draws`."""
+    points, order = proposal.chart.points(draws.positions)[0], random.permutation(len(draws.positions))
+    stored = draws.log_density - proposal.log_density(draws.positions)
 
     def sides(schedule: Schedule) -> int:
         """The directions that take model runs."""
-        return 1 + (len(points) > 0 and not (are_stored and schedule.steps == 1))
+        return 1 + bool(np.isnan(stored).any() if schedule.steps == 1 else len(points))
 
-    def affordable(schedule: Schedule) -> int:
-        return runs.affordable(schedule.calls) // sides(schedule)
-
-    def paths(schedule: Schedule, count: int, made: int = 0) -> Asking[Bridge]:
-        origins = order[(made + np.arange(count * (sides(schedule) - 1))) % max(len(order), 1)]
+    def paths(schedule: Schedule, wanted: float, made: int = 0) -> Asking[Bridge]:
+        count = min(runs.filled(wanted * sides(schedule)), runs.affordable(schedule.calls)) // sides(schedule)
+        origins = order[(made + np.arange(count * (sides(schedule) - 1))) % len(order)] if len(order) else order
         starts = np.concatenate([draw(proposal.mixture, count, random), points[origins]])
         is_back = np.arange(len(starts)) >= count
         found = yield from travelled(proposal, schedule, starts, is_back, runs, random)
-        if sides(schedule) == 1 and not made and len(points):
+        if schedule.steps == sides(schedule) == 1 and not made:
             return Bridge(schedule, found, without_moves(stored), np.arange(len(points)))
         return Bridge(schedule, take(found, ~is_back), take(found, is_back), origins)
 
-    first = best = bridge = yield from paths(Schedule(), min(_FIRST_POINTS, affordable(Schedule())))
-    while True:
-        schedule, cost = bridge.schedule, bridge.schedule.calls * sides(bridge.schedule)
-        wanted = [
-            bridge.count * (1.1 * min(bridge.error / error, 1e3) ** 2 - 1) * (bridge.error > error)
-            for error in goal[:2]
-        ]
-        count = max(wanted[0], min(wanted[1], (goal.runs - runs.spent) / cost), 2 * FEWEST_PATHS - bridge.count)
-        longer = _longer(bridge, runs) if bridge.error > goal.error else None
-        if longer is not None:
-            bridge = yield from paths(longer, FEWEST_PATHS)
-        elif (
-            count := min(int(np.ceil(count / FEWEST_PATHS)) * FEWEST_PATHS, 3 * bridge.count, affordable(schedule))
-        ) > 0:
-            bridge = bridge.plus((yield from paths(schedule, count, bridge.count)))
+    direct = best = bridge = yield from paths(Schedule(), _FIRST_POINTS)
+    while np.isfinite(bridge.value):
+        schedule = bridge.schedule
+        cheap = (goal.runs - runs.spent) / schedule.calls / sides(schedule)
+        wanted = max(
+            _lacking(bridge, goal.error), min(_lacking(bridge, goal.finer), cheap), 2 * _FIRST_PATHS - bridge.count
+        )
+        if bridge.error > goal.error and (longer := _longer(bridge, runs)):
+            bridge = yield from paths(longer, _FIRST_PATHS)
+        elif wanted >= 1 and runs.affordable(schedule.calls) >= sides(schedule):
+            bridge = bridge.plus((yield from paths(schedule, max(wanted, _FIRST_PATHS), bridge.count)))
         else:
-            return best, first
-        first = bridge if bridge.schedule.steps == 1 else first
-        best = bridge if bridge.schedule is best.schedule or not bridge.error > min(best.error, 1) < 1 else best
+            break
+        direct = bridge if bridge.schedule.steps == 1 else direct
+        # An error of 1 or more says only that the directions have not met, and then longer paths are the nearer.
+        best = best if best.schedule is not bridge.schedule and best.error < min(bridge.error, 1) else bridge
+    return best, direct
+
+
+def _lacking(bridge: Bridge, error: float) -> float:
+    """The paths to add for this error. A little too many saves a batch, and a rough error earns only so many."""
+    return bridge.count * min(1.2 * (bridge.error / error) ** 2 - 1, 3) if bridge.error > error else 0
 
 
 def _longer(bridge: Bridge, runs: Runs) -> Schedule | None:
     """None if these paths are long enough, or the cap leaves no room for longer ones."""
-    steps, variance = bridge.schedule.steps, bridge.count * bridge.error**2
-    if variance < (_POOR_POINTS if steps == 1 else _POOR_PATHS) or not np.isfinite(bridge.value):
+    steps = bridge.schedule.steps
+    if bridge.count * min(bridge.error, 2) ** 2 < (_POOR_POINTS if steps == 1 else _POOR_PATHS):
         return None
-    wanted = _FIRST_STEPS if steps == 1 else int(steps * np.clip(_lag(bridge) / 2, 2, _MOST_GROWTH))
+    wanted = _FIRST_STEPS if steps == 1 else int(steps * np.clip(bridge.lag, 2, _MOST_GROWTH))
     with_gradients = runs.has_gradient()
     while wanted >= max(1.5 * steps, _FIRST_STEPS):
         schedule = lengthened(bridge.schedule, bridge.directions, wanted, with_gradients)
-        if runs.affordable(schedule.calls) >= 4 * FEWEST_PATHS * (4 if steps == 1 else 1):
+        # The first moves are not yet tuned, so they are worth making only if there is room for more.
+        if runs.affordable(schedule.calls) >= runs.filled(4 * _FIRST_PATHS * (4 if steps == 1 else 1)):
             return schedule
         wanted = int(0.8 * wanted)
     return None
-
-
-def _lag(bridge: Bridge) -> float:
-    """Of the log weights forth behind those back. For long paths it is their variance, and falls as 1 / steps."""
-    forth: Values = bridge.forth.log_weights
-    ahead = (
-        np.median(bridge.back.log_weights)
-        if len(bridge.origins)
-        else 2 * bridge.value - np.median(forth[np.isfinite(forth)])
-    )
-    return float(np.nan_to_num(ahead - np.median(forth[np.isfinite(forth)])))

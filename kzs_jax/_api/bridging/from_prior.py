@@ -1,5 +1,6 @@
 """A second estimate, by tempering from the prior. It owes nothing to the run's search, fits or draws."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._methods.smc import Particles, _candidates, _moved, _resampled
 from ..._problem.model.target import Point
 from .runs import Asking, Runs
 
-_FEWEST_PARTICLES, _MOST_PARTICLES = 32, 1024
+_FEWEST_PARTICLES, _MOST_DOUBLINGS = 32, 4
 
 
 class Tempered(NamedTuple):
@@ -30,25 +31,28 @@ def _powers(k: int, information: float) -> int:
     return int(2 + min(1.3 * information / k**0.5 + k**0.5, 2 * information))
 
 
-def least_runs(k: int, information: float) -> int:
-    return max(_FEWEST_PARTICLES, 1 << int(np.ceil(np.log2(4 * k)))) * _sweeps(k) * _powers(k, information)
+def _fewest(k: int, width: int) -> int:
+    """Particles. They come in powers of two, so that few programs serve all."""
+    return 1 << math.ceil(math.log2(max(_FEWEST_PARTICLES, 4 * k, width)))
+
+
+def least_runs(k: int, information: float, width: int) -> int:
+    return _fewest(k, width) * _sweeps(k) * _powers(k, information)
 
 
 def tempered(
     k: int, information: float, allowed: int, runs: Runs, random: np.random.Generator
 ) -> Asking[Tempered | None]:
-    """None if so many runs do not reach the posterior. `information` is its divergence from the prior."""
-    if allowed < least_runs(k, information):
+    """None if about so many runs do not reach the posterior. `information` is its divergence from the prior."""
+    if (room := allowed / least_runs(k, information, runs.width)) < 1:
         return None
-    count = min(1 << int(np.log2(allowed / _sweeps(k) / _powers(k, information))), _MOST_PARTICLES)
+    count = _fewest(k, runs.width) << min(int(math.log2(room)), _MOST_DOUBLINGS)
     key, dtype, powers = host_array(random.integers(2**32, size=2), np.uint32), float_type(), 0
 
     def run(positions: Any) -> Asking[Point]:
         values = (yield from runs.at(np.asarray(positions)))[0].astype(dtype)
         return Point._make((positions, values, *host_zeros((2, count, 0), dtype), np.zeros_like(values)))
 
-    if runs.affordable() < count:
-        return None
     points = yield from run(random.normal(size=(count, k)).astype(dtype))
     particles, last = Particles._make((points, *np.zeros(3, dtype), int32(0))), runs.spent + 2 * allowed
     while not points.failed.all():

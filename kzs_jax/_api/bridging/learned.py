@@ -11,7 +11,7 @@ from ..._base.arrays import take
 from ..._base.compiling import optimised
 from ..._base.reading import float_type
 from ..._geometry.fit import Learned
-from ..._geometry.mixture_em import Rows, Values, typed
+from ..._geometry.mixture_em import Rows, Values, log_density, typed
 from ..._methods import subspace_mixture
 from ..._policy.reuse import tuned_sampler
 from ..._results.record import Record
@@ -60,7 +60,8 @@ class Chart(NamedTuple):
 
     def points(self, positions: Rows) -> tuple[Rows, Values]:
         """The inverse, with the same log determinant."""
-        return (positions, np.zeros(len(positions))) if self.map is None else self._each(_inverse, positions)
+        is_plain = self.map is None or not len(positions)
+        return (positions, np.zeros(len(positions))) if is_plain else self._each(_inverse, positions)
 
     def pulled_back(self, points: Rows, gradients: Rows) -> Rows:
         """A log density's gradients, as those of the density over these coordinates."""
@@ -92,6 +93,11 @@ class Proposal(NamedTuple):
     chart: Chart
     mixture: Mixture
     """In the chart's coordinates, with weights that sum to 1."""
+
+    def log_density(self, positions: Rows) -> Values:
+        """In the units of a `Point`'s."""
+        points, log_volumes = self.chart.points(positions)
+        return log_density(self.mixture, points) - log_volumes
 
 
 def one_component(centre: Any, directions: Any = None, sds: Any = ()) -> Mixture:

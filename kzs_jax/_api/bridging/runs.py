@@ -1,6 +1,7 @@
 """Model runs for an estimate. It asks for them by yielding, so that the estimates of many data sets share batches."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._base.arrays import padded, take
 from ..._base.compiling import optimised
+from ..._base.reading import float_type
 from ..._base.tally import Tally
 from ..._geometry.mixture_em import Rows, Values
 from ..._geometry.model import Model
@@ -44,12 +46,16 @@ class Runs:
         """The most positions in each of so many calls."""
         return (self.cap - self.spent) // calls // self.width * self.width
 
+    def filled(self, count: float) -> int:
+        """Up to whole batches."""
+        return math.ceil(count / self.width) * self.width
+
     def at(self, positions: Rows, with_gradients: bool = False) -> Asking[tuple[Values, Rows]]:
         """A position that is not finite has no density, and takes no run."""
         rows = np.isfinite(positions).all(axis=1)
         values, gradients = np.full(len(rows), -np.inf), np.zeros(positions.shape if with_gradients else (len(rows), 0))
         if count := int(rows.sum()):
-            self.spent, self.batches = self.spent + count + -count % self.width, self.batches + 1
+            self.spent, self.batches = self.spent + self.filled(count), self.batches + 1
             values[rows], gradients[rows] = yield Request(positions[rows], with_gradients)
         return values, gradients
 
@@ -60,7 +66,7 @@ def alone(model: Model, asking: Asking[Answer]) -> Answer:
         points, gradients = model.gradients(positions) if with_gradients else (model.run(positions), 0)
         return [(np.asarray(points.log_density), gradients)]
 
-    return _answers([asking], serve)[0]
+    return answers([asking], serve)[0]
 
 
 def together(group: Group, members: list[int], each: list[Asking[Answer]], width: int, tally: Tally) -> list[Answer]:
@@ -70,9 +76,7 @@ def together(group: Group, members: list[int], each: list[Asking[Answer]], width
     def serve(requests: dict[int, Request]) -> list[tuple[Values, Any]]:
         counts = [len(request.positions) for request in requests.values()]
         owners, parts = np.repeat(list(requests), counts).astype(np.int32), []
-        positions = np.concatenate(
-            [request.positions for request in requests.values()], dtype=jax.numpy.result_type(float)
-        )
+        positions = np.concatenate([request.positions for request in requests.values()], dtype=float_type())
         for rows in np.split(np.arange(len(owners)), range(width, len(owners), width)):
             rows = padded(rows, width)
             # The tally tells padding by its repeats.
@@ -80,7 +84,7 @@ def together(group: Group, members: list[int], each: list[Asking[Answer]], width
                 parts.append(np.asarray(_log_densities(group.point, own, owners[rows], positions[rows])))
         return [(values, 0) for values in np.split(np.concatenate(parts), np.cumsum(counts))[:-1]]
 
-    return _answers(each, serve)
+    return answers(each, serve)
 
 
 @optimised
@@ -88,8 +92,8 @@ def _log_densities(point: Program, own: PyTree, owners: Int[Array, " rows"], pos
     return jax.vmap(point)(take(own, owners), positions).log_density
 
 
-def _answers(each: list[Asking[Answer]], serve: Callable[[dict[int, Request]], list[Any]]) -> list[Answer]:
-    answers: dict[int, Answer] = {}
+def answers(each: list[Asking[Answer]], serve: Callable[[dict[int, Request]], list[Any]]) -> list[Answer]:
+    ended: dict[int, Answer] = {}
     replies: dict[int, Any] = dict.fromkeys(range(len(each)))
     while replies:
         requests = {}
@@ -99,6 +103,6 @@ def _answers(each: list[Asking[Answer]], serve: Callable[[dict[int, Request]], l
                 with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
                     requests[number] = each[number].send(reply)
             except StopIteration as end:
-                answers[number] = end.value
+                ended[number] = end.value
         replies = dict(zip(requests, serve(requests), strict=True)) if requests else {}
-    return [answers[number] for number in range(len(each))]
+    return [ended[number] for number in range(len(each))]
