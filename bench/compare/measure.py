@@ -1,6 +1,7 @@
 """One row: a sampler on a problem, under the clock."""
 
 import contextlib
+import gc
 import importlib
 import os
 import threading
@@ -27,6 +28,8 @@ def run_row(problem_name: str, sampler: str, seed: int, cap: float, jobs: int | 
     settings: Row = {}
     row = {"problem": problem_name, "sampler": sampler, "seed": seed, "k": problem.size, "cap_seconds": cap}
     context = {"settings": settings, "reference": origin, "environment": machine.describe(jobs)}
+    # The imports leave a full collection due, which would add a tenth of a second to whichever row it fell in.
+    gc.collect()
     clock = Clock(cap)
 
     def spent(child_peak: float = 0) -> Row:

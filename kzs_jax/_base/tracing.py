@@ -83,13 +83,13 @@ def _token(fingerprint: Hashable) -> object:
 
 
 def _values_computed(jaxpr: Jaxpr) -> int:
+    """Roughly, and with every branch."""
     total = 0
     for equation in jaxpr.eqns:
         inner = sum(map(_values_computed, jaxprs_in_params(equation.params)))
-        passes = {"scan": equation.params.get("length"), "while": _USUAL_PASSES}.get(equation.primitive.name, 1)
-        total += passes * inner or max(
-            (getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars)), default=0
-        )
+        passes = _USUAL_PASSES if equation.primitive.name == "while" else equation.params.get("length", 1)
+        sizes = (getattr(variable.aval, "size", 0) for variable in (*equation.invars, *equation.outvars))
+        total += passes * inner if inner else max(sizes, default=0)
     return total
 
 

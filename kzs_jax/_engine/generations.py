@@ -126,15 +126,16 @@ def _advance_from_the_host(
     """With the model's own program, which the search has compiled. Each generation's moves are worked out twice."""
     bare, tuning = target._replace(evaluate=cast(Batched, None)), kernel.tuning
     rows, walkers = jax.tree.map(np.zeros_like, Rows.idle(on_host(walkers.chains), capacity)), on_host(walkers)
-    count = min(span.stop - span.first, capacity, span.runs // target.chains, -(-int(span.enough) // target.chains))
+    first, stop, _, runs, enough = map(int, span)
+    count = max(0, min(stop - first, capacity, runs // target.chains, -(-enough // target.chains)))
     for number in range(count):
-        now = span._replace(first=int32(span.first + number))
+        now = span._replace(first=int32(first + number))
         move = functools.partial(
             _around_the_model, bare, kernel._replace(tuning=tuning), walkers, key, now, method=method
         )
         tuning, walkers, row = on_host(move(target.evaluate(move(walkers.chains)[0]))[1])
-        rows = put_row(rows, number, row)
-    return Advance(tuning, walkers, rows, int32(max(count, 0)))
+        rows = put_row(rows, int32(number), row)
+    return Advance(tuning, walkers, rows, int32(count))
 
 
 def starts_sooner(target: Target, method: Method) -> bool:

@@ -13,7 +13,7 @@ from .._base.tracing import Traced
 from .._base.trees import named_leaves
 from .._problem.model.target import Cost
 from .._problem.priors.names import unpacked
-from .._results.own_units import in_own_units
+from .._results.own_units import first_in_own_units
 from .._results.plan import Plan
 from .._results.record import Record
 
@@ -115,7 +115,7 @@ class Recorder:
         generation, self._latest = self.generations + np.arange(count), None
         is_draw, kept = generation >= plan.warmup, plan.keeps(generation)
         if (kept & (is_draw | (self._warmup_draws is not None))).any():
-            parameters, change = take(on_host(in_own_units(self._own_units, segment.rows.positions)), slice(count))
+            parameters, change = first_in_own_units(self._own_units, segment.rows.positions, count)
             parameters = unpacked(parameters)
             self._draws.append(take((parameters, rows.trace.log_density + change), kept & is_draw))
             if self._warmup_draws is not None:

@@ -21,7 +21,10 @@ NEGLIGIBLE = 1e-7
 
 
 def log_density(mixture: Mixture, positions: Any) -> Values:
-    return logsumexp(mixture.log_densities(np.asarray(positions, float)), axis=1)
+    # SciPy's logsumexp takes several times as long.
+    each = mixture.log_densities(np.asarray(positions, float))
+    highest = each.max(axis=1)
+    return highest + np.log(np.exp(each - highest[:, None]).sum(axis=1))
 
 
 def nearest(mixture: Mixture, positions: Any) -> Mixture:

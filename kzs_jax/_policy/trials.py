@@ -157,7 +157,8 @@ class Stages:
         (method, kernel), model, trials, name = self.mover(state), self.model, state.trials, self.method(state).name
         target = model.posterior.remembered(_target, self.method(state), self.chains)
         # It follows from counts, since it changes the draws' last bits.
-        if soon := state.generation < _EARLY_GENERATIONS and not self.superchains and starts_sooner(target, method):
+        is_early = int(state.generation) < _EARLY_GENERATIONS and not self.superchains
+        if soon := is_early and starts_sooner(target, method):
             stop = min(stop, _EARLY_GENERATIONS)
         enough = model.budget.spare + 1 if state.generation < trials.tuned else math.inf
         walkers = Walkers(state.chains, state.methods[name].carried)

@@ -1,6 +1,7 @@
 """Draws and their density in the parameters' own units."""
 
 import dataclasses
+import inspect
 import math
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.arrays import joined, on_host, padded, take
 from .._base.compiling import optimised, quick
+from .._base.devices import on_accelerator
 from .._base.tracing import Traced
 from .._problem.model.posterior import Posterior, floats
 from .._problem.priors.parameters import log_prior
@@ -16,23 +19,29 @@ from .._problem.problem import Problem
 from .predictive import pooled_leaves
 from .record import Record
 
-# With no more in a generation, optimising the priors' maps takes longer than it would ever save.
-_FEW_VALUES = 1024
+# With no more values in a generation, optimising the priors' maps takes longer than it would ever save. A CPU then
+# takes so many generations at a time.
+_FEW_VALUES, _BLOCK = 1024, 128
 
 
+@optimised
 def in_own_units(
     own_units: Traced, positions: Float[Array, "rows chains k"]
 ) -> tuple[PyTree, Float[Array, "rows chains"]]:
     """The parameters, and what turns the log density of each position into that of its parameters."""
-    is_small = own_units.is_light and math.prod(positions.shape[1:]) <= _FEW_VALUES
-    return (_mapped_unoptimised if is_small else _mapped_optimised)(own_units, positions)
+    return jax.vmap(jax.vmap(own_units))(positions)
 
 
-def _mapped(function: Traced, positions: Float[Array, "rows chains k"]) -> PyTree:
-    return jax.vmap(jax.vmap(function))(positions)
+_in_own_units_unoptimised = quick(inspect.unwrap(in_own_units))
 
 
-_mapped_optimised, _mapped_unoptimised = optimised(_mapped), quick(_mapped)
+def first_in_own_units(own_units: Traced, positions: Float[Array, "rows chains k"], count: int) -> PyTree:
+    """Of the first `count` rows, on the host."""
+    if on_accelerator() or not own_units.is_light or math.prod(positions.shape[1:]) > _FEW_VALUES:
+        return take(on_host(in_own_units(own_units, positions)), slice(count))
+    rows = padded(on_host(positions)[:count], _BLOCK)
+    blocks = np.split(rows, len(rows) // _BLOCK)
+    return take(joined([_in_own_units_unoptimised(own_units, block) for block in blocks]), slice(count))
 
 
 def with_log_posterior(posterior: Posterior, record: Record) -> Record:

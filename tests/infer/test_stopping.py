@@ -12,6 +12,7 @@ import pytest
 import kzs_jax as kzs
 import simulators
 from kzs_jax._api.result import record_of
+from kzs_jax._base import tracing
 from kzs_jax._engine import generations
 from kzs_jax._engine.loop import Engine
 from kzs_jax._policy import trials
@@ -82,6 +83,21 @@ def test_the_moves_are_optimised_from_the_same_generation_however_the_run_is_cut
     part = kzs.resume(line(), short, draws=7, progress=False)
     np.testing.assert_array_equal(kzs.resume(line(), part, draws=33, progress=False).draws, whole.draws)
     assert firsts[0] == switch == short.misfit.shape[1] + 13
+
+
+def test_a_heavy_models_first_moves_are_the_same_without_a_program_of_their_own(monkeypatch, no_direct_draws):
+    usual = infer(line())
+    monkeypatch.setattr(tracing, "_LIGHT_VALUES", 0)
+    monkeypatch.setattr(tracing, "_HEAVY_VALUES", 0)
+    monkeypatch.setattr(generations, "advance", None)
+    monkeypatch.setattr(generations, "advance_unoptimised", None)
+    result = infer(line())
+    assert result.evaluations == usual.evaluations and result.batches == usual.batches
+    np.testing.assert_allclose(result.draws, usual.draws, atol=1e-6)
+    part = kzs.resume(line(), kzs.resume(line(), result, draws=7, progress=False), draws=13, progress=False)
+    np.testing.assert_array_equal(part.draws, kzs.resume(line(), result, draws=20, progress=False).draws)
+    capped = kzs.resume(line(), result, until=kzs.Until(result.evaluations + 100, ess=1e5), progress=False)
+    assert result.evaluations < capped.evaluations <= result.evaluations + 100
 
 
 def test_a_finished_run_goes_on_to_more_draws_or_a_higher_target():

@@ -218,7 +218,7 @@ def first_rows(
     count: Any,
     given: PyTree,
     *shared: PyTree,
-    kept: Callable[[Any], Any] = lambda outputs: outputs,
+    kept: Callable[[Any], Any] | None = None,
 ) -> tuple[Any, Cost]:
     """The outputs at the first `count` of `capacity` rows, in as few batches as hold them. `rows_of` reads `given`.
 
@@ -230,9 +230,10 @@ def first_rows(
 
     def one(number: Array, outputs: Any) -> Any:
         rows = xp.minimum(number * width + np.arange(width, dtype=np.int32), count - 1)
-        return put_row(outputs, number, kept(batched(rows_of(rows), *shared)))
+        found = batched(rows_of(rows), *shared)
+        return put_row(outputs, number, kept(found) if kept else found)
 
-    shapes = jax.eval_shape(kept, batched.outputs)
+    shapes = jax.eval_shape(kept, batched.outputs) if kept else batched.outputs
     empty = jax.tree.map(lambda leaf: xp.zeros((-(-capacity // width), *leaf.shape), leaf.dtype), shapes)
     outputs = merged(times(batches, one, empty))
     points = outputs if isinstance(outputs, Point) else outputs[0]

@@ -97,12 +97,13 @@ def check_modes(
     spent, room = model.budget.runs, model.budget.left
     shares = np.bincount(labels) / len(labels)
     heavy = np.argsort(-shares)[: min(np.count_nonzero(shares), round(_MOST_ORIGINS * max(thoroughness, 1)))]
-    starts = model.run(np.stack([draws[labels == mode][-1] for mode in heavy]))
+    starts = model.run(draws[[np.flatnonzero(labels == mode)[-1] for mode in heavy]])
     # A mode's draws stand for it, and not its peak: the search may have joined two, and the chains kept to the other.
     is_light = np.bincount(labels, minlength=len(known))[: len(known)] < 4 * MATTERS * len(labels)
     scales, patience = find_scales(model, starts), thoroughness * max(_POOR_FIT_RUNS, _SHARE * spent)
     # A chain that was held at one point has shown no more than that point.
-    look = _Look(model, np.unique(draws, axis=0), known, is_light, scales, model.random(10, number), patience)
+    distinct = draws[np.unique(draws.sum(axis=1), return_index=True)[1]]
+    look = _Look(model, distinct, known, is_light, scales, model.random(10, number), patience)
     look.is_proposed = is_proposed or look.is_proposed
     multipliers = scales.multipliers if scales else np.zeros(0, int)
     runs = thoroughness * max(_LEAST_RUNS, _SHARE * spent / len(heavy))
