@@ -52,6 +52,7 @@ def test_a_late_period_is_predicted_as_by_a_run_of_the_whole_record():
 
 
 SETTINGS = {"a": 0.1, "b": 0.2, "phi": 0.5, "df": 4.0, "sd": 0.3, "power": 0.5, "kurtosis": 0.0, "skew": 1.0}
+SETTINGS |= {"phi2": 0.0}
 OBSERVED = RECORD.discharge[-31:]
 SIMULATED = OBSERVED + np.sin(np.arange(31))
 SD, SHIFTED = 0.1 + 0.2 * SIMULATED, np.array([OBSERVED, SIMULATED]) + OBSERVED.mean() / 100
@@ -67,6 +68,7 @@ def box_cox(power):
     [
         ("gaussian", "a b", stats.norm.logpdf(OBSERVED, SIMULATED, SD)),
         ("AR1Noise", "a b phi", AR1.logpdf(OBSERVED)),
+        ("ar2", "a b phi phi2", AR1.logpdf(OBSERVED)),
         ("student-t", "a b df", stats.t.logpdf(OBSERVED, 4, SIMULATED, SD)),
         ("log", "sd", box_cox(0)),
         ("box-cox", "sd power", box_cox(0.5)),
@@ -78,6 +80,14 @@ def test_each_noise_model_has_its_parameters_and_its_density(noise, added, expec
     assert parameter_names(problem) == (*HModel.parameter_names, *added.split())
     density = jax.jit(lambda: pointwise_log_likelihood(problem, errors_at(problem, SETTINGS, SIMULATED)).sum())()
     assert density == pytest.approx(np.sum(expected))
+
+
+def test_the_universal_noise_holds_students_t():
+    problem = cases.hmodel(data=RECORD, calibration="2007-12", noise="UniversalNoise").problem
+    assert parameter_names(problem)[7:] == ("a", "b", "phi", "phi2", "skew", "df")
+    errors = jax.jit(lambda: errors_at(problem, SETTINGS | {"phi": 0.0, "skew": 0.0}, SIMULATED))()
+    expected = stats.t.logpdf(OBSERVED, 4, SIMULATED, SD / 2**0.5)
+    np.testing.assert_allclose(pointwise_log_likelihood(problem, errors), expected)
 
 
 @pytest.mark.parametrize(

@@ -42,10 +42,15 @@ def discharge_noise(name: str, mean_discharge: float) -> DischargeNoise:
     sd, phi, df, power, kurtosis, skew = map(_Parameter, ("sd", "phi", "df", "power", "kurtosis", "skew"))
     growing, shift = growing_sd_prior(), _SHIFT * mean_discharge or _SHIFT
     correlated, transformed = growing | {"phi": kzs.Uniform(0, 0.99)}, {"sd": kzs.LogUniform(1e-3, 10)}
+    # Partial autocorrelations, since any of those give a stationary series.
+    partial, two_lags = [phi, _Parameter("phi2")], correlated | {"phi2": kzs.Uniform(-0.9, 0.9)}
     choices = {
         "gaussian": DischargeNoise(kzs.GaussianNoise(growing_sd), growing, f"independent errors with {_GROWING}"),
         "ar1": DischargeNoise(
             kzs.AR1Noise(growing_sd, phi), correlated, f"errors with {_GROWING} and day-to-day correlation phi"
+        ),
+        "ar2": DischargeNoise(
+            kzs.ARNoise(growing_sd, partial=partial), two_lags, f"errors with {_GROWING} and a memory of two days"
         ),
         "student": DischargeNoise(
             kzs.StudentTNoise(growing_sd, df),
@@ -65,10 +70,15 @@ def discharge_noise(name: str, mean_discharge: float) -> DischargeNoise:
             correlated | {"kurtosis": kzs.Uniform(-0.5, 1), "skew": kzs.LogUniform(0.2, 5)},
             f"skewed, heavy-tailed errors with {_GROWING} and day-to-day correlation phi",
         ),
+        "universal": DischargeNoise(
+            kzs.UniversalNoise(growing_sd, skew, df=df, partial=partial),
+            two_lags | {"skew": kzs.Uniform(-0.9, 0.9), "df": kzs.LogUniform(2.1, 100)},
+            f"skewed t errors with {_GROWING} and a memory of two days",
+        ),
     }
     # A class's name serves too, since the summary's advice gives that.
     letters = "".join(filter(str.isalnum, str(name).lower())).removesuffix("noise")
-    letters = {"studentt": "student", "generalized": "generalised"}.get(letters, letters)
+    letters = {"studentt": "student", "generalized": "generalised", "ar": "ar2"}.get(letters, letters)
     for key, choice in choices.items():
         if letters == key.replace("-", ""):
             others = ", ".join(other for other in choices if other != key)

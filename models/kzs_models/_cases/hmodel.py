@@ -83,7 +83,7 @@ def hmodel(
         calibration: The days to fit, as FIRST:LAST, such as 1990:1999 or 1990-10-01:1999-09-30. By default all
             but the validation's.
         validation: Days to hold back and score the fit on, written in the same way.
-        noise: For a record: gaussian (the default), ar1, student, log, box-cox or generalised.
+        noise: For a record: gaussian (the default), ar1, ar2, student, log, box-cox, generalised or universal.
         spin_up: Days left out of the fit while the stores fill. By default 730, or a third of a shorter record.
         infer_noise: Infer the noise sd as a + b × the simulated discharge, each uniform from 0 to 1.
         truth: Seven values to generate the data from, in place of the paper's Table 1.
@@ -141,7 +141,7 @@ def _padded_alike(problems: list[kzs.Problem]) -> list[kzs.Problem]:
 # The command then takes a folder of records too.
 vars(hmodel)["padded_alike"] = _padded_alike
 # Those that `kzs compare` takes unless it is told.
-vars(hmodel)["noises"] = ("gaussian", "ar1", "box-cox", "generalised")
+vars(hmodel)["noises"] = ("gaussian", "ar1", "box-cox", "universal")
 
 
 def _checked_spin_up(spin_up: int | None, days: int) -> int:
