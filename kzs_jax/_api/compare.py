@@ -24,6 +24,7 @@ from .result import Result, record_of
 from .same_data import require_same_data
 from .same_problem import change_since, require_same_precision
 
+LEAST_CAP = 2 * max(LEAST_RUNS, LEAST_DRAWS)
 _DRAWS = 1000
 # Of draws × data, or draws × coordinates: each such array then takes 160 MB.
 _MOST_VALUES = 20_000_000
@@ -58,8 +59,7 @@ def compare(
     _require_models(models)
     key_words(key)
     draws = None if draws is None else require_count(draws, "draws", LEAST_DRAWS)
-    least = 2 * max(LEAST_RUNS, LEAST_DRAWS)
-    cap = None if max_evaluations is None else require_count(max_evaluations, "max_evaluations", least)
+    cap = None if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_CAP)
     require_same_data({name: problem for name, (problem, _) in models.items()})
     for name, (problem, result) in models.items():
         with about(name):

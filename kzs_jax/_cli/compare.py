@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.compare import assess, draws_to_score
+from .._api.compare import LEAST_CAP, assess, draws_to_score
 from .._api.comparison import Comparison, draw
 from .._api.result import Result, record_of
 from .._base.files import atomically
@@ -103,24 +103,27 @@ def carry_on(out: Path, request: Request, cases: dict[str, Case], fit: Fit) -> N
                 raise OSError(f"The finished run could not be saved in {out}. Free some space, then: kzs resume {out}")
             if not record_of(result).kept_draws:
                 raise ValueError(f"The run of {noise} has no draws. Allow more: kzs resume {out} --max-evaluations N")
-            scores[noise] = _scores(out / noise, case, result, request["settings"]["key"])
+            scores[noise] = _scores(out / noise, case, result, request["settings"])
         _report(out, cases, results, scores)
     except KeyboardInterrupt:
         print(f"Stopped. To carry on: kzs resume {out}", file=sys.stderr)
         raise
 
 
-def _scores(run: Path, case: Case, result: Result, key: int) -> dict[str, Any]:
-    """One model's, as they are saved. They are made again once its run has gone further."""
-    record, path = record_of(result), run / folder.SCORES
-    stage = [int(record.evaluations), record.generations]
+def _scores(run: Path, case: Case, result: Result, settings: dict[str, Any]) -> dict[str, Any]:
+    """One model's, as they are saved. They are made again once its run has gone further, or has a new cap."""
+    record, path, key = record_of(result), run / folder.SCORES, settings["key"]
+    # The run's own cap is the latest that was given.
+    until = record.goal.until if "max_evaluations" in settings else None
+    cap = None if until is None else max(until.max_evaluations, LEAST_CAP)
+    stage = [int(record.evaluations), record.generations, cap]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (saved := json.loads(path.read_bytes()))["stage"] == stage:
             _assessment(saved)
             return saved
     with contextlib.redirect_stdout(io.StringIO()):
         folder.report(run, result, case)
-    found = assess(case.problem, result, key)
+    found = assess(case.problem, result, key, cap=cap)
     saved = found._asdict() | {"scores": found.scores._asdict(), "stage": stage, "validation": None}
     if case.validation is not None:
         problem = case.validation.problem

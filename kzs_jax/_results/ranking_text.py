@@ -14,6 +14,7 @@ from .ranking import STRONG_ODDS, SURE, Assessment, Row, contenders, is_strong, 
 _HEADER = ["model", "log evidence", "probability", "leave-one-out", "less the best", "Pareto k", "CRPS", "in 95% band"]
 # A smaller difference in the leave-one-out score has no reliable error (Sivula, Magnusson, Matamoros and Vehtari).
 _LEAST_LOO_DIFFERENCE = 4
+_NOTABLE_CRPS_RATIO = 1.2
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -98,7 +99,7 @@ def _of_priors(
         narrowed = gap + sum(shifts.values())
         is_changed = narrowed < 0 or is_strong(narrowed, error) != is_strong(gap, error)
         # Any shift could tip a lead that lies at the very limit.
-        if is_changed and abs(narrowed - gap) > math.log(STRONG_ODDS) / 2:
+        if is_changed and abs(narrowed - gap) > math.log(STRONG_ODDS):
             name, extreme = (rival, min) if narrowed < gap else (first, max)
             prior = extreme(shifts, key=shifts.__getitem__)
             found.append(
@@ -123,5 +124,12 @@ def _of_predictions(table: Mapping[str, Row]) -> list[str]:
         found.append(
             f"{first!r} has the most evidence, but {better!r} predicts data that are left out better, by "
             f"{_shown(',.1f', -leader.loo_difference, leader.loo_difference_error)}."
+        )
+    closest = min(table, key=lambda name: np.nan_to_num(table[name].crps, nan=np.inf))
+    if leader.crps > _NOTABLE_CRPS_RATIO * table[closest].crps:
+        found.append(
+            f"{first!r} has the most evidence, but {closest!r} simulates the data more closely, by their CRPS. "
+            "Correlated noise can win the evidence and yet miss the level, and a flexible model can fit its noise. "
+            "To tell which, score both on data that are held back."
         )
     return found

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, special, stats
 
+import kzs_jax as kzs
 from kzs_jax._results import ranking_text
 from kzs_jax._results.leave_one_out import error_of_sum, leave_one_out
 from kzs_jax._results.prediction_scores import NO_SCORES, crps
@@ -69,3 +70,19 @@ def test_only_a_sure_and_trusted_lead_rules_a_model_out(rival, left, words):
     table = table_of(a=(0, 0.01, True), b=rival, c=(-100, 0.01, True))
     assert contenders(table) == tuple(left) and re.match(words, ranking_text.verdict(table))
     assert len(ranking_text.cells(table)) == 4
+
+
+def test_a_leader_that_predicts_worse_is_told():
+    problem, white = kzs.Problem(lambda x: x, kzs.Normal(0, 1), 0.0, kzs.GaussianNoise(1)), np.sin(np.arange(100) ** 2)
+
+    def doubts(gain, crps):
+        scores = NO_SCORES._replace(loo=np.zeros(100), pareto_k=np.zeros(100), crps=1.0)
+        models = {
+            name: Assessment(evidence, 0.01, True, (), own, {}, 0)
+            for name, evidence, own in [("a", 9, scores), ("b", 0, scores._replace(loo=white + gain, crps=crps))]
+        }
+        return " ".join(ranking_text.doubts(ranked(models), models, dict.fromkeys(models, problem)))
+
+    assert not doubts(0.05, 0.9)
+    assert "'b' predicts data that are left out better" in doubts(0.5, 0.9)
+    assert "'b' simulates the data more closely" in doubts(0.05, 0.5)
