@@ -57,7 +57,6 @@ def compare(
         ```
     """
     _require_models(models)
-    key_words(key)
     draws = None if draws is None else require_count(draws, "draws", LEAST_DRAWS)
     cap = None if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_CAP)
     require_same_data({name: problem for name, (problem, _) in models.items()})

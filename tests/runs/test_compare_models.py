@@ -16,6 +16,7 @@ import pytest
 from scipy import signal, special, stats
 
 import kzs_jax as kzs
+from kzs_jax._results.prediction_scores import prediction_scores
 
 SIZE, SD, PHI, LEVEL = 60, 0.1, 0.6, 3.0
 X = np.linspace(-1, 1, SIZE)
@@ -226,3 +227,15 @@ def test_an_outlier_makes_the_score_unreliable_in_float32(float32):
 @pytest.mark.slow
 def test_importing_does_not_load_matplotlib():
     subprocess.run([sys.executable, "-c", "import sys, kzs_jax; assert 'matplotlib' not in sys.modules"], check=True)
+
+
+def test_the_crps_of_several_variables_follows_their_units_alike():
+    def crps(unit):
+        def forward(p):
+            return {"a": Line(X)(p), "b": unit * Line(X[:19])(p)}
+
+        noise = {"a": kzs.GaussianNoise(SD), "b": kzs.GaussianNoise(unit * SD)}
+        problem = kzs.Problem(forward, prior(), {"a": DATA, "b": unit * (LEVEL + ERRORS[:19])}, noise)
+        return prediction_scores(problem, fitted()[1].draws, 100, key=0).crps
+
+    assert crps(1e4) == pytest.approx(10 * crps(1.0))
