@@ -91,13 +91,14 @@ def errors() -> Rows:
     return {"soils": _soils} | {f"many {f.__name__} {k}": functools.partial(_many, f, k) for f, k in cases}
 
 
-def cost() -> Rows:
+def cost(folder: Path, seconds: float) -> Rows:
+    nautilus = functools.partial(_peer, peers.nautilus, folder=folder, seconds=seconds)
     samplers: dict[str, Callable[[int], Row]] = {
         "ours": functools.partial(_one, curved, error=peers.ERROR),
         "ours without derivatives": functools.partial(_one, curved, derivatives=False, error=peers.ERROR),
         "dynesty": functools.partial(_peer, peers.dynesty),
-        "nautilus with 500 live points": functools.partial(_peer, peers.nautilus, live=500),
-        "nautilus": functools.partial(_peer, peers.nautilus),
+        "nautilus with 500 live points": functools.partial(nautilus, live=500),
+        "nautilus": nautilus,
     }
     return {f"{name}, k = {k}": functools.partial(run, k) for name, run in samplers.items() for k in (4, 10, 30)}
 
@@ -127,23 +128,31 @@ def _line(row: Row) -> str:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (accuracy, errors, cost, aquifer)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(tables), help=f"any of {', '.join(tables)}")
+    parser.add_argument("tables", nargs="*", help="by default all four")
     parser.add_argument("--only", default="", help="only the rows whose names hold this")
-    parser.add_argument("--file", type=Path, default=Path("evidence.json"), help="where finished rows are kept")
+    parser.add_argument("--folder", type=Path, default=Path("evidence-bench"), help="for the rows and checkpoints")
+    parser.add_argument("--seconds", type=float, default=np.inf, help="for each run of nautilus, which can go on later")
     options = parser.parse_args()
+    tables = {
+        "accuracy": accuracy(),
+        "errors": errors(),
+        "cost": cost(options.folder, options.seconds),
+        "aquifer": aquifer(),
+    }
     if unknown := set(options.tables) - tables.keys():
         parser.error(f"There is no table {unknown.pop()!r}.")
+    options.folder.mkdir(exist_ok=True)
+    file = options.folder / "rows.json"
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", kzs.ConvergenceWarning)
-    done = json.loads(options.file.read_text()) if options.file.exists() else {}
-    for table in options.tables:
-        rows = {name: make for name, make in tables[table]().items() if options.only in name}
+    done = json.loads(file.read_text()) if file.exists() else {}
+    for table in options.tables or tables:
+        rows = {name: make for name, make in tables[table].items() if options.only in name}
         for name, make in rows.items():
-            if name not in done:
+            if name not in done or not (done[name].get("finished", True) or done[name]["runs"] >= _MOST_RUNS):
                 done[name] = make()
-                options.file.write_text(json.dumps(done))
+                file.write_text(json.dumps(done))
             print(f"{name}: {_line(done[name])}", flush=True)
         if table == "errors" and rows:
             print("all:", _line({key: np.concatenate([done[name][key] for name in rows]) for key in done[name]}))

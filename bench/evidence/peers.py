@@ -1,5 +1,6 @@
 """The model runs that two nested samplers take for an error of 0.1. Each stops unfinished at `most` runs."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,13 +17,13 @@ def _log_likelihood(problem: kzs.Problem) -> Any:
     return lambda position: point_at(problem, position).log_likelihood
 
 
-def nautilus(problem: kzs.Problem, most: int, live: int = 2000) -> dict[str, Any]:
-    """Its defaults, but that it stops at the effective sample size that gives this error. It keeps its exploration."""
+def nautilus(problem: kzs.Problem, most: int, folder: Path, seconds: float, live: int = 2000) -> dict[str, Any]:
+    """Its defaults, but that it stops at the effective sample size that gives this error. It resumes from `folder`."""
     from nautilus import Sampler
 
-    batch = jax.jit(jax.vmap(_log_likelihood(problem)))
-    sampler = Sampler(ndtri, lambda u: np.array(batch(u)), n_dim=problem.size, n_live=live, vectorized=True, seed=0)
-    finished = sampler.run(n_eff=ERROR**-2, n_like_max=most)
+    batch, file = jax.jit(jax.vmap(_log_likelihood(problem))), folder / f"nautilus_{problem.size}_{live}.h5"
+    sampler = Sampler(ndtri, lambda u: np.array(batch(u)), problem.size, live, vectorized=True, seed=0, filepath=file)
+    finished = sampler.run(n_eff=ERROR**-2, n_like_max=most, timeout=seconds)
     return {"runs": int(sampler.n_like), "finished": bool(finished), "value": float(sampler.log_z)}
 
 

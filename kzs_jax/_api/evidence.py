@@ -12,9 +12,8 @@ from .._base.checks import is_traced, require_count
 from .._base.devices import ACCELERATOR_BATCH, on_accelerator, outside_any_mesh
 from .._base.keys import key_words
 from .._engine.loop import calling
-from .._external import Journal, notice_models, recording
 from .._geometry.model import Model
-from .._many.inputs import Label, as_inputs, count_of
+from .._many.inputs import Label
 from .._problem.model.budget import Budget
 from .._problem.model.posterior import Posterior, require_problem
 from .._problem.priors.joint import joint_of
@@ -26,14 +25,13 @@ from .bridging.verdict import LARGEST_ERROR, LEAST_RUNS, Finding, Settings
 from .data_sets import DataSets
 from .infer import Options
 from .launch import empty_record
+from .many import inputs_again
 from .result import Result, record_of
 from .results import Results, collection_of
 from .same_problem import change_between, require_same_precision
 
-# Runs in a batch: as `infer` has compiled them on a CPU, for many data sets there, and for an outside model.
-_ON_CPU, _POOLED_ON_CPU, _OUTSIDE = 8, 256, 1024
-# So many data sets are worked on at a time.
-_TOGETHER = 64
+# Runs in a batch on a CPU, as `infer` has compiled them.
+_ON_CPU = 8
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -99,8 +97,8 @@ def evidence(
         result: Of `infer`, `sample`, `run`, `load` or `infer_many`.
         key: An integer or a JAX key.
         error: Stop at this standard error. By default at 0.1, or lower while that is cheap beside the result's runs.
-        max_evaluations: The cap on further model runs, for each data set; by default a million, or for a run
-            that has not converged as many as it took.
+        max_evaluations: The cap on further model runs, for each data set. By default as many as the result took, but
+            at least a million if it has converged.
         batch: The most runs that go at once. By default it follows the device, and an outside model gets hundreds.
         check: Whether to look for mass that the run missed. None compares with tempering from the prior if that is
             cheap, and True gives it the rest of the cap. Both search for lost modes, unless the run has.
@@ -110,7 +108,7 @@ def evidence(
         ```python
         problem = kzs.Problem(lambda x: x**2, kzs.Normal(0.3, 1), data=4.0, noise=kzs.GaussianNoise(0.1))
         found = kzs.evidence(problem, kzs.infer(problem, key=0, progress=False))
-        assert found.trusted and abs(found.value + 4.1) < 0.1
+        assert found.trusted and abs(found.value + 3.49) < 0.1
         ```
     """
     if is_traced((problem, result, key)):
@@ -122,32 +120,26 @@ def evidence(
     if check not in (None, True, False):
         raise TypeError(f"check must be None, True or False, not {check!r:.60}.")
     cap = None if max_evaluations is None else require_count(max_evaluations, "max_evaluations", LEAST_RUNS)
+    batch = None if batch is None else require_count(batch, "batch", 1)
     with outside_any_mesh():
-        settings = Settings(
-            key_words(key), error, cap, None if batch is None else require_count(batch, "batch", 1), check
-        )
+        settings = Settings(key_words(key), error, cap, batch, check)
     if isinstance(result, Results):
-        findings = _of_many(problem, result, inputs, settings)
-        columns = zip(Finding._fields, zip(*findings, strict=True), strict=True)
-        fields: dict[str, Any] = {
-            name: each if isinstance(each[0], tuple) else np.array(each) for name, each in columns
-        }
-        found = Evidence(**fields, labels=result.labels)
+        found = _of_many(problem, result, inputs, settings)
         if doubted := np.sum(~found.trusted):
-            caution(
-                f"The evidence of {doubted:,} of {len(result):,} data sets cannot be trusted. Its warnings say why.",
-                ConvergenceWarning,
+            message = (
+                f"The evidence of {doubted:,} of {len(result):,} data sets cannot be trusted. Print it to see why."
             )
+            caution(message, ConvergenceWarning)
         return found
     if inputs is not None:
         raise TypeError("inputs is for the results of infer_many. Leave it out.")
-    found = Evidence(*_of_one(problem, record_of(result), settings))
+    found = _of_one(problem, record_of(result), settings)
     if not found.trusted:
         caution(" ".join(["The evidence cannot be trusted.", *found.warnings]), ConvergenceWarning)
     return found
 
 
-def _of_one(problem: Any, record: Record, settings: Settings) -> Finding:
+def _of_one(problem: Any, record: Record, settings: Settings) -> Evidence:
     require_problem(problem)
     _require_normalised(problem)
     record.require_single()
@@ -160,7 +152,7 @@ def _of_one(problem: Any, record: Record, settings: Settings) -> Finding:
         if SUMMED in record.findings:
             posterior.sum_residuals()
         is_outside = posterior.evaluator(width).spares_padding
-        width = (settings.batch or _OUTSIDE) if is_outside else width
+        width = (settings.batch or runs.WIDEST) if is_outside else width
         derivatives = record.report.derivatives if record.report else not is_outside or record.total("derivatives") > 0
 
         def model_for(chains: int = min(width, _ON_CPU)) -> Model:
@@ -169,50 +161,31 @@ def _of_one(problem: Any, record: Record, settings: Settings) -> Finding:
 
         model = model_for(width)
         paid = runs.Runs(cap, 1 if is_outside else width, lambda: model.has_gradient)
-        return runs.alone(model, verdict.found(posterior, record, settings, paid, model_for))
+        return Evidence(*runs.alone(model, verdict.found(posterior, record, settings, paid, model_for)))
 
 
-def _of_many(make_problem: Any, results: Results, inputs: PyTree, settings: Settings) -> list[Finding]:
-    saved = collection_of(results)
-    if not callable(make_problem):
-        raise TypeError(
-            f"With many results, give the make_problem that infer_many had, not a {type(make_problem).__name__}."
-        )
-    require_same_precision(saved.records[0])
-    if (inputs := saved.inputs if inputs is None else as_inputs(inputs)) is None:
-        raise ValueError("These inputs held Python objects, which are not saved. Give them again as inputs=.")
-    if count_of(inputs) != len(results):
-        raise ValueError(f"inputs has {count_of(inputs):,} data sets, and the results have {len(results):,}.")
+def _of_many(make_problem: Any, results: Results, inputs: PyTree, settings: Settings) -> Evidence:
+    saved, records = collection_of(results), [record_of(result) for result in results]
+    inputs = inputs_again(make_problem, saved, inputs)
     options = Options.checked(*saved.settings[:5], None, None, None, ())
-    data_sets = DataSets(make_problem, inputs, [record.key for record in saved.records], options, None)
+    data_sets = DataSets(make_problem, inputs, [record.key for record in records], options, None)
     _require_normalised(data_sets.first)
-    records, errors = [record_of(result) for result in results], data_sets.errors | saved.errors
-    errors |= {
-        i: "it has no draws yet" for i, record in enumerate(records) if i not in errors and not record.kept_draws
+    empty = {index: "it has no draws yet" for index, record in enumerate(records) if not record.kept_draws}
+    faults = empty | data_sets.errors | saved.errors
+    findings = {
+        index: Finding(np.nan, np.nan, (f"It could not be inferred ({why}).",)) for index, why in faults.items()
     }
-    findings = {i: Finding(np.nan, np.nan, (f"It could not be inferred ({why}).",)) for i, why in errors.items()}
+
+    def asking(index: int) -> runs.Asking[Finding]:
+        _require_same(data_sets.records[index], record := records[index], f" in data set {saved.labels[index]!r},")
+        return verdict.found(Posterior(data_sets.problem(index)), record, settings, runs.Runs(settings.cap_for(record)))
+
     for group, _ in data_sets.groups:
-        members = [index for index in group.members if index not in errors]
-        for index in members:
-            _require_same(data_sets.records[index], records[index], f" in data set {saved.labels[index]!r},")
-        with outside_any_mesh(), recording(Journal()) as journal:
-            notice_models(group.point.traced.jaxpr)
-            usual = _OUTSIDE if journal.in_use else ACCELERATOR_BATCH if on_accelerator() else _POOLED_ON_CPU
-            for start in range(0, len(members), _TOGETHER):
-                some = members[start : start + _TOGETHER]
-                each = [
-                    verdict.found(
-                        Posterior(data_sets.problem(i)), records[i], settings, runs.Runs(settings.cap_for(records[i]))
-                    )
-                    for i in some
-                ]
-                # The last ones are padded, so that they need no program of their own.
-                lanes = np.resize(some, min(len(members), _TOGETHER)).tolist()
-                findings |= zip(
-                    some, runs.together(group, lanes, each, settings.batch or usual, journal.tally), strict=True
-                )
-                journal.clear()
-    return [findings[index] for index in range(len(results))]
+        members = [index for index in group.members if index not in faults]
+        findings |= runs.together(group, members, asking, settings.batch)
+    value, error, warnings, notes, *costs = zip(*(findings[index] for index in range(len(results))), strict=True)
+    evaluations, batches = map(np.array, costs)
+    return Evidence(np.array(value), np.array(error), warnings, notes, evaluations, batches, results.labels)
 
 
 def _require_same(now: Record, record: Record, where: str = "") -> None:

@@ -103,13 +103,8 @@ def resume_many(
     saving: tuple[FileName, float, bool],
     progress: bool,
 ) -> Results:
-    _require_function(make_problem)
     saved, (path, seconds, overwrite) = collection_of(results), saving
-    require_same_precision(saved.records[0])
-    if (inputs := saved.inputs if inputs is None else as_inputs(inputs)) is None:
-        raise ValueError("These inputs held Python objects, which are not saved. Give them again as inputs=.")
-    if count_of(inputs) != len(results):
-        raise ValueError(f"inputs has {count_of(inputs):,} data sets, and the results have {len(results):,}.")
+    inputs = inputs_again(make_problem, saved, inputs)
     settings = saved.settings._replace(batch=batch or saved.settings.batch)
     if (until := checked_until(until)) is not None:
         until = with_targets(until, settings.rhat, settings.ess)
@@ -133,6 +128,17 @@ def resume_many(
     )
     whole = saved._replace(records=data_sets.records, errors=data_sets.errors, settings=settings, inputs=inputs)
     return _concluded(Runs(data_sets, whole, checkpointer, time_limit(None)).finish(progress), data_sets)
+
+
+def inputs_again(make_problem: Any, saved: Collection, inputs: PyTree) -> PyTree:
+    """For more work on these results: those that are given, or else their own."""
+    _require_function(make_problem)
+    require_same_precision(saved.records[0])
+    if (inputs := saved.inputs if inputs is None else as_inputs(inputs)) is None:
+        raise ValueError("These inputs held Python objects, which are not saved. Give them again as inputs=.")
+    if count_of(inputs) != len(saved.records):
+        raise ValueError(f"inputs has {count_of(inputs):,} data sets, and the results have {len(saved.records):,}.")
+    return inputs
 
 
 def _require_function(make_problem: Any) -> None:

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import kzs_jax as kzs
 from bench.evidence.problems import bananas, curved, sharp_modes, warped
-from kzs_jax._api.bridging import checks, estimate, paths, runs
+from kzs_jax._api.bridging import checks, estimate, paths, proposals, runs
 from kzs_jax._api.bridging.draws import Draws
 from kzs_jax._api.bridging.learned import Bend, Chart, Proposal, one_component
 from kzs_jax._base.arrays import joined
@@ -56,7 +56,7 @@ def answer(asking, density=bent):
 
 def bridged(proposal, draws, random, error=0.5, cap=10**6, gradients=False):
     paid = runs.Runs(cap, has_gradient=lambda: gradients)
-    return answer(estimate.estimated(proposal, draws, estimate.Goal(error, error, 0), paid, random))[0], paid
+    return answer(estimate.estimated(proposal, draws, estimate.Goal(error), paid, random))[0], paid
 
 
 def normal(k):
@@ -100,6 +100,17 @@ def test_the_cap_holds_and_the_error_then_says_that_it_was_too_low(cap):
     assert cap / 2 < paid.spent <= cap and bridge.error > 0.2
 
 
+def test_with_more_parameters_than_draws_the_informed_directions_are_refitted():
+    random, k = np.random.default_rng(0), 2000
+    positions = random.normal(size=(600, k))
+    positions[:, :2] = 1 + 0.1 * positions[:, :2]
+    rough = Proposal(Chart(), one_component(np.zeros(k), np.eye(k)[:2], [0.3, 0.03]))
+    centre, _, sds, *_ = proposals.closest([rough], Draws(positions, None, np.zeros(600, int))).mixture
+    # The draws' own mean would be off by k / 600 in the square.
+    assert np.sum(centre[0, 2:] ** 2) < 0.1 and np.allclose(centre[0, :2], 1, atol=0.02)
+    assert np.allclose(sds, 0.1, rtol=0.15)
+
+
 @pytest.mark.parametrize("spread", [0.7, 1.0, 1.4])
 def test_draws_that_are_too_narrow_or_too_wide_are_noticed(spread):
     random = np.random.default_rng(0)
@@ -117,7 +128,7 @@ def test_tempering_from_the_prior_finds_a_mode_that_the_draws_lack(lost):
     positions = 1 + 0.05 * random.normal(size=(1000, 2))
     draws = Draws(positions, density(runs.Request(positions, False))[0], np.zeros(1000, int))
     proposal = Proposal(Chart(), one_component(np.ones(2), np.eye(2), [0.05, 0.05]))
-    bridges = answer(estimate.estimated(proposal, draws, estimate.Goal(0.1, 0.1, 0), paid, random), density)
+    bridges = answer(estimate.estimated(proposal, draws, estimate.Goal(0.1), paid, random), density)
     remark = answer(checks.of_tempering(proposal, positions, bridges, 10_000, paid, random), density)
     assert remark.is_warning == bool(lost) and ("agrees" in remark.text) != bool(lost)
 
@@ -190,6 +201,8 @@ def test_chains_that_agree_on_one_of_two_modes_are_not_trusted():
     assert result.converged and result.draws.min() > 0
     with pytest.warns(kzs.ConvergenceWarning, match="missed a mode"):
         assert not kzs.evidence(square(), result).trusted
+    with pytest.warns(kzs.ConvergenceWarning, match="Too few runs were left to search"):
+        assert not kzs.evidence(square(), result, max_evaluations=200).trusted
 
 
 @slow
@@ -291,6 +304,12 @@ def field():
     return problem, stats.multivariate_normal.logpdf(data, cov=root.T @ root + 0.01 * np.eye(3))
 
 
+def angle():
+    """Its posterior lies across the seam."""
+    problem = kzs.Problem(prior=kzs.Periodic(0, 360), log_likelihood=lambda x: 20 * jnp.cos(jnp.radians(x)))
+    return problem, np.log(np.i0(20))
+
+
 def plain_with_failures():
     problem = kzs.Problem(prior=kzs.Uniform(0, 2, shape=2), log_likelihood=lambda x: jnp.log(1 - x.sum()))
     return problem, np.log(1 / 6 / 4)
@@ -298,7 +317,7 @@ def plain_with_failures():
 
 @slow
 @pytest.mark.parametrize(
-    "case", [box_cox, counts, whole_numbers, conditional, from_numpyro, field, plain_with_failures]
+    "case", [box_cox, counts, whole_numbers, conditional, from_numpyro, field, angle, plain_with_failures]
 )
 def test_every_kind_of_prior_and_noise_keeps_its_constants(case):
     problem, truth = case()

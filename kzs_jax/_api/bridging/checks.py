@@ -54,7 +54,7 @@ def of_modes(model_for: Callable[[], Model], draws: Rows, runs: Runs) -> Remark:
         model.measure_roughness(some[-1])
         lost = check_modes(model, some, np.zeros(len(some), int), some[:0], 1.0, 0, lambda _: None).log_shares
     except OutOfRuns:
-        return Remark("The cap left too few runs to search for modes that the chains missed.")
+        return Remark("Too few runs were left to search for modes that the chains missed. Raise max_evaluations.", True)
     finally:
         runs.spent, runs.batches = runs.spent + model.budget.runs, runs.batches + int(model.spent.batches)
     if len(lost):
@@ -71,18 +71,19 @@ def of_tempering(
     runs: Runs,
     random: np.random.Generator,
 ) -> Asking[Remark]:
-    """Stuck particles can give an estimate that is far too low, so only what they find counts against the bridge."""
+    """Stuck particles can be far off with no sign of it, so only the mass that they find counts against the bridge."""
     (bridge, direct), k = bridges, draws.shape[1]
     information = max(float(np.median(proposal.log_density(draws) + np.sum(draws**2, axis=1) / 2)), 0)
     if (other := (yield from from_prior.tempered(k, information, allowed, runs, random))) is None:
         least = max(from_prior.least_runs(k, information, runs.width), allowed)
-        return Remark(f"Not checked by tempering from the prior, which takes check=True and over {least:,} more runs.")
+        return Remark(f"Not checked by tempering from the prior, which needs check=True and room for {least:,} runs.")
     log_ratios = other.points.log_density - proposal.log_density(np.asarray(other.points.position, float))
     seen = max(bridge.value, *(paths.log_weights.max() for paths in direct.directions))
     uncovered = np.mean(log_ratios > seen + _UNCOVERED)
-    gap, spread = other.value - bridge.value, _SIGMAS * np.hypot(other.error, bridge.error)
-    said = f"Tempering from the prior gives {other.value:.2f} ± {other.error:.2f}"
-    if gap > spread or uncovered * np.exp(gap) > _SLIGHT:
+    gap, said = other.value - bridge.value, f"Tempering from the prior gives {other.value:.2f} ± {other.error:.2f}"
+    agrees = abs(gap) < _SIGMAS * np.hypot(other.error, bridge.error)
+    # However it mixes, an unbiased estimate is too high by this gap less than one time in exp(gap).
+    if (gap > _UNCOVERED and not agrees) or uncovered * np.exp(gap) > _SLIGHT:
         where = f", with {uncovered:.0%} of its particles where the run has no draws" * bool(uncovered)
         return Remark(f"{said}{where}. A mode may be missing: use kzs.infer, with a higher thoroughness.", True)
-    return Remark(f"{said}, which agrees." if gap > -spread else f"{said}. Its particles stuck, so that is no check.")
+    return Remark(f"{said}, which agrees." if agrees else f"{said}. Its particles stuck, and found nothing new.")

@@ -16,7 +16,7 @@ from ..._geometry.mixture_em import Rows, Values
 from ..._problem.model.posterior import Posterior, floats, own_units_at
 from ..._problem.priors.parameters import to_normal
 from ..._problem.problem import Problem
-from ..._results.precision import roughness
+from ..._results.precision import roughness, rounding
 from ..._results.predictive import pooled_leaves
 from ..._results.record import MODE_LABELS, Record
 from .runs import Asking, Runs
@@ -87,7 +87,7 @@ def verified(draws: Draws, record: Record, runs: Runs) -> Asking[Draws]:
     rows = np.linspace(0, len(draws.positions) - 1, _PROBES).astype(int)
     ends = np.asarray(record.state.get("chains.position", draws.positions[:0]))[:_PROBES]
     now, at_ends = np.split((yield from runs.at(np.concatenate([draws.positions[rows], ends])))[0], [_PROBES])
-    if len(ends) and not _is_same_model(record, at_ends):
+    if len(ends) and not rounding(record) and not _is_same_model(record, at_ends):
         raise ValueError(
             "This result is not of this problem: its model or noise gives other densities where the chains ended. "
             "Pass the problem that made the result, or infer this one."

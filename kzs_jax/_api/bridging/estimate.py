@@ -23,11 +23,10 @@ _FIRST_STEPS, _MOST_GROWTH = 8, 6
 
 
 class Goal(NamedTuple):
-    """An error that is sought at any cost, and a finer one that is sought until so many runs have been made."""
+    """An error that is sought up to the cap, and finer ones that are each sought until so many runs have been made."""
 
     error: float
-    finer: float
-    runs: int
+    finer: tuple[tuple[float, int], ...] = ()
 
 
 @dataclasses.dataclass
@@ -92,10 +91,9 @@ def estimated(
     direct = best = bridge = yield from paths(Schedule(), _FIRST_POINTS)
     while np.isfinite(bridge.value):
         schedule = bridge.schedule
-        cheap = (goal.runs - runs.spent) / schedule.calls / sides(schedule)
-        wanted = max(
-            _lacking(bridge, goal.error), min(_lacking(bridge, goal.finer), cheap), 2 * _FIRST_PATHS - bridge.count
-        )
+        cost = schedule.calls * sides(schedule)
+        finer = [min(_lacking(bridge, error), (most - runs.spent) / cost) for error, most in goal.finer]
+        wanted = max(_lacking(bridge, goal.error), 2 * _FIRST_PATHS - bridge.count, *finer)
         if bridge.error > goal.error and (longer := _longer(bridge, runs)):
             bridge = yield from paths(longer, _FIRST_PATHS)
         elif wanted >= 1 and runs.affordable(schedule.calls) >= sides(schedule):

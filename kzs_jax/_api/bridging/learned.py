@@ -106,7 +106,7 @@ def one_component(centre: Any, directions: Any = None, sds: Any = ()) -> Mixture
 
 
 def roots(mixture: Mixture) -> Any:
-    """Of the covariances of components of full rank."""
+    """Of the components' covariances, along their directions."""
     return mixture.sds[..., None] * mixture.directions
 
 
@@ -140,7 +140,9 @@ def _as_proposal(learned: Any, k: int) -> Proposal | None:
         geometry = take(learned.geometry, 0) if learned.geometry.is_per_chain else learned.geometry
         # The metric is padded with rows that have no strength.
         directions, strengths = take(typed(geometry.metric, float), np.asarray(geometry.metric.strengths) > 0)
-        mixture = one_component(geometry.quadratic.centre, directions, (1 + strengths**2) ** -0.5)
+        # Across them the prior's centre is nearer the mean than that of a few states is.
+        centre = directions @ geometry.quadratic.centre @ directions
+        mixture = one_component(centre, directions, (1 + strengths**2) ** -0.5)
         is_bent = np.any(geometry.quadratic.curvature) or np.any(learned.transform.flat)
         return Proposal(Chart(Bend(learned.transform, geometry.quadratic) if is_bent else None), mixture)
     return None

@@ -98,18 +98,29 @@ def _joined(parts: list[Mixture]) -> Mixture:
 
 
 def _refitted(component: Mixture, points: Rows) -> Mixture:
-    """It changes only as far as parts of the draws agree, so correlated draws do not pass for many."""
-    k, first = points.shape[1], np.zeros(len(points), int)
+    """It changes only as far as parts of the draws agree, so correlated draws do not pass for many.
+
+    Where the draws are too few for a whole covariance, only the informed directions get one.
+    """
+    (count, k), directions = points.shape, np.asarray(component.directions[0])
     if (distinct := len(np.unique(points[:, 0]))) < _LEAST_DRAWS:
         return component
-    white = scaled(component, first, -1, points - component.centres)
-    mean, halves = white.mean(axis=0), [half.mean(axis=0) for half in np.array_split(white, 2)]
-    mean *= np.clip(halves[0] @ halves[1] / (mean @ mean), 0, 1)
+    first, most = np.zeros(max(count, k), int), min(distinct / 2, _MOST_FOR_COVARIANCE)
+    white = scaled(component, first[:count], -1, points - component.centres)
+    along = white @ directions.T
+    mean = _shrunk_mean(along) @ directions + _shrunk_mean(white - along @ directions)
     centres = component.centres + scaled(component, first[:1], 1, mean[None])
-    if k > min(distinct / 2, _MOST_FOR_COVARIANCE):
-        return component._replace(centres=centres)
-    root = scaled(component, np.zeros(k, int), 1, _covariance_root(white - mean))
-    return with_shapes(component, centres, root[None])
+    if k <= most:
+        return with_shapes(component, centres, scaled(component, first[:k], 1, _covariance_root(white - mean))[None])
+    if 0 < len(directions) <= most:
+        return with_shapes(component, centres, _covariance_root(along - directions @ mean) @ roots(component))
+    return component._replace(centres=centres)
+
+
+def _shrunk_mean(rows: Rows) -> Float[np.ndarray, " k"]:
+    """Towards zero, as far as the means of the two halves disagree."""
+    mean, (first, second) = rows.mean(axis=0), (half.mean(axis=0) for half in np.array_split(rows, 2))
+    return mean * np.clip(first @ second / max(mean @ mean, np.finfo(float).tiny), 0, 1)
 
 
 def _covariance_root(offsets: Rows) -> Float[np.ndarray, "k k"]:

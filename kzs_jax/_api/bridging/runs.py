@@ -1,6 +1,7 @@
 """Model runs for an estimate. It asks for them by yielding, so that the estimates of many data sets share batches."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
@@ -11,13 +12,17 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._base.arrays import padded, take
 from ..._base.compiling import optimised
+from ..._base.devices import on_accelerator, outside_any_mesh
 from ..._base.reading import float_type
-from ..._base.tally import Tally
+from ..._external import Journal, notice_models, recording
 from ..._geometry.mixture_em import Rows, Values
 from ..._geometry.model import Model
+from ..._many.chunks import Chunks
 from ..._many.models import Group, Program
 
 Answer = TypeVar("Answer")
+# The runs in a batch where nothing else limits them, and the data sets that are worked on at a time.
+WIDEST, _TOGETHER = 1024, 64
 
 
 class Request(NamedTuple):
@@ -69,22 +74,35 @@ def alone(model: Model, asking: Asking[Answer]) -> Answer:
     return answers([asking], serve)[0]
 
 
-def together(group: Group, members: list[int], each: list[Asking[Answer]], width: int, tally: Tally) -> list[Answer]:
-    """The positions that all these data sets want go end to end, `width` at a time."""
-    own = jax.device_put(group.own(members))
+def together(
+    group: Group, members: list[int], asking: Callable[[int], Asking[Answer]], batch: int | None
+) -> dict[int, Answer]:
+    """The positions that these data sets want go end to end, in batches of one width."""
+    found: dict[int, Answer] = {}
+    with outside_any_mesh(), recording(Journal()) as journal:
+        notice_models(group.point.traced.jaxpr)
+        chunks = Chunks(group, None, batch, journal.tally, journal.clear)
+        width = min(chunks.lanes * chunks.at_once, WIDEST) if on_accelerator() else chunks.piece
+        for start in range(0, len(members), _TOGETHER):
+            some = members[start : start + _TOGETHER]
+            # Padded, so that the last few need no program of their own.
+            own = jax.device_put(group.own(padded(np.array(some), _TOGETHER).tolist()))
+            serve = functools.partial(_pooled, chunks, own, width)
+            found |= zip(some, answers(list(map(asking, some)), serve), strict=True)
+    return found
 
-    def serve(requests: dict[int, Request]) -> list[tuple[Values, Any]]:
-        counts = [len(request.positions) for request in requests.values()]
-        owners, parts = np.repeat(list(requests), counts).astype(np.int32), []
-        positions = np.concatenate([request.positions for request in requests.values()], dtype=float_type())
-        for rows in np.split(np.arange(len(owners)), range(width, len(owners), width)):
-            rows = padded(rows, width)
-            # The tally tells padding by its repeats.
-            with tally.batch(rows[:, None], is_whole=True):
-                parts.append(np.asarray(_log_densities(group.point, own, owners[rows], positions[rows])))
-        return [(values, 0) for values in np.split(np.concatenate(parts), np.cumsum(counts))[:-1]]
 
-    return answers(each, serve)
+def _pooled(chunks: Chunks, own: PyTree, width: int, requests: dict[int, Request]) -> list[tuple[Values, Any]]:
+    counts = [len(request.positions) for request in requests.values()]
+    owners, parts = np.repeat(list(requests), counts).astype(np.int32), []
+    positions = np.concatenate([request.positions for request in requests.values()], dtype=float_type())
+    for start in range(0, len(owners), width):
+        rows = padded(np.arange(start, min(start + width, len(owners))), width)
+        # The tally tells padding by its repeats.
+        with chunks.tally.batch(rows[:, None], is_whole=True):
+            parts.append(np.asarray(_log_densities(chunks.group.point, own, owners[rows], positions[rows])))
+        chunks.between()
+    return [(values, 0) for values in np.split(np.concatenate(parts), np.cumsum(counts))[:-1]]
 
 
 @optimised
@@ -93,6 +111,7 @@ def _log_densities(point: Program, own: PyTree, owners: Int[Array, " rows"], pos
 
 
 def answers(each: list[Asking[Answer]], serve: Callable[[dict[int, Request]], list[Any]]) -> list[Answer]:
+    """In rounds. `serve` gives a reply to each request of a round, in their order."""
     ended: dict[int, Answer] = {}
     replies: dict[int, Any] = dict.fromkeys(range(len(each)))
     while replies:

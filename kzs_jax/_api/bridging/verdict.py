@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._base.arrays import take
 from ..._base.keys import KeyWords
+from ..._base.reading import float_type
 from ..._geometry.model import Model
 from ..._problem.model.posterior import Posterior
 from ..._results import lost_modes
@@ -22,12 +23,12 @@ from .learned import learned_by
 from .proposals import closest
 from .runs import Asking, Runs
 
-# Standard errors: sought by default, sought while runs are cheap, the largest to be trusted, and the largest that
-# may be asked for, beyond which the error itself is unsure.
-_ERROR, _FINER_ERROR, _TRUSTED_ERROR, LARGEST_ERROR = 0.1, 0.015, 0.2, 0.5
-# By default the finer error and the tempering from the prior may each take this share of the result's own runs and
-# derivative passes, or so many runs.
-_SHARE, _CHEAP_RUNS = 0.25, 2000
+# Standard errors: the largest to be trusted, and the largest to ask for, beyond which the error itself is unsure.
+_TRUSTED_ERROR, LARGEST_ERROR = 0.2, 0.5
+# By default the first error is sought up to the cap, the second while runs are cheap, and the third for a few runs.
+_ERROR, _FINER_ERROR, _FINEST_ERROR = 0.1, 0.03, 0.015
+# Runs are cheap up to this share of the result's own runs and derivative passes, and few up to this many.
+_CHEAP_SHARE, _FEW_RUNS = 0.25, 2000
 # With fewer, an error could not be told.
 LEAST_RUNS = 100
 
@@ -42,8 +43,8 @@ class Settings(NamedTuple):
     check: bool | None
 
     def cap_for(self, record: Record) -> int:
-        """By default, an answer that cannot be trusted is worth no more than the run itself took."""
-        return self.cap or (max(_CHEAP_RUNS, record.evaluations) if _of_run(record) else DEFAULT_CAP)
+        """By default, an answer that cannot be trusted is worth about what the run itself took."""
+        return self.cap or max(_cost(record), _FEW_RUNS if _of_run(record) else DEFAULT_CAP)
 
 
 class Finding(NamedTuple):
@@ -74,8 +75,9 @@ def found(
     # A proposal is closer to the draws that it was fitted to than to the posterior, so others must judge it.
     fitted = len(draws.positions) // (2 if is_sample else 1)
     proposal = closest(learned_by(record, posterior.size), take(draws, slice(fitted)))
-    cheap = max(_CHEAP_RUNS, int(_SHARE * (record.evaluations + record.total("derivatives"))))
-    goal = Goal(settings.error or _ERROR, settings.error or _FINER_ERROR, runs.spent + cheap)
+    cheap = max(_FEW_RUNS, int(_CHEAP_SHARE * _cost(record)))
+    finer = (_FINER_ERROR, runs.spent + cheap), (_FINEST_ERROR, runs.spent + _FEW_RUNS)
+    goal = Goal(settings.error) if settings.error else Goal(_ERROR, finer)
     bridge, _ = bridges = yield from estimated(proposal, take(draws, slice(fitted, None)), goal, runs, random)
     remarks += _of_bridge(bridge, max(_TRUSTED_ERROR, goal.error), runs)
     if bridge.error < LARGEST_ERROR:
@@ -87,7 +89,13 @@ def found(
     if record.total("failures"):
         remarks.append(Remark("Some model runs failed. Wherever the model fails, the likelihood counts as zero."))
     warnings, notes = (tuple(text for text, is_warning in remarks if is_warning == kind) for kind in (True, False))
-    return Finding(bridge.value, bridge.error, warnings, notes, runs.spent, runs.batches)
+    # In float32, the log likelihood of many data has few digits after the point.
+    error = float(np.hypot(bridge.error, np.finfo(float_type()).eps * bridge.value))
+    return Finding(bridge.value, error, warnings, notes, runs.spent, runs.batches)
+
+
+def _cost(record: Record) -> int:
+    return int(record.evaluations + record.total("derivatives"))
 
 
 def _of_run(record: Record) -> list[Remark]:
