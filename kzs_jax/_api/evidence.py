@@ -143,6 +143,7 @@ def _of_one(problem: Any, record: Record, settings: Settings) -> Evidence:
     require_problem(problem)
     _require_normalised(problem)
     record.require_single()
+    record.require_likelihood("no evidence. That needs a Problem, and a result of kzs.infer.")
     require_same_precision(record)
     cap = settings.cap_for(record)
     # A batch is padded to its width, so the cap must hold several.

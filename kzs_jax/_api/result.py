@@ -196,8 +196,13 @@ class Result:
 
     @property
     def exact(self) -> bool:
-        """False if the draws are approximate: `infer` has not converged, or the sampler's moves are not exact."""
+        """False if the draws are approximate: `infer` has not converged, or the method is not an exact one."""
         return approximate.is_exact(self._record)
+
+    @property
+    def tolerance(self) -> float | None:
+        """After `infer_abc`, the furthest that a draw's scaled summaries lay from the data's. Otherwise None."""
+        return self._record.tolerance
 
     def rhat_trace(self, points: int = 50) -> diagnostics.RhatTrace:
         """The paper's univariate and multivariate R-hat as the run went on, from the later half so far.

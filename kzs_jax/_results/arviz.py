@@ -46,7 +46,8 @@ def to_arviz(record: Record, problem: Problem | None, predictions: bool, log_lik
     trace = record.trace
     recorded = {"misfit": trace.misfit, "accepted": trace.accepted, "diverging": trace.diverged}
     statistics = {"lp": _log_posterior(record, problem)} | {name: record.at_draws(x) for name, x in recorded.items()}
-    attributes = attributes_of(record.title) | {"answer": answer(record)}
+    attributes: dict[str, Any] = attributes_of(record.title) | {"answer": answer(record)}
+    attributes |= {} if record.tolerance is None else {"tolerance": record.tolerance}
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     grouping: dict[str, Any] = {}
     if record.superchains is not None:

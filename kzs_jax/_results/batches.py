@@ -26,7 +26,7 @@ def over_rows(problem: Problem, function: Callable[..., PyTree], *rows: PyTree) 
         traced = Posterior(problem, keeps_outputs=True).trace(function, *take(rows, 0))
         notice_models(traced.jaxpr)
         # An outside model's executor shares the runs out by itself, and none of them may be padding.
-        width = count if journal.in_use else equal_batch(count, _most_rows(traced))
+        width = count if journal.in_use else equal_batch(count, most_rows(traced))
         rows = jax.tree.map(lambda leaf: padded(leaf, width), rows)
         parts = [on_host(_mapped(traced, take(rows, slice(start, start + width)))) for start in range(0, count, width)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
@@ -37,6 +37,6 @@ def _mapped(function: Traced, rows: tuple[PyTree, ...]) -> PyTree:
     return jax.vmap(function)(*rows)
 
 
-def _most_rows(traced: Traced) -> int:
+def most_rows(traced: Traced) -> int:
     memory = min(free_memory(), host_memory())
     return max(1, int(_SHARE_OF_MEMORY * memory / max(most_bytes(traced.jaxpr), 1)))

@@ -46,6 +46,10 @@ def progress(figure: Any, record: Record) -> None:
     # An ensemble has no R-hat.
     left, *right = figure.subplots(1, 1 if record.is_ensemble else 2, squeeze=False)[0]
     runs = record.running_total("evaluations")[1:]
+    if record.tolerance is not None:
+        left.plot(runs, record.trace.misfit[:, 0], marker=".")
+        left.set(xscale="log", xlabel="model runs", ylabel="tolerance", ylim=(0, None))
+        return
     has_data = record.data is not None
     values = np.asarray(record.trace.misfit if has_data else record.trace.log_density).T[:_MOST_CHAINS]
     shown = np.unique(np.geomspace(1, max(len(runs), 1), _MOST_POINTS).astype(int) - 1)[: len(runs)]

@@ -37,6 +37,14 @@ class Automatic:
 
 
 @dataclasses.dataclass(frozen=True)
+class ABC:
+    """In place of a sampler, for `infer_abc`."""
+
+    exact: ClassVar = False
+    move_names: ClassVar = ()
+
+
+@dataclasses.dataclass(frozen=True)
 class Plan:
     """Whatever shapes the compiled loop. The number of draws is not here: a run can be extended."""
 

@@ -23,6 +23,8 @@ from .plan import Goal, Plan
 CAPPED, MODE_LABELS = "capped", "mode_labels"
 # Findings too: the runs of a coarse model, if there is one; and whether the run keeps no residuals.
 COARSE_RUNS, SUMMED = "coarse_runs", "summed"
+# The finding that only a run of `infer_abc` has.
+TOLERANCE = "tolerance"
 _STATIC = {"static": True}
 _DIAGNOSTICS = {"convergence_by_name", "ess", "level_rhat", "ess_of_modes"}
 # The upper end of the interval that the summary prints.
@@ -145,7 +147,16 @@ class Record:
                 "jax.tree.map(lambda leaf: leaf[i], result)."
             )
 
+    @property
+    def tolerance(self) -> float | None:
+        return float(self.findings[TOLERANCE]) if TOLERANCE in self.findings else None
+
+    def require_likelihood(self, lack: str) -> None:
+        if TOLERANCE in self.findings:
+            raise ValueError(f"This result is from kzs.infer_abc, which has no likelihood, and so {lack}")
+
     def require_state(self, single: bool = True) -> None:
+        self.require_likelihood("no chains to carry on. Call that again with a higher max_evaluations.")
         if single:
             self.require_single()
         if self.has_begun and "generation" not in self.state:

@@ -22,7 +22,7 @@ from .._methods.tuned import Reused
 from .._problem.model.target import Cost
 from . import precision, verdict
 from .approximate import is_exact
-from .plan import Automatic, Goal, Plan, Until
+from .plan import ABC, Automatic, Goal, Plan, Until
 from .record import Approximation, Record, Report, Verdict
 from .variables import decode_layout, encode_layout
 
@@ -30,7 +30,7 @@ FORMAT = "kzs_jax result"
 VERSION = 3
 # By name: the newest version, and what makes its contents from the header and the arrays.
 Formats = dict[str, tuple[int, Callable[[dict[str, Any], dict[str, np.ndarray]], Any]]]
-SETTINGS: dict[str, type] = {kind.__name__: kind for kind in (Automatic, Reused, KalmanJump, Plan, Goal, Until)}
+SETTINGS: dict[str, type] = {kind.__name__: kind for kind in (ABC, Automatic, Reused, KalmanJump, Plan, Goal, Until)}
 
 
 def entry(group: str, name: str) -> str:

@@ -45,7 +45,7 @@ def _overview(record: Record) -> list[str]:
     plan = record.plan
     thinning = f", one in {plan.thin} kept" if plan.thin > 1 else ""
     warming = record.total("evaluations", record.warmup) if record.generations > record.warmup else record.evaluations
-    cost = f"{record.evaluations:,} model runs ({warming:,} in warm-up)"
+    cost = f"{record.evaluations:,} model runs" + f" ({warming:,} in warm-up)" * (record.tolerance is None)
     if coarse := int(record.findings.get(COARSE_RUNS, 0)):
         cost += f", {coarse:,} coarse runs"
     if passes := record.total("derivatives"):

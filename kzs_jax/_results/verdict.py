@@ -123,12 +123,13 @@ def _still_climbing(record: Record) -> bool:
 def remarks(record: Record) -> list[str]:
     """What a user should know, converged or not."""
     found = [] if record.is_ensemble else precision.roughness_remarks(record) + short_chains.remarks(record)
-    if not record.plan.sampler.exact:
+    if not record.plan.sampler.exact and record.tolerance is None:
         found.append("This mode of the Kalman jump is not exact: expect an approximate posterior, often too narrow.")
     if record.divergences:
         found.append("Some trajectories diverged, so a narrow part of the posterior may be under-sampled.")
     if failures := record.total("failures"):
-        effect = "The ensemble may reach to where" if record.is_ensemble else "The posterior leaves out wherever"
+        is_unrun = record.is_ensemble and record.tolerance is None
+        effect = "The ensemble may reach to where" if is_unrun else "The posterior leaves out wherever"
         share = failures / record.total("evaluations")
         found.append(f"{failures:,} model runs ({share:.1%}) failed and were rejected. {effect} the model fails.")
     if (until := record.goal.until) is not None and not record.interrupted and not targets_met(record):

@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: particles that are tempered by a falling tolerance, with no likelihood."""
