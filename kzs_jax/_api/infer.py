@@ -18,15 +18,17 @@ from .._engine.checkpoints import Checkpointer
 from .._engine.loop import ENDLESS, Engine, calling
 from .._engine.memory import many_chains
 from .._engine.start import HeadStart, Start, as_start
-from .._methods import BUILT_IN
+from .._methods import BUILT_IN, ExactKalman
+from .._methods.mixture_moves import MixtureMoves
 from .._methods.protocol import Method
 from .._methods.saved import encoded
 from .._policy.automatic import Infer
 from .._policy.checking import asking
 from .._policy.ensemble import BATCH
 from .._problem.model.posterior import Posterior
+from .._problem.noise.base import LIMITS
 from .._problem.points import point_count, to_positions
-from .._problem.problem import Problem, has_many_data
+from .._problem.problem import Problem, has_many_data, variables_of
 from .._results.plan import Automatic, Goal, Plan, Until
 from .._results.record import Record
 from .._results.verdict import LARGEST_RHAT
@@ -47,6 +49,8 @@ _AMPLE_BATCHES, _FEWEST_BATCHES = 8000, 1000
 _LEAST_RUNS_EACH = 20
 # The finding by which a resumed run knows that it was given derivatives=True.
 INSISTS = "insists_on_derivatives"
+# Gradients and surrogates cannot see the edge of a flat likelihood.
+_NEED_A_SMOOTH_DENSITY = set(map(type, BUILT_IN)) - {MixtureMoves, ExactKalman}
 
 
 def infer(
@@ -178,7 +182,9 @@ def inferred(
         posterior.coarse = coarse
         if derivatives is None and _has_no_derivatives(posterior, probe):
             derivatives = False
-        if derivatives is not False and not journal.in_use and has_many_data(posterior.problem):
+        if any(noise.family == LIMITS for _, _, noise in variables_of(posterior.problem)):
+            candidates = tuple(one for one in candidates if type(one) not in _NEED_A_SMOOTH_DENSITY)
+        elif derivatives is not False and not journal.in_use and has_many_data(posterior.problem):
             posterior.sum_residuals()
         if batch is None:
             on_cpu = not on_accelerator() or journal.in_use

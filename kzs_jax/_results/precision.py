@@ -8,6 +8,7 @@ from .._base.arrays import host_array
 from .._problem.model.posterior import Posterior
 from .._problem.model.rounding import TOLERATED_JITTER, TOLERATED_SHIFT, inspection, rounding_errors
 from .._problem.problem import Problem
+from .limits import has_limits
 from .record import Record
 
 # In noise sds: worth a remark, and as large as would change the posterior.
@@ -102,6 +103,9 @@ def _density_rounding(record: Record) -> list[str]:
 
 
 def roughness(record: Record) -> float:
+    # The residuals' kink at a limit would pass for the model's own roughness.
+    if has_limits(record):
+        return 0.0
     return float(record.findings.get("roughness", record.state.get("roughness", 0)))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .. import diagnostics
 from .._methods.named import Sampler
 from .._methods.saved import state_of
-from . import lost_modes, modes, precision, short_chains
+from . import limits, lost_modes, modes, precision, short_chains
 from .plan import Automatic
 from .record import CAPPED, Record, Verdict
 
@@ -48,6 +48,8 @@ def objections(record: Record) -> list[str]:
         return [f"{record.kept_draws} draws per chain are too few to judge"]
     if not np.isfinite(record.at_draws(record.trace.log_density)).all():
         return ["the model failed at every point that some chain tried"]
+    if outside := limits.objections(record):
+        return outside
     lasting = precision.rounding(record) + precision.roughness_objections(record) + modes.search_objections(record)
     found = lost_modes.objections(record) + lasting + mixing_objections(record)
     is_unchecked = lost_modes.is_due(record.findings) and lost_modes.made(record.findings) is None
@@ -94,6 +96,8 @@ def advice(record: Record) -> list[str]:
     """What to try after a run that has not converged."""
     if record.verdict is not None:
         return list(record.verdict.advice)
+    if record.kept_draws >= LEAST_DRAWS and limits.is_empty(record):
+        return [limits.ADVICE]
     if record.kept_draws >= LEAST_DRAWS and precision.rounding(record):
         return [precision.remedy(record.prior_probe.dtype)]
     if record.interrupted:

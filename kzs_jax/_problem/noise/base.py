@@ -17,7 +17,7 @@ from ..._base.reading import on_device, read, read_axes
 from .settings import Data, Setting, as_sd, check_setting, doubt_axis, resolve
 
 SettingAxes = tuple[tuple[str, Axes], ...]
-NORMAL, POISSON = "normal", "poisson"
+NORMAL, POISSON, LIMITS = "normal", "poisson", "limits"
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -70,9 +70,13 @@ class Noise(eqx.Module):
         residual, log_scale, _ = self.errors(parameters, prediction, data)
         return -(residual**2) / 2 - log_scale - HALF_LOG_TWO_PI
 
+    def checked(self, parameters: PyTree, prediction: Data, data: Data) -> Data:
+        """The residuals that a user sees, which are independent if the noise model is right."""
+        return self.errors(parameters, prediction, data).residual
+
     @property
     def family(self) -> str:
-        """`NORMAL` or `POISSON` where that says what a sound model's residuals are like, and otherwise empty."""
+        """`NORMAL`, `POISSON` or `LIMITS` if that says what a sound model's residuals are like; otherwise empty."""
         return ""
 
     def in_units_of_data(self, parameters: PyTree, prediction: Data) -> Data:

@@ -80,7 +80,7 @@ def _poisson(key: PRNGKeyArray, mean: Data) -> Data:
     return jnp.where((mean >= 0) & (mean < _LARGE_MEAN), exact, skewed)
 
 
-class _Counts(WithSettings):
+class Counts(WithSettings):
     def check_data(self, data: Data) -> None:
         super().check_data(data)
         message = (
@@ -90,7 +90,7 @@ class _Counts(WithSettings):
         require(lambda datum: np.isnan(datum) | ((datum >= 0) & (datum == np.round(datum))), message, data)
 
 
-class PoissonNoise(_Counts):
+class PoissonNoise(Counts):
     """Independent Poisson counts. The model predicts each count's mean, and a run with a negative one fails."""
 
     def __init__(self) -> None:
@@ -108,7 +108,7 @@ class PoissonNoise(_Counts):
         return _poisson(key, prediction)
 
 
-class NegativeBinomialNoise(_Counts):
+class NegativeBinomialNoise(Counts):
     """Counts that scatter more than Poisson's. The model predicts each count's mean μ.
 
     Args:
@@ -137,7 +137,7 @@ class NegativeBinomialNoise(_Counts):
         return _poisson(count_key, prediction * jax.random.gamma(rate_key, size) / size)
 
 
-class BinomialNoise(_Counts):
+class BinomialNoise(Counts):
     """Counts of successes in `trials` tries. The model predicts the probability of a success, from 0 to 1."""
 
     trials: Any

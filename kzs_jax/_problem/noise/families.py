@@ -20,7 +20,7 @@ from .skew import SkewPower, log_conditional
 
 # What each setting is taken to be at a missing datum.
 _IDLE = {"sd": 1, "scale": 1, "df": 5, "phi": 0, "power": 1, "shift": 0, "kurtosis": 0, "skew": 1}
-_IDLE |= {"dispersion": 1, "trials": 1}
+_IDLE |= {"dispersion": 1, "trials": 1, "below": 1, "above": 1}
 # Below this the next datum says nothing of this one, and the quadrature would divide by almost zero.
 _WEAKEST_COUPLING = 1e-8
 
