@@ -89,8 +89,9 @@ def predictive(
 
 
 def residuals(problem: Problem, result: Result, *, variables: Sequence[str] | None = None) -> Figure:
-    """Each variable's residuals: against the prediction, their autocorrelation, and their quantiles.
+    """Each variable's residuals against time and against the prediction, their autocorrelation and their quantiles.
 
+    Above them stand the faults that they show and the noise model to try next, as `residual_checks` gives them.
     It shows the first six variables, or the named `variables`.
     """
     fits = drawing_fits.chosen_fits(fits_of(problem, record_of(result)), variables)

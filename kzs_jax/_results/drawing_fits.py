@@ -1,21 +1,21 @@
 """The data beside their predictions, and the residuals, drawn on a given figure."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from scipy.special import ndtri
 
 from .._base.coordinates import Coordinate
+from . import drawing_residuals
 from .drawing_names import elided, literal, tick_names, wrapped
 from .fits import Fit
-from .residuals import autocorrelation
+from .noise_advice import advice_on
 
 _CLOSE_UP = 365
 _MOST_VARIABLES, _MOST_COLUMNS, _MOST_TICKS = 6, 6, 25
-_MOST_LAGS, _MOST_POINTS = 40, 20_000
 _PANEL_HEIGHT, _INCHES_PER_CHARACTER = 2.2, 0.045
 # The axis of data that have no labels or times. Nothing says that neighbours there are related.
 _UNORDERED = "datum"
@@ -43,12 +43,6 @@ def chosen_fits(fits: list[Fit], variables: Sequence[str] | None) -> list[Fit]:
     return [by_name[name] for name in wanted]
 
 
-def _time_axis(fit: Fit) -> int:
-    """The axis that holds dates, or else the first."""
-    dated = [c.values is not None and c.values.dtype.kind in "mM" for c in fit.coordinates]
-    return dated.index(True) if any(dated) else 0
-
-
 def _positions(coordinate: Coordinate, size: int) -> tuple[np.ndarray, str]:
     values, name = coordinate.values, coordinate.name or ""
     if values is None:
@@ -59,7 +53,7 @@ def _positions(coordinate: Coordinate, size: int) -> tuple[np.ndarray, str]:
 def _series(fit: Fit, times: Any) -> list[tuple[np.ndarray, np.ndarray, str, str]]:
     """Each one's entries, positions, the name of those, and its own name. A labelled table has one for each column."""
     entries = np.arange(fit.data.size).reshape(fit.data.shape or 1)
-    x, axis = None if times is None else np.asarray(times), _time_axis(fit)
+    x, axis = None if times is None else np.asarray(times), fit.time_axis
     if x is not None and x.shape == (entries.size,):
         return [(entries.ravel(), x, "", "")]
     if x is not None and x.shape != (entries.shape[axis],):
@@ -143,24 +137,36 @@ def bands(figure: Any, panels: list[Panel]) -> None:
 
 def residuals(figure: Any, fits: list[Fit]) -> None:
     """The dots are one draw's, since an average over draws would scatter less than the noise does."""
-    figure.set_size_inches(11, 0.4 + 2.8 * len(fits))
-    for (against, lagged, ranked), fit in zip(figure.subplots(len(fits), 3, squeeze=False), fits, strict=True):
-        seen = np.isfinite(fit.data)
-        sound = np.flatnonzero(np.isfinite(fit.residuals[:, seen]).all(axis=1))
-        if not sound.size:
-            raise ValueError(
-                "The model failed at every draw, so there are no residuals. Pass the problem that was run."
+    is_alone = len(fits) == 1
+    figure.set_size_inches((11, 6.5) if is_alone else (13, 0.3 + 3.1 * len(fits)))
+    for part, fit in zip(figure.subfigures(len(fits), squeeze=False)[:, 0], fits, strict=True):
+        axes = part.subplot_mosaic("TTT;PAQ" if is_alone else "TPAQ")
+        seen, along = np.isfinite(fit.data), fit.time_axis
+        rows, sound, predictions = map(fit.finite, (fit.residuals, fit.sound_residuals, fit.predictions))
+        times, name = _times(fit)
+        for key, x, xlabel in (("T", times, name), ("P", predictions[len(rows) // 2], "prediction")):
+            drawing_residuals.against(axes[key], x[seen], rows[len(rows) // 2][seen], sound[:, seen])
+            axes[key].set(
+                xlabel=literal(xlabel), ylabel=wrapped("residual" + f" of {fit.name}" * bool(fit.name), 30, 2)
             )
-        rows, typical = fit.residuals[sound], len(sound) // 2
-        step = max(1, seen.sum() // _MOST_POINTS)
-        size = np.clip(60 / np.sqrt(max(seen.sum(), 1)), 1.5, 6)
-        against.plot(fit.predictions[sound[typical]][seen][::step], rows[typical][seen][::step], ".", ms=size)
-        against.axhline(0, color="k", lw=0.8)
-        for level in (-2, 2):
-            against.axhline(level, color="k", ls="--", lw=0.8)
-        against.set(xlabel="prediction", ylabel=literal(f"residual of {fit.name}" if fit.name else "residual"))
-        _autocorrelations(lagged, rows[:: max(1, len(rows) // 20)], _time_axis(fit))
-        _quantiles(ranked, rows[:, seen], fit.sound_residuals[sound][:, seen], size)
+        if times.dtype.kind == "M":
+            axes["T"].xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=12 if is_alone else 6))
+            axes["T"].xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        drawing_residuals.autocorrelations(axes["A"], rows, sound, along)
+        drawing_residuals.quantiles(axes["Q"], rows[:, seen], sound[:, seen])
+        lines = advice_on(dataclasses.replace(fit, name=elided(fit.name, 60)))
+        part.suptitle("\n".join(wrapped(line, 130) for line in lines if line), x=0.01, ha="left", fontsize=10.5)
+
+
+def _times(fit: Fit) -> tuple[np.ndarray, str]:
+    """Of each datum, with their name."""
+    shape = fit.data.shape or (1,)
+    size = shape[fit.time_axis]
+    x, name = _positions(fit.coordinates[fit.time_axis], size) if fit.coordinates else (np.arange(size), _UNORDERED)
+    x = np.arange(size) if x.dtype.kind in "UO" else x
+    return x[np.indices(shape)[fit.time_axis]].reshape(fit.data.shape), name or (
+        "date" if x.dtype.kind == "M" else _UNORDERED
+    )
 
 
 def ranked_residuals(figure: Any, fits: list[Fit]) -> None:
@@ -185,34 +191,3 @@ def ranked_residuals(figure: Any, fits: list[Fit]) -> None:
     for axis, labels in ((by_name, names[worst]), (by_group, [fit.name for fit in fits])):
         axis.set_yticks(range(len(labels)), [literal(elided(label, 70)) for label in labels], fontsize=8)
         axis.set_ylim(len(labels) - 0.4, -0.6)
-
-
-def _autocorrelations(axis: Any, rows: np.ndarray, along: int) -> None:
-    axis.set(xlabel="lag", ylabel="autocorrelation", ylim=(-1, 1))
-    lags = np.arange(1, min(_MOST_LAGS, rows.shape[along + 1] // 2 if rows.ndim > 1 else 0) + 1)
-    found = [autocorrelation(rows, along, lag) for lag in lags]
-    if not any(pairs for _, pairs in found):
-        axis.text(0.5, 0.5, "too few data", ha="center", transform=axis.transAxes)
-        return
-    chance = np.array([2 / np.sqrt(pairs) if pairs else 1 for _, pairs in found])
-    axis.bar(lags, 2 * chance, 1, -chance, color="0.88", label="95% by chance")
-    axis.bar(lags, [np.median(values) for values, _ in found], 0.6)
-    axis.axhline(0, color="k", lw=0.8)
-    axis.locator_params(axis="x", integer=True)
-    axis.legend(frameon=False, fontsize=9, loc="lower right")
-
-
-def _quantiles(axis: Any, rows: np.ndarray, sound: np.ndarray, size: float) -> None:
-    """Against those of simulated data, since the residuals of counts or of heavy tails are not normal."""
-    axis.set(xlabel="quantile under the noise model", ylabel="residual quantile")
-    if not (count := rows.shape[1]):
-        return
-    normal = ndtri((np.arange(count) + 0.5) / count)
-    # Even steps in the normal quantile keep every point of the tails.
-    shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 2000)))
-    ranked = np.sort(np.nan_to_num(sound, nan=-np.inf, posinf=np.inf, neginf=-np.inf), axis=1)[:, shown]
-    low, expected, high = np.quantile(ranked, [0.025, 0.5, 0.975], axis=0, method="nearest")
-    axis.fill_between(expected, low, high, color="0.88", lw=0, label="95% by chance")
-    axis.plot(expected, np.median(np.sort(rows, axis=1)[:, shown], axis=0), ".", ms=max(size, 3))
-    axis.axline((0, 0), slope=1, color="k", lw=0.8)
-    axis.legend(frameon=False, fontsize=9, loc="lower right")

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._base.coordinates import Coordinate
 from .._problem.case import Case
+from .._problem.noise.base import Noise
 from .._problem.problem import Problem, layout_of, variables_of
 from .predictive import REPLICATES, pooled_leaves, replicate, spaced
 from .record import Record
@@ -45,6 +46,27 @@ class Fit:
     observations: Rows
     residuals: Rows
     sound_residuals: Rows
+    noise: Noise | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def time_axis(self) -> int:
+        """The axis that holds dates, or else the first."""
+        dated = [c.values is not None and c.values.dtype.kind in "mM" for c in self.coordinates]
+        return dated.index(True) if any(dated) else 0
+
+    def finite(self, residuals: Rows) -> Rows:
+        """Those of the draws at which the model ran, with NaN at missing data.
+
+        A simulated datum at the end of a transform's range has no finite residual, and takes the most extreme one.
+        """
+        seen = np.isfinite(self.data)
+        rows = residuals[np.isfinite(self.residuals[:, seen]).all(axis=1)]
+        if not len(rows):
+            raise ValueError(
+                "The model failed at every draw, so there are no residuals. Pass the problem that was run."
+            )
+        most = np.abs(rows[np.isfinite(rows)]).max(initial=0)
+        return np.where(seen, np.nan_to_num(rows, nan=-most, posinf=most, neginf=-most), np.nan)
 
     @functools.cached_property
     def model_band(self) -> Band:
@@ -92,12 +114,13 @@ def fits_of(problem: Problem, record: Record | None) -> list[Fit]:
     rows = replicate(problem, leaves, REPLICATES, key=0, for_figures=True)
     layout, (_, observations, residuals, _) = layout_of(problem), rows.predictive
     recorded = jax.tree.map(lambda data, noise: np.asarray(noise.as_recorded(data)), problem.data, problem.noise)
-    limits = {place: noise.as_recorded for place, _, noise in variables_of(problem)}
+    noises = {place: noise for place, _, noise in variables_of(problem)}
     trees = (recorded, rows.in_units_of_data, observations, residuals, rows.sound_residuals)
-    return [
-        Fit(variable.name * layout.is_tree, layout.coordinates(variable), limits[variable.place], *parts)
-        for variable, *parts in layout.each(*trees)
-    ]
+    fits = []
+    for variable, *parts in layout.each(*trees):
+        name, noise = variable.name * layout.is_tree, noises[variable.place]
+        fits.append(Fit(name, layout.coordinates(variable), noise.as_recorded, *parts, noise=noise))
+    return fits
 
 
 class Period(NamedTuple):

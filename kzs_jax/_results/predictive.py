@@ -18,7 +18,7 @@ from .._problem.data.tree import read_variables
 from .._problem.model.posterior import require_problem
 from .._problem.noise.base import Noise
 from .._problem.priors.parameters import as_model_input, parameter_shapes, prior_draw, with_functions
-from .._problem.problem import Problem, errors_at, flat_data, layout_of, predict
+from .._problem.problem import Problem, predict
 from .._problem.user_functions import output_of
 from .batches import over_rows
 
@@ -84,24 +84,24 @@ def _with_noise(key: PRNGKeyArray, parameters: PyTree, prediction: PyTree, noise
 
 def _of_data(for_figures: bool, pointwise: bool, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:
     parameters = as_model_input(problem, parameters)
-    prediction, tree = predict(problem, parameters), layout_of(problem).tree
-    errors = errors_at(problem, parameters, prediction)
-    residual = jnp.where(jnp.isnan(flat_data(problem)), jnp.nan, errors.residual)
+    prediction = predict(problem, parameters)
     noisy = _with_noise(key, parameters, prediction, problem.noise)
 
     def left_out(part: Array, data: Array, noise: Noise) -> Array:
         return jnp.where(jnp.isnan(data), 0, noise.left_out(parameters, part, data))
 
+    def residuals(part: Array, values: Array, data: Array, noise: Noise) -> Array:
+        return jnp.where(
+            jnp.isnan(data), jnp.nan, noise.checked(parameters, part, jnp.where(jnp.isnan(data), jnp.nan, values))
+        )
+
     log_likelihood = jax.tree.map(left_out, prediction, problem.data, problem.noise) if pointwise else None
-    predictive = Predictive(prediction, noisy, tree(residual), log_likelihood)
+    own = jax.tree.map(residuals, prediction, problem.data, problem.data, problem.noise)
+    predictive = Predictive(prediction, noisy, own, log_likelihood)
     if not for_figures:
         return Replicates(predictive)
-
-    def sound_residuals(part: Array, simulated: Array, data: Array, noise: Noise) -> Array:
-        return noise.errors(parameters, part, jnp.where(jnp.isnan(data), jnp.nan, simulated)).residual
-
     drawn = jax.tree.map(lambda part, noise: noise.in_units_of_data(parameters, part), prediction, problem.noise)
-    return Replicates(predictive, drawn, jax.tree.map(sound_residuals, prediction, noisy, problem.data, problem.noise))
+    return Replicates(predictive, drawn, jax.tree.map(residuals, prediction, noisy, problem.data, problem.noise))
 
 
 def _of_other(forward: Forward, noise: PyTree, problem: Problem, parameters: PyTree, key: PRNGKeyArray) -> Replicates:

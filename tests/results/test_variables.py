@@ -195,7 +195,7 @@ def test_figures_carry_the_labels():
     np.testing.assert_allclose(north.lines[-1].get_xydata().T, [matplotlib.dates.date2num(DAYS), HEAD["north"]])
     assert [tick.get_text() for tick in flow.get_xticklabels()] == list(FLOW.index)
 
-    against, _, ranked = plots.residuals(wells(), fitted(), variables=["flow"]).axes
+    _, against, _, ranked = plots.residuals(wells(), fitted(), variables=["flow"]).axes
     predicted, residual = against.lines[0].get_data()
     np.testing.assert_allclose(residual, (FLOW - predicted) / FLOW_SD)
     # The medians of three ordered normals, each from 200 draws and so with an error of 0.07.
