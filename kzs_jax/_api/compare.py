@@ -85,6 +85,7 @@ def _require_models(models: Any) -> None:
         if not isinstance(pair, tuple | list) or len(pair) != 2 or isinstance(pair[0], Result):
             raise TypeError(f"The model {name!r} must be a problem and then its result, {form}.")
         with about(name):
+            record_of(pair[1]).require_likelihood("no evidence. Compare a Problem, with its result from kzs.infer.")
             require_problem(pair[0])
 
 

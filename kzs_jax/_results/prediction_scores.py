@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._problem.noise.base import LIMITS
 from .._problem.problem import Problem, flat_data, variables_of
 from .leave_one_out import PerDatum, largest_reliable_k, leave_one_out
 from .predictive import pooled_leaves, replicate, spaced
@@ -53,12 +54,15 @@ def prediction_scores(problem: Problem, draws: PyTree, count: int, key: Any) -> 
     runs, failures = len(sound), int(np.sum(~sound))
     if sound.sum() < LEAST_DRAWS:
         return NO_SCORES._replace(runs=runs, failures=failures)
-    parts = [np.asarray(noise.as_recorded(data))[~np.isnan(data)] for _, data, noise in variables_of(problem)]
+    variables = variables_of(problem)
+    parts = [np.asarray(noise.as_recorded(data))[~np.isnan(data)] for _, data, noise in variables]
     data, simulated, sizes = np.concatenate(parts), simulated[sound], [part.size for part in parts if part.size]
     # Variables differ in their units. Under a geometric mean the order of two models does not depend on those.
     means = [part.mean() for part in np.split(crps(simulated, data), np.cumsum(sizes)[:-1])]
     overall = np.prod(np.maximum(means, 0) ** (np.array(sizes) / data.size))
     loo, pareto_k = leave_one_out(log_likelihood[sound])
+    # Without a datum its limits would let in parameters that no draw has, and no weights can stand in for those.
+    pareto_k[np.repeat([noise.family == LIMITS for _, _, noise in variables], [p.size for p in parts])] = np.inf
     unreliable = int(np.sum(pareto_k > largest_reliable_k(sound.sum())))
     coverage = float(_is_covered(simulated, data).mean())
     return PredictionScores(loo, pareto_k, unreliable, float(overall), coverage, runs, failures)

@@ -114,7 +114,7 @@ def _of_priors(
 def _of_predictions(table: Mapping[str, Row]) -> list[str]:
     found = [
         f"{name!r}: its leave-one-out score is unreliable, and likely too high: Pareto k is high for "
-        f"{row.unreliable:,} of the data, each of which moves the posterior much. Check those for outliers."
+        f"{row.unreliable:,} of the data. Without one of those, such as an outlier, the posterior would differ much."
         for name, row in table.items()
         if row.unreliable
     ]

@@ -239,3 +239,19 @@ def test_the_crps_of_several_variables_follows_their_units_alike():
         return prediction_scores(problem, fitted()[1].draws, 100, key=0).crps
 
     assert crps(1e4) == pytest.approx(10 * crps(1.0))
+
+
+def test_limits_of_acceptability_have_no_reliable_score():
+    scores = prediction_scores(line(noise=kzs.LimitsOfAcceptability(1.0)), fitted()[1].draws, 100, key=0)
+    assert scores.unreliable == SEEN.sum() and scores.coverage == 1
+
+
+@pytest.mark.slow
+def test_a_result_with_no_likelihood_is_refused():
+    def simulator(key, mean):
+        return mean + jax.random.normal(key)
+
+    with warnings.catch_warnings(action="ignore"):
+        result = kzs.infer_abc(simulator, kzs.Normal(0, 1), 0.5, ess=100, max_evaluations=2000, progress=False)
+    with pytest.raises(ValueError, match=r"In the model 'abc'.*no likelihood"):
+        kzs.compare({"a": fitted(), "abc": (simulator, result)})
