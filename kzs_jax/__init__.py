@@ -4,6 +4,7 @@ Figures are in `kzs_jax.plots`, which is imported apart because it loads Matplot
 """
 
 from . import diagnostics, methods, moves
+from ._api.abc import infer_abc
 from ._api.calibration import Calibration, calibration
 from ._api.compare import compare
 from ._api.comparison import Comparison
@@ -11,6 +12,7 @@ from ._api.evidence import Evidence, evidence
 from ._api.gradients import expectation, log_evidence
 from ._api.infer import infer
 from ._api.many import infer_many
+from ._api.residual_checks import residual_checks
 from ._api.result import Result, predictive
 from ._api.results import Results
 from ._api.run import run
@@ -27,6 +29,8 @@ from ._problem.noise.base import GaussianNoise
 from ._problem.noise.censoring import CensoredNoise
 from ._problem.noise.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
 from ._problem.noise.families import AR1Noise, BoxCoxNoise, GeneralisedNoise, StudentTNoise
+from ._problem.noise.limits import LimitsOfAcceptability
+from ._problem.noise.spectral import WhittleNoise
 from ._problem.priors.base import LogNormal, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
 from ._problem.priors.conditional import Conditional, Fixed
 from ._problem.priors.discrete import Categorical, Integer
@@ -69,6 +73,7 @@ __all__ = [
     "InverseGamma",
     "KalmanHMC",
     "KalmanJump",
+    "LimitsOfAcceptability",
     "LogNormal",
     "LogUniform",
     "ManifoldHMC",
@@ -86,6 +91,7 @@ __all__ = [
     "Uniform",
     "UniversalNoise",
     "Until",
+    "WhittleNoise",
     "calibration",
     "compare",
     "diagnostics",
@@ -94,6 +100,7 @@ __all__ = [
     "from_numpyro",
     "from_pest",
     "infer",
+    "infer_abc",
     "infer_many",
     "load",
     "log_evidence",
@@ -101,6 +108,7 @@ __all__ = [
     "moves",
     "predictive",
     "prior_predictive",
+    "residual_checks",
     "resume",
     "run",
     "sample",
