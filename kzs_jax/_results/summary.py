@@ -121,10 +121,9 @@ def _table(record: Record, rows: int) -> tuple[list[list[str]], list[str]]:
         if not np.ptp(values):
             cells[1], checks = "0", ["-"] * 3
         table.append([names[index], *cells, *checks])
-    angles = ", ".join(names[index] for index in shown if np.isfinite(record.circles.low[index]))
-    return table, omitted + [f"Circular: {angles}. Where 5% is above 95%, the interval crosses the seam."] * bool(
-        angles
-    )
+    if angles := [names[index] for index in shown if np.isfinite(record.circles.low[index])]:
+        omitted.append(f"Circular: {', '.join(angles)}. Where 5% is above 95%, the interval crosses the seam.")
+    return table, omitted
 
 
 def as_text(table: list[list[str]]) -> str:
