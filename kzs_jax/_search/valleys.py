@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._base.arrays import select, take
 from .._geometry.model import Model
 from .._problem.model.target import Point
+from .._problem.priors.parameters import angle_coordinates
 from .descent import descend
 
 # Of the way, with the middle first. Simple fractions would land on other modes of a periodic model.
@@ -32,9 +33,13 @@ def is_level(model: Model, first: Point, second: Point) -> Bool[np.ndarray, " po
 
 
 def _on_the_way(model: Model, first: Point, second: Point) -> Point:
-    return model.run(
-        (first.position + _SHARES[:, None, None] * (second.position - first.position)).reshape(-1, model.k)
-    )
+    """It is straight, except that a `Periodic` value's two coordinates keep to their ring."""
+    shares, angles = _SHARES[:, None, None], angle_coordinates(model.posterior.problem)
+    ways = np.array(first.position + shares * (second.position - first.position))
+    begin, end = (np.asarray(point.position)[:, angles] @ [1, 1j] + 1e-9 for point in (first, second))
+    arcs = begin * (end / begin) ** shares
+    ways[..., angles] = np.stack([arcs.real, arcs.imag], axis=-1)
+    return model.run(ways.reshape(-1, model.k))
 
 
 def connected(model: Model, first: Point, second: Point, dip: float | None = None) -> Bool[np.ndarray, " points"]:

@@ -11,8 +11,14 @@ from scipy import special, stats
 import kzs_jax as kzs
 from kzs_jax import plots
 from kzs_jax._api.result import Result
+from kzs_jax._base.keys import key_words
+from kzs_jax._base.tally import Tally
+from kzs_jax._geometry.model import Model
+from kzs_jax._problem.model.budget import Budget
+from kzs_jax._problem.model.posterior import Posterior
 from kzs_jax._problem.model.target import point_at
 from kzs_jax._problem.priors.parameters import to_normal
+from kzs_jax._search.valleys import connected
 
 TURN = 2 * np.pi
 TIMES = np.linspace(-5, 5, 40)
@@ -96,6 +102,15 @@ def test_separate_modes_keep_their_weights(other):
     assert result.converged and len(result.modes) == 2
     assert abs(result.modes[0].weight - 0.7) < 4 * result.modes[0].error
     assert_mean(1.0 * (np.cos(result.draws) > 0.5), 0.7)
+
+
+@pytest.mark.parametrize(("order", "is_one_mode"), [(1, True), (2, False)])
+def test_the_way_between_two_points_goes_round_the_circle(order, is_one_mode):
+    """A descent from a peak's mirror image stays there, since the slope is zero. That alone is no mode."""
+    problem = kzs.Problem(prior=kzs.Periodic(0, TURN, shape=6), log_likelihood=lambda x: jnp.cos(order * x).sum())
+    model = Model(Posterior(problem), key_words(0), 8, 8, True, Budget(Tally()))
+    peak = np.asarray(problem.to_normal(np.zeros(6)))[None]
+    assert connected(model, model.run(peak), model.run(-peak), dip=1.0)[0] == is_one_mode
 
 
 def test_the_summary_is_circular_and_is_saved(across_seam, tmp_path):
