@@ -131,7 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help="by default all four")
     parser.add_argument("--only", default="", help="only the rows whose names hold this")
-    parser.add_argument("--folder", type=Path, default=Path("evidence-bench"), help="for the rows and checkpoints")
+    parser.add_argument("--folder", type=Path, default=Path("bench/out/evidence"), help="for the rows and checkpoints")
     parser.add_argument("--seconds", type=float, default=np.inf, help="for each run of nautilus, which can go on later")
     options = parser.parse_args()
     tables = {
@@ -142,7 +142,7 @@ def main() -> None:
     }
     if unknown := set(options.tables) - tables.keys():
         parser.error(f"There is no table {unknown.pop()!r}.")
-    options.folder.mkdir(exist_ok=True)
+    options.folder.mkdir(parents=True, exist_ok=True)
     file = options.folder / "rows.json"
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", kzs.ConvergenceWarning)
