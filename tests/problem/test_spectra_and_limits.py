@@ -46,6 +46,18 @@ def test_whittle_density_slope_and_left_out_match_a_dense_gaussian(size, gaps):
     np.testing.assert_allclose(left_out[seen], stats.norm(0, variance**0.5).logpdf(pull * variance), atol=1e-9)
 
 
+def test_whittle_residuals_have_the_right_slope_in_the_spectrum():
+    data = np.array([1.0, np.nan, -0.3, 0.8, np.nan, np.nan, 0.2, 2.0])
+    noise = problem_of(data, kzs.WhittleNoise(lambda slope, frequency: (frequency + 0.1) ** -slope)).noise
+
+    @jax.jit
+    def with_slope(x):
+        return jax.jvp(lambda x: jnp.stack(noise.errors(x, jnp.zeros(8), data)[:2]), (x,), (1.0,))
+
+    (_, slope), (after, _), (before, _) = (jax.device_get(with_slope(x)) for x in (1.0, 1.0001, 0.9999))
+    np.testing.assert_allclose(slope, (after - before) / 2e-4, atol=1e-6)
+
+
 def test_whittle_simulates_its_covariance_and_whitens_it_across_gaps(float32):
     count, missing = 20_000, np.isin(np.arange(12), [3, 4, 9])
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ..._base.arrays import matmul
 from ..._base.checks import is_traced, require, require_count
 from ..._base.reading import read_axes
 from ..data.observations import doubt_time_axis
@@ -27,6 +28,30 @@ Spectrum = Float[Array, " frequencies"]
 
 def _filtered(series: Series, gains: Spectrum) -> Series:
     return jnp.fft.irfft(jnp.fft.rfft(series) * gains, len(series))
+
+
+# JAX's own derivatives of these two make batched LAPACK calls side by side, which can deadlock on a CPU.
+@jax.custom_jvp
+def _inverse_factor(matrix: Array) -> Array:
+    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+
+@_inverse_factor.defjvp
+def _inverse_factor_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _inverse_factor(*primals)
+    lower = np.tri(len(root)) - np.eye(len(root)) / 2
+    return root, -matmul(lower.astype(root.dtype) * matmul(matmul(root, *tangents), root.T), root)
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+@_inverse.defjvp
+def _inverse_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(matmul(inverse, *tangents), inverse)
 
 
 class _Gaps(NamedTuple):
@@ -54,10 +79,10 @@ class _Gaps(NamedTuple):
         return jnp.zeros(self.size, values.dtype).at[self.times].add(jnp.where(self.is_real, values, 0))
 
     def filled(self, series: Series, spectrum: Spectrum) -> tuple[Series, Float[Array, "gaps gaps"]]:
-        """With the missing values' means given the others, and the Cholesky factor of their precision."""
-        factor = jnp.linalg.cholesky(self.block(1 / spectrum))
+        """With the missing values' means given the others, and the inverse Cholesky factor of their precision."""
+        root = _inverse_factor(self.block(1 / spectrum))
         pull = self.take(_filtered(series, 1 / spectrum))
-        return series - self.spread(jax.scipy.linalg.cho_solve((factor, True), pull)), factor
+        return series - self.spread(matmul(matmul(root, pull), root)), root
 
 
 def _whitened(series: Series, missing: Array, spectrum: Spectrum, most: int) -> tuple[Series, Float[Array, ""]]:
@@ -67,11 +92,12 @@ def _whitened(series: Series, missing: Array, spectrum: Spectrum, most: int) -> 
     if not most:
         return _filtered(series, gains), jnp.where(missing.any(), jnp.nan, log_scale / len(series))
     gaps = _Gaps.of(missing, most)
-    series, factor = gaps.filled(series, spectrum)
+    series, root = gaps.filled(series, spectrum)
     white = _filtered(series, gains)
     # That is orthogonal to the missing values' directions. A block reflection takes those onto the missing times.
-    white -= _filtered(gaps.spread(jnp.linalg.solve(factor.T + gaps.block(gains), gaps.take(white))), gains)
-    log_scale = (log_scale + jnp.log(jnp.diag(factor)).sum()) / jnp.maximum(jnp.sum(~missing), 1)
+    turn = _inverse(jnp.eye(most) + matmul(root.T, gaps.block(gains)))
+    white -= _filtered(gaps.spread(matmul(turn, matmul(gaps.take(white), root))), gains)
+    log_scale = (log_scale - jnp.log(jnp.diag(root)).sum()) / jnp.maximum(jnp.sum(~missing), 1)
     return white, jnp.where(missing.sum() > most, jnp.nan, log_scale)
 
 
@@ -79,8 +105,8 @@ def _left_out(series: Series, missing: Array, spectrum: Spectrum, most: int) -> 
     precision = jnp.fft.irfft(1 / spectrum, len(series))[0]
     if most:
         gaps = _Gaps.of(missing, most)
-        series, factor = gaps.filled(series, spectrum)
-        lost = solve_triangular(factor, gaps.rows(1 / spectrum, np.arange(len(series))), lower=True)
+        series, root = gaps.filled(series, spectrum)
+        lost = matmul(root, gaps.rows(1 / spectrum, np.arange(len(series))))
         precision = jnp.where(missing, 1, precision - jnp.sum(lost**2, axis=0))
     return normal_left_out(_filtered(series, 1 / spectrum), precision)
 
