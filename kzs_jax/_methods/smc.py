@@ -114,11 +114,11 @@ def temper(
 
     def sweep(_: Array, carry: tuple[Particles, Cost]) -> tuple[Particles, Cost]:
         particles, cost = carry
-        tried, spent = run_first(evaluate, _candidates(key, particles), len(particles.points.position))
-        return _moved(key, particles, tried), cost.plus(spent)
+        tried, spent = run_first(evaluate, candidates_for(key, particles), len(particles.points.position))
+        return moved(key, particles, tried), cost.plus(spent)
 
     def next_power(carry: tuple[Particles, Cost]) -> tuple[Particles, Cost]:
-        return times(sweeps, sweep, (_resampled(key, carry[0]), carry[1]))
+        return times(sweeps, sweep, (resampled(key, carry[0]), carry[1]))
 
     return repeat(
         lambda carry: (carry[0].power < 1) & (carry[1].evaluations < runs), next_power, (particles, Cost.of())
@@ -130,7 +130,7 @@ def _keys(key: KeyWords, particles: Particles) -> Any:
 
 
 @quick
-def _resampled(key: KeyWords, particles: Particles) -> Particles:
+def resampled(key: KeyWords, particles: Particles) -> Particles:
     """At the highest power whose weights keep half the effective sample (Jasra and others 2011)."""
     values, count = particles.points.log_likelihood, len(particles.points.position)
 
@@ -163,13 +163,13 @@ def _proposed(key: Array, positions: Positions, others: Positions, log_step: Arr
 
 
 @quick
-def _candidates(key: KeyWords, particles: Particles) -> Positions:
+def candidates_for(key: KeyWords, particles: Particles) -> Positions:
     positions = particles.points.position
     return _proposed(_keys(key, particles)[1], positions, positions, particles.log_step)
 
 
 @quick
-def _moved(key: KeyWords, particles: Particles, tried: Point) -> Particles:
+def moved(key: KeyWords, particles: Particles, tried: Point) -> Particles:
     before, bits = particles.points, jax.random.bits(_keys(key, particles)[2], tried.log_density.shape, jnp.uint32)
     cooling = jnp.where(tried.failed, 0, (particles.power - 1) * (tried.log_likelihood - before.log_likelihood))
     points, _, probability = accept_or_stay(bits, before, tried, cooling)

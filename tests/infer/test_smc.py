@@ -39,7 +39,7 @@ def test_particles_give_the_evidence_and_the_modes_weights_only_with_the_temperi
     assert errors().max() < Z_LIMIT
     accept = smc.accept_or_stay
     monkeypatch.setattr(smc, "accept_or_stay", lambda bits, before, tried, _: accept(bits, before, tried, 0.0))
-    monkeypatch.setattr(smc, "_moved", smc._moved.__wrapped__)
+    monkeypatch.setattr(smc, "moved", smc.moved.__wrapped__)
     assert errors().max() > Z_LIMIT
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.arrays import host_array, host_zeros, int32
 from ..._base.reading import float_type
-from ..._methods.smc import Particles, _candidates, _moved, _resampled
+from ..._methods.smc import Particles, candidates_for, moved, resampled
 from ..._problem.model.target import Point
 from .runs import Asking, Runs
 
@@ -56,11 +56,11 @@ def tempered(
     points = yield from run(random.normal(size=(count, k)).astype(dtype))
     particles, last = Particles._make((points, *np.zeros(3, dtype), int32(0))), runs.spent + 2 * allowed
     while not points.failed.all():
-        particles, powers = _resampled(key, particles), powers + 1
+        particles, powers = resampled(key, particles), powers + 1
         if particles.power == 1:
             return Tempered(float(particles.log_evidence), 2 * (powers / count) ** 0.5, particles.points)
         if runs.affordable(_sweeps(k)) < count or runs.spent > last:
             break
         for _ in range(_sweeps(k)):
-            particles = _moved(key, particles, (yield from run(_candidates(key, particles))))
+            particles = moved(key, particles, (yield from run(candidates_for(key, particles))))
     return None
