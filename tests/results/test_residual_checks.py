@@ -15,7 +15,7 @@ SIZE = len(FLOW)
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_gets_its_noise_model_and_a_sound_fit_none(name):
-    # Each is right 95% of the time or more, so two misses in five would happen once in 45.
+    # Each is right 96% of the time or more, so one miss in five is within chance.
     found = [advice_on(fit_with(name, seed, 500)).suggestion for seed in range(5)]
     assert sum(text.startswith(FAULTS[name].suggestion) for text in found) >= 4, found
 
