@@ -27,16 +27,28 @@ _SOILS, _EACH = 100, 25
 _MOST_RUNS = 200_000
 
 
-def _row(found: kzs.Evidence, truth: Any, **more: Any) -> Row:
+def _row(found: kzs.Evidence, truth: Any) -> Row:
     row = {"off": found.value - truth, "error": found.error, "trusted": found.trusted, "runs": found.evaluations}
-    return {name: np.asarray(value).tolist() for name, value in (row | more).items()}
+    return {name: np.asarray(value).tolist() for name, value in row.items()}
 
 
-def _one(family: Family, k: int, derivatives: bool | None = None, **settings: Any) -> Row:
+def _one(family: Family, k: int) -> Row:
     problem, truth = family(k)
-    result = kzs.infer(problem, derivatives=derivatives, progress=False)
-    found = kzs.evidence(problem, result, **settings)
-    return _row(found, truth, posterior_runs=result.evaluations, posterior_passes=result.derivative_evaluations)
+    return _row(kzs.evidence(problem, kzs.infer(problem, progress=False)), truth)
+
+
+def _whole_cost(k: int, **settings: Any) -> Row:
+    """For five keys, with the posterior's runs."""
+    (problem, truth), rows = curved(k), []
+    for key in range(5):
+        result = kzs.infer(problem, key, progress=False, **settings)
+        row = _row(kzs.evidence(problem, result, key=key, error=peers.ERROR), truth)
+        rows.append(row | {"runs": row["runs"] + int(result.evaluations), "passes": int(result.derivative_evaluations)})
+    return _columns(rows) | {"passes": int(np.median([row["passes"] for row in rows]))}
+
+
+def _columns(rows: list[Row]) -> Row:
+    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
 def _many(family: Family, k: int) -> Row:
@@ -64,7 +76,7 @@ def _aquifer(derivatives: bool | None) -> Row:
     result = kzs.infer(problem, derivatives=derivatives, progress=False)
     long = kzs.evidence(problem, result, key=10, error=0.03)
     rows = [_row(kzs.evidence(problem, result, key=key, error=0.2), long.value) for key in range(10)]
-    return {name: [row[name] for row in rows] for name in rows[0]} | {"value": long.value, "within": long.error}
+    return _columns(rows) | {"value": long.value, "within": long.error}
 
 
 def _peer(sampler: Callable[..., Row], k: int, **settings: Any) -> Row:
@@ -94,8 +106,8 @@ def errors() -> Rows:
 def cost(folder: Path, seconds: float) -> Rows:
     nautilus = functools.partial(_peer, peers.nautilus, folder=folder, seconds=seconds)
     samplers: dict[str, Callable[[int], Row]] = {
-        "ours": functools.partial(_one, curved, error=peers.ERROR),
-        "ours without derivatives": functools.partial(_one, curved, derivatives=False, error=peers.ERROR),
+        "ours": _whole_cost,
+        "ours without derivatives": functools.partial(_whole_cost, derivatives=False),
         "dynesty": functools.partial(_peer, peers.dynesty),
         "nautilus with 500 live points": functools.partial(nautilus, live=500),
         "nautilus": nautilus,
