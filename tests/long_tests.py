@@ -41,6 +41,7 @@ LONG = (
     "pest/test_posteriors.py::test_killed_run_of_a_compiled_program_is_resumed_to_the_known_posterior[1]",
     "problem/test_conditional.py::test_conjugate_posteriors_of_a_hierarchy_an_ordered_pair_and_the_families",
     "problem/test_counts_and_limits.py::test_kalman_moves_serve_counts",
+    *(f"test_a_noise_model_is_calibrated[{name}]" for name in ("ar", "universal", "whittle", "limits")),
     "runs/test_evidence.py::test_eight_sharp_modes_are_refused_from_chains_that_do_not_mix_and_right_from_infer",
     "runs/test_gradients.py::test_expectation_has_the_closed_form_gradients",
     "runs/test_gradients.py::test_log_evidence_has_the_closed_form_value_and_gradients",

@@ -92,6 +92,8 @@ def test_a_resumed_run_keeps_its_prior_and_may_change_its_machines():
 def test_all_that_a_summary_advises_is_put_in_flags():
     root = Path(kzs.__file__).parent
     skipped = ("predictive", "arviz", "storage", "record", "plan", "tables", "drawing_fits")
+    # A control file's run has no limits of acceptability, and its figure ranks the residuals without advice.
+    skipped += ("limits", "noise_advice")
     files = [path for path in (root / "_results").glob("*.py") if path.stem not in skipped] + [root / "_api/launch.py"]
     advice = []
     for tree in (ast.parse(path.read_text(encoding="utf-8")) for path in files):
