@@ -1,4 +1,4 @@
-"""The compiled loop over generations.
+"""The loop over generations: compiled, or on the host where that saves compiling a heavy model again.
 
 A generation's random numbers depend on the key and its number alone, and the loop's length is an argument and not
 a shape. So one program serves tuning and draws, and the draws are the same to the bit however the run is cut.

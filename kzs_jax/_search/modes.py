@@ -76,14 +76,14 @@ def find_modes(model: Model, first: Point, given: bool) -> Modes:
     # Shared steps that passed for linear will have gathered every start on one side of a bend.
     gathered, points, shares = points, starts if arrived else points, not arrived
     search, tempered = _Search(model), ~(given & (np.arange(len(starts.position)) < len(first.position)))
-    rows = np.arange(len(starts.position))[: None if given else wave]
+    rows, others = np.arange(len(starts.position))[: None if given else wave], np.zeros(0, int)
     if arrived and optima is None and not given and len(rows) > model.width:
         # A start on the far side of a bend is off the line. So only those that are furthest off need their own way.
-        rows = furthest_from_line(model, starts)[: model.width]
+        rows, others = np.split(furthest_from_line(model, starts), [model.width])
     points, starts, tempered = take((points, starts, tempered), rows)
     search.descend(joined([points, bent]), joined([starts, bent]), np.pad(tempered, (0, len(bent.position))))
-    if not given and len(rows) < wave and arrived:
-        search.add(take(gathered, np.setdiff1d(np.arange(len(gathered.position)), rows)))
+    if len(others):
+        search.add(take(gathered, np.sort(others)))
     while search.starts < _MOST_STARTS and len(search.peaks) < MOST_MODES and not model.is_pressed:
         count = max(wave, search.starts // 2)
         cost_after = model.spent.total * (1 + count / search.starts)

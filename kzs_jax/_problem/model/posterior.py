@@ -204,6 +204,9 @@ class Posterior:
     @property
     def rows(self) -> int:
         """Of the Jacobian: one for each residual, and one more for each if the noise is inferred."""
+        return self.remembered(Posterior._rows)
+
+    def _rows(self) -> int:
         return residual_count(self.problem) * (1 + infers_noise(self.problem))
 
     @property
