@@ -22,7 +22,7 @@ from .comparison import Comparison, Models, about
 from .evidence import evidence
 from .result import Result, record_of
 from .same_data import require_same_data
-from .same_problem import change_since, require_same_precision
+from .same_problem import change_since, refuse_result, require_same_precision
 
 LEAST_CAP = 2 * max(LEAST_RUNS, LEAST_DRAWS)
 _DRAWS = 1000
@@ -94,8 +94,7 @@ def _require_own_result(problem: Problem, result: Result) -> None:
     posterior, record = Posterior(problem), record_of(result)
     record.require_single()
     require_same_precision(record)
-    if change := change_since(posterior, record):
-        raise ValueError(f"This result is not of this problem: {change}. Pass the problem that made it.")
+    refuse_result(change_since(posterior, record))
     require_draws(record.draws)
 
 

@@ -28,7 +28,7 @@ from .launch import empty_record
 from .many import inputs_again
 from .result import Result, record_of
 from .results import Results, collection_of
-from .same_problem import change_between, require_same_precision
+from .same_problem import change_between, refuse_result, require_same_precision
 
 # Runs in a batch on a CPU, as `infer` has compiled them.
 _ON_CPU = 8
@@ -149,7 +149,7 @@ def _of_one(problem: Any, record: Record, settings: Settings) -> Evidence:
     # A batch is padded to its width, so the cap must hold several.
     width = min(settings.batch or (ACCELERATOR_BATCH if on_accelerator() else _ON_CPU), cap // 16)
     with calling(problem, None, width) as (posterior, journal):
-        _require_same(empty_record(posterior, settings.key, record.plan, record.goal, False), record)
+        refuse_result(change_between(empty_record(posterior, settings.key, record.plan, record.goal, False), record))
         if SUMMED in record.findings:
             posterior.sum_residuals()
         is_outside = posterior.evaluator(width).spares_padding
@@ -178,7 +178,8 @@ def _of_many(make_problem: Any, results: Results, inputs: PyTree, settings: Sett
     }
 
     def asking(index: int) -> runs.Asking[Finding]:
-        _require_same(data_sets.records[index], record := records[index], f" in data set {saved.labels[index]!r},")
+        record = records[index]
+        refuse_result(change_between(data_sets.records[index], record), f" in data set {saved.labels[index]!r},")
         return verdict.found(Posterior(data_sets.problem(index)), record, settings, runs.Runs(settings.cap_for(record)))
 
     for group, _ in data_sets.groups:
@@ -187,11 +188,6 @@ def _of_many(make_problem: Any, results: Results, inputs: PyTree, settings: Sett
     value, error, warnings, notes, *costs = zip(*(findings[index] for index in range(len(results))), strict=True)
     evaluations, batches = map(np.array, costs)
     return Evidence(np.array(value), np.array(error), warnings, notes, evaluations, batches, results.labels)
-
-
-def _require_same(now: Record, record: Record, where: str = "") -> None:
-    if change := change_between(now, record):
-        raise ValueError(f"This result is not of this problem:{where} {change}. Pass the problem that made it.")
 
 
 def _require_normalised(problem: Problem) -> None:

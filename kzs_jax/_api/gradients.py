@@ -24,13 +24,12 @@ from .._problem.model.target import point_at
 from .._problem.priors.base import FixedSupportPrior, Prior
 from .._problem.priors.joint import joint_of
 from .._problem.priors.links import in_turn
-from .._problem.priors.parameters import as_parameters, model_input, to_normal
+from .._problem.priors.parameters import as_parameters, finite_coordinates, model_input, to_normal
 from .._problem.priors.values import values_of
 from .._problem.problem import Problem, as_sampled, log_likelihood_at, with_prepared_noise
 from .._results.predictive import pooled_leaves
 from .._results.verdict import ConvergenceWarning
 from .bridge import Estimate, bridge
-from .bridging.draws import finite
 from .result import Result
 from .run import guarded_run
 
@@ -73,7 +72,7 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
     still in standard normal coordinates instead, and the settings act through the model. So does a joint prior's.
     """
     if joint_of(problem.prior):
-        draw = model_input(problem, finite(stop_gradient(to_normal(problem, values))))
+        draw = model_input(problem, finite_coordinates(stop_gradient(to_normal(problem, values))))
         return dict(draw), log_likelihood_at(problem, draw)
     given, log_priors = values_of(problem.prior, values), []
 
@@ -82,7 +81,7 @@ def _moving_density(problem: Problem, values: list[Array]) -> tuple[PyTree, Floa
         if isinstance(prior, FixedSupportPrior):
             log_priors.append(prior.log_density(value))
             return prior.typed(value)
-        following = prior.from_normal(finite(stop_gradient(prior.to_normal(value))))
+        following = prior.from_normal(finite_coordinates(stop_gradient(prior.to_normal(value))))
         return prior.typed(value + (following - stop_gradient(following)))
 
     parameters = as_parameters(problem, in_turn(problem.prior, moved)[1])
@@ -155,7 +154,7 @@ def _bridged(coordinates: Traced, density: Traced, leaves: list[Array], key: PRN
     (k,) = coordinates.outputs.shape
     share_key, key = jax.random.split(key)
     # The draws do not say where a whole number's coordinate is in its stretch, or what a field's padding holds.
-    u = finite(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
+    u = finite_coordinates(jax.vmap(coordinates)(leaves, jax.random.uniform(share_key, (len(leaves[0]), k))))
     return bridge(functools.partial(_map_rows, density), u.reshape(chains, -1, k), key)
 
 

@@ -32,6 +32,12 @@ def require_same_problem(posterior: Posterior, record: Record) -> None:
     refuse(change_since(posterior, record) or _change_of_model(posterior, record))
 
 
+def refuse_result(change: str | None, where: str = "") -> None:
+    """For a result that is to be judged with its problem, and not resumed."""
+    if change:
+        raise ValueError(f"This result is not of this problem:{where} {change}. Pass the problem that made it.")
+
+
 def change_since(posterior: Posterior, record: Record) -> str | None:
     """In the parameters, the prior or the data. It runs no model."""
     probe = inspection(posterior, host_zeros(posterior.size, record.prior_probe.dtype))[0]

@@ -12,6 +12,7 @@ from .._problem.noise.families import AR1Noise, BoxCoxNoise, GeneralisedNoise, S
 from .._problem.noise.spectral import WhittleNoise
 from .fits import Fit
 from .residual_faults import FEWEST_DATA, Faults, faults_of
+from .tables import in_words
 
 # Correlation that takes more lags than this is more simply given as a spectrum.
 _MOST_LAGS = 4
@@ -30,14 +31,10 @@ def advice_on(fit: Fit) -> Advice:
     subject = "The residuals" + f" of {fit.name}" * bool(fit.name)
     if found := _findings(faults):
         assert fit.noise is not None
-        return Advice(f"{subject} {_listed(found)}.", _suggestion(faults, fit.noise, bool(np.nanmin(fit.data) > 0)))
+        return Advice(f"{subject} {in_words(found)}.", _suggestion(faults, fit.noise, bool(np.nanmin(fit.data) > 0)))
     if count < FEWEST_DATA:
         return Advice(f"{subject} are too few ({count}) to show the shape of the noise.", "")
     return Advice(f"{subject} show no fault.", "Keep this noise model.")
-
-
-def _listed(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _findings(faults: Faults) -> list[str]:
@@ -130,4 +127,4 @@ def _for_measurements(faults: Faults, noise: Noise, is_positive: bool) -> str:
         needs.append("an sd that changes with time")
     if not needs and name != "AR1Noise":
         needs.append("its sd inferred")
-    return f"{name}, with {_listed(needs)}" if needs else name
+    return f"{name}, with {in_words(needs)}" if needs else name

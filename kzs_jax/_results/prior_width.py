@@ -4,11 +4,10 @@ The yardstick is the unit-information prior (Kass and Wasserman 1995): as wide a
 and so √n times as wide as n data leave it.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._problem.priors.parameters import prior_numbers, to_normal
+from .._problem.priors.parameters import finite_coordinates, prior_numbers, to_normal
 from .._problem.priors.values import named_priors
 from .._problem.problem import Problem
 from .batches import over_rows
@@ -22,8 +21,7 @@ _DRAWS_PER_COORDINATE = 10
 
 
 def _position(problem: Problem, values: list[Array], shares: Array) -> Array:
-    # A draw that was rounded onto a bound has infinite coordinates.
-    return jnp.nan_to_num(to_normal(problem, values, shares), posinf=8, neginf=-8)
+    return finite_coordinates(to_normal(problem, values, shares))
 
 
 def costs_of_width(problem: Problem, record: Record, count: int, observations: int) -> Costs:

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping
 import equinox as eqx
 import numpy as np
 
-from .._problem.noise.counts import BinomialNoise, NegativeBinomialNoise, PoissonNoise
+from .._problem.noise.counts import Counts
 from .._problem.priors.values import named_priors
 from .._problem.problem import Problem, variables_of
 from .ranking import STRONG_ODDS, SURE, Assessment, Row, contenders, is_strong, lead
+from .tables import in_words
 
 _HEADER = ["model", "log evidence", "probability", "leave-one-out", "less the best", "Pareto k", "CRPS", "in 95% band"]
 # A smaller difference in the leave-one-out score has no reliable error (Sivula, Magnusson, Matamoros and Vehtari).
@@ -18,8 +19,7 @@ _NOTABLE_CRPS_RATIO = 1.2
 
 
 def _listed(names: Iterable[str]) -> str:
-    *others, last = map(repr, names)
-    return f"{', '.join(others)} and {last}" if others else last
+    return in_words(list(map(repr, names)))
 
 
 def _shown(form: str, value: float, error: float = math.nan) -> str:
@@ -61,14 +61,14 @@ def doubts(
 
 
 def _of_likelihoods(problems: Mapping[str, Problem]) -> list[str]:
-    found, counts = [], (PoissonNoise, NegativeBinomialNoise, BinomialNoise)
+    found = []
     if plain := [name for name, problem in problems.items() if problem.data is None]:
         found.append(
             f"A plain log-likelihood shows no data, so only the evidence is given for {_listed(plain)}. It can be "
             "compared only if each is of the same data and keeps all its constants, any Jacobian among them."
         )
     kinds = {
-        tuple(isinstance(getattr(noise, "counts", noise), counts) for _, _, noise in variables_of(problem)): name
+        tuple(isinstance(getattr(noise, "counts", noise), Counts) for _, _, noise in variables_of(problem)): name
         for name, problem in problems.items()
         if name not in plain
     }

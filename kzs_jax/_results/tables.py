@@ -88,3 +88,9 @@ def write_draws(path: Path, record: Record) -> int:
             parts = [_as_text(block[start : start + _ROWS_AT_ONCE]) for block in (index.T, *blocks) if block.size]
             file.write("".join(",".join(row) + ending for row in zip(*parts, strict=True)).encode())
     return step
+
+
+def in_words(parts: list[str]) -> str:
+    """As "a, b and c"."""
+    *others, last = parts
+    return f"{', '.join(others)} and {last}" if others else last

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -14,7 +13,7 @@ from ..._base.reading import float_type
 from ..._base.tracing import Traced
 from ..._geometry.mixture_em import Rows, Values
 from ..._problem.model.posterior import Posterior, floats, own_units_at
-from ..._problem.priors.parameters import to_normal
+from ..._problem.priors.parameters import finite_coordinates, to_normal
 from ..._problem.problem import Problem
 from ..._results.precision import roughness, rounding
 from ..._results.predictive import pooled_leaves
@@ -41,11 +40,6 @@ class Draws(NamedTuple):
     """One for each mode, or each combination of whole numbers."""
 
 
-def finite(u: Array) -> Array:
-    """A draw that was rounded onto a bound has infinite coordinates."""
-    return jnp.nan_to_num(u, nan=0.0, posinf=8.0, neginf=-8.0)
-
-
 def by_rows(compiled: Callable[..., PyTree], held: PyTree, *rows: PyTree) -> PyTree:
     """`compiled(held, *rows)`, in parts of one size."""
     count, parts = len(jax.tree.leaves(rows)[0]), []
@@ -70,7 +64,7 @@ def draws_of(posterior: Posterior, record: Record, random: np.random.Generator) 
 
 
 def _placed(problem: Problem, values: list[Array], shares: Float[Array, " k"]) -> tuple[Array, Array]:
-    position = finite(to_normal(problem, values, shares))
+    position = finite_coordinates(to_normal(problem, values, shares))
     return position, own_units_at(problem, position)[1]
 
 

@@ -101,6 +101,11 @@ def to_normal(problem: HasPrior, parameters: PyTree, shares: Float[Array, " k"] 
     return jnp.concatenate(pieces)
 
 
+def finite_coordinates(u: Array) -> Array:
+    """A draw that was rounded onto a bound has infinite coordinates."""
+    return jnp.nan_to_num(u, nan=0.0, posinf=8.0, neginf=-8.0)
+
+
 def coordinates(tree: PyTree, values: list[Array], shares: Float[Array, " k"] | None = None) -> list[Array]:
     """A flat array for each prior."""
     if joint := joint_of(tree):
